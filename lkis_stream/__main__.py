@@ -1,0 +1,3 @@
+from lkis_stream.cli.main import main
+
+main()

@@ -1,0 +1,42 @@
+"""The lkis-stream command."""
+
+import os
+import sys
+from importlib import import_module
+
+import typer
+
+from lkis_stream import __version__
+from lkis_stream.errors import LkisError
+
+# Each names a module of this package that holds a function of the same name.
+COMMANDS = ("demo", "train", "inspect", "detect", "serve", "replay", "record")
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"lkis-stream {__version__}")
+        raise typer.Exit
+
+
+def _root(
+    version: bool = typer.Option(False, "--version", callback=_print_version, help="Print the version and exit."),
+) -> None:
+    """Learn what normal looks like from history, then raise alarms on files or Kafka streams."""
+
+
+def build_app() -> typer.Typer:
+    app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+    app.callback()(_root)
+    for name in COMMANDS:
+        if os.path.exists(os.path.join(os.path.dirname(__file__), f"{name}.py")):
+            app.command(name)(getattr(import_module(f"lkis_stream.cli.{name}"), name))
+    return app
+
+
+def main() -> None:
+    try:
+        build_app()(prog_name="lkis-stream")
+    except (LkisError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(1)

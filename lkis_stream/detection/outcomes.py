@@ -1,0 +1,72 @@
+"""What the engine reports about a batch of samples."""
+
+from dataclasses import dataclass
+from enum import IntFlag
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Bools = NDArray[np.bool_]
+
+
+class Flag(IntFlag):
+    """What was unusual about the arrival of a sample."""
+
+    REPEATED = 1  # left out: the stream already has this sample
+    LATE = 2  # left out: older than the stream's newest sample
+    BRIDGED = 4  # a short gap before it was filled in
+    RESTARTED = 8  # a long gap or a clock jump before it began a new warm-up
+    MISSING = 16  # at least one channel had no usable value and was filled in
+    OFF_RATE = 32  # the stream runs at another rate than the model
+
+
+LEFT_OUT = Flag.REPEATED | Flag.LATE
+
+
+@dataclass(frozen=True)
+class Blame:
+    """One channel's part in an incident. Values are in input units; shares add up to at most 1."""
+
+    name: str
+    observed: float
+    expected: float
+    share: float
+
+
+@dataclass(frozen=True)
+class Transition:
+    """An incident opening or resolving."""
+
+    row: int  # index into the batch; -1 where no sample caused it
+    slot: int
+    status: Literal["firing", "resolved"]
+    cause: str
+    started_at: float  # time of the sample that opened it, NaN if that had none
+    opened_position: int  # position of that sample
+    timestamp: float
+    score: float
+    peak_score: float
+    phi: float
+    channels: tuple[Blame, ...]
+
+
+@dataclass(frozen=True)
+class Scored:
+    """One row per input sample, in input order. Numbers are NaN during warm-up and for samples left out."""
+
+    flags: NDArray[np.uint8]  # (n,) bits of Flag
+    score: Floats  # (n,) 1.0 is the alarm threshold
+    phi: Floats  # (n,) |φ| of the fastest-decaying mode
+    alarm: Bools  # (n,) an incident is open after this sample
+    expected: Floats  # (n, r) what the model predicted for this sample, one step earlier
+    error: Floats  # (n,) size of the one-step error; about 1 on data like the history
+    forecast: Floats  # (n, horizon, r); [t, h-1] predicts the sample h steps after t
+    transitions: list[Transition]  # in row order
+
+    @property
+    def accepted(self) -> Bools:
+        """False for repeated and late samples, which change no state."""
+        return (self.flags & int(LEFT_OUT)) == 0

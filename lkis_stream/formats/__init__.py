@@ -1,0 +1,1 @@
+"""History files in, Kafka payloads in, events out."""

@@ -1,0 +1,1 @@
+"""The maths: delay windows, DMD, the frozen network and forecasts."""

@@ -1,0 +1,1 @@
+"""The daemon: Kafka clients, the loop, recovery, metrics and health."""

@@ -1,0 +1,1 @@
+"""Fits a model to history. The only package that imports torch."""
