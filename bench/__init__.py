@@ -1,0 +1,1 @@
+"""Benchmarks: the paper's experiments, detection quality and speed."""
