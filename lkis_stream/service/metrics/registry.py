@@ -18,6 +18,23 @@ if TYPE_CHECKING:
     from lkis_stream.detection.model import Model
 
 _SECONDS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 15, 60, 300, 3600)
+OUTCOMES = (
+    "offset_expired",
+    "offset_moved",
+    "partitions_added",
+    "input_missing",
+    "broker_unreachable",
+    "state_other_model",
+    "state_unreadable",
+    "state_missing",
+    "stream_limit",
+    "evicted",
+    "model_reloaded",
+    "model_refused",
+    "stream_split",
+    "off_rate",
+    "never_warm",
+)
 
 
 class Metrics:
@@ -39,15 +56,10 @@ class Metrics:
         self.dead_letters = self._counter("dead_letters", "Records sent to the dead-letter topic.")
         self.rejects = self._counter("rejects", "Records that were not scored.", "reason")
         self.incidents = self._counter("incidents", "Incidents opened.", "cause", ["anomaly", "silence"])
-        self.evictions = self._counter("evictions", "Idle streams forgotten.")
         self.commits = self._counter("commits", "Attempts to commit outputs and offsets.", "result", ["ok", "failed"])
         self.rebalances = self._counter("rebalances", "Changes of this daemon's partitions.")
-        self.restores = self._counter("restores", "Partitions whose state was restored.")
-        self.restored_streams = self._counter(
-            "restored_streams", "Streams read from the state topic.", "result", ["exact", "other_model", "unreadable"]
-        )
-        self.disruptions = self._counter("disruptions", "Trouble with Kafka that the daemon worked around.", "kind")
-        self.model_reloads = self._counter("model_reloads", "Changed model files.", "result", ["loaded", "refused"])
+        self.restored_streams = self._counter("restored_streams", "Streams restored from the state topic.")
+        self.outcomes = self._counter("outcomes", "Unusual situations that the daemon dealt with.", "kind", OUTCOMES)
 
         self.commit_seconds = self._histogram("commit_duration_seconds", "Time to flush and commit a batch.")
         self.restore_seconds = self._histogram("restore_duration_seconds", "Time to restore state after a rebalance.")
