@@ -106,7 +106,7 @@ def _place(clock: Floats, time: float, digest: int, period: float) -> tuple[int,
     _watch_rate(clock, max(seconds, 0.0), period)
 
     if steps < 0.25:
-        clock[_TRUST] = -1
+        clock[_TRUST] = -_CONFLICT_COST
         clock[_AHEAD] = min(clock[_AHEAD] + 1 - max(steps, 0.0), _MAX_AHEAD)
         return 0, 0
     clock[_TRUST] = min(clock[_TRUST] + 1, _MAX_TRUST)
