@@ -1,0 +1,69 @@
+"""The sections of the configuration that steer the daemon's loop. Durations are in seconds."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, field_validator
+
+Seconds = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+
+
+class _Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+
+class ScoreSettings(_Section):
+    every: int = Field(1, ge=0, le=2**31, description="Publish every Nth score of a stream. 0 or off: none.")
+    forecast: bool = Field(True, description="Put the forecast in score events.")
+    horizon: int = Field(10, ge=1, le=1000, description="Steps that a forecast looks ahead.")
+
+    @field_validator("every", mode="before")
+    @classmethod
+    def _off_is_zero(cls, value: Any) -> Any:
+        return 0 if value == "off" else value
+
+    @property
+    def published_horizon(self) -> int:
+        return self.horizon if self.forecast and self.every else 0
+
+
+class StreamSettings(_Section):
+    limit: int = Field(1_000_000, ge=1, description="Most streams in one daemon. Further ones are dead-lettered.")
+    silent_after: Seconds | Literal["auto", "off"] = Field(
+        "auto", description="Open a silence incident after this long without a sample."
+    )
+    evict_after: Seconds | Literal["auto"] = Field("auto", description="Forget a stream after this long without one.")
+
+    @field_validator("silent_after", mode="before")
+    @classmethod
+    def _yaml_reads_off_as_false(cls, value: Any) -> Any:
+        return {False: "off", True: "auto"}[value] if isinstance(value, bool) else value
+
+
+class StateSettings(_Section):
+    checkpoint_samples: int = Field(16, ge=1, description="Save all streams after this many samples a stream.")
+    checkpoint_interval: Seconds = Field(300, description="Save them after this long, however few samples came.")
+
+
+class ServiceSettings(_Section):
+    batch_size: int = Field(10_000, ge=1, le=1_000_000, description="Most records in one commit.")
+    stall_timeout: Seconds = Field(120, description="Turn unhealthy and exit after this long without progress.")
+    startup_timeout: Seconds = Field(60, description="How long to wait for the broker and the input topic at start.")
+    reload_interval: Seconds = Field(2, description="How often to look for changed model files.")
+
+
+class LogSettings(_Section):
+    format: Literal["text", "json"] = "text"
+    level: Literal["debug", "info", "warning", "error"] = "info"
+
+    @field_validator("format", "level", mode="before")
+    @classmethod
+    def _any_case(cls, value: Any) -> Any:
+        return value.lower() if isinstance(value, str) else value
+
+
+class LoopSettings(_Section):
+    scores: ScoreSettings = ScoreSettings()
+    streams: StreamSettings = StreamSettings()
+    state: StateSettings = StateSettings()
+    service: ServiceSettings = ServiceSettings()
+    log: LogSettings = LogSettings()
