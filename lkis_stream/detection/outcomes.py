@@ -7,9 +7,9 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
-Ints = NDArray[np.int64]
-Bools = NDArray[np.bool_]
+from lkis_stream.koopman.arrays import Bools, Floats, Ints
+
+__all__ = ["LEFT_OUT", "Blame", "Bools", "Flag", "Floats", "Ints", "Scored", "Transition"]
 
 
 class Flag(IntFlag):

@@ -1,0 +1,37 @@
+"""A trained network, frozen for NumPy: the embedder and batch norm are folded into the weights."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lkis_stream.koopman.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Layer:
+    """x ↦ PReLU(x·weight + bias). An output with slope 1 is linear."""
+
+    weight: Floats  # (inputs, outputs)
+    bias: Floats  # (outputs,)
+    slope: Floats  # (outputs,) factor on negative values
+
+    def __call__(self, inputs: Floats) -> Floats:
+        outputs = inputs @ self.weight
+        outputs += self.bias
+        if np.any(self.slope != 1.0):
+            outputs += np.minimum(outputs, 0.0) * (self.slope - 1.0)
+        return outputs
+
+
+def linear(weight: Floats, bias: Floats) -> Layer:
+    return Layer(weight, bias, np.ones_like(bias))
+
+
+@dataclass(frozen=True)
+class Network:
+    layers: tuple[Layer, ...]
+
+    def __call__(self, inputs: Floats) -> Floats:
+        for layer in self.layers:
+            inputs = layer(inputs)
+        return inputs

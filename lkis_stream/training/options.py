@@ -1,0 +1,92 @@
+"""What a user can say about training. Imports no torch, so that a config is checked before torch loads."""
+
+import difflib
+import re
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
+
+from lkis_stream.errors import ConfigError
+
+_SECONDS = {
+    "minute": 60.0,
+    "hour": 3_600.0,
+    "day": 86_400.0,
+    "week": 604_800.0,
+    "month": 2_629_800.0,
+    "year": 31_557_600.0,
+}
+_UNITS = "|".join(["sample", *_SECONDS])
+_BUDGET = re.compile(rf"(\d*\.?\d+)\s*(?:/|per)\s*(\d+(?:[,_]\d{{3}})*(?:\.\d+)?(?:e\d+)?)?\s*(?:({_UNITS})s?)?")
+MIN_SAMPLES_PER_INCIDENT = 10
+
+Amount = Annotated[float, Field(ge=0, allow_inf_nan=False)]
+
+
+def _parse_budget(text: str) -> tuple[float, str]:
+    """Incidents per one unit, and that unit."""
+    match = _BUDGET.fullmatch(text.strip().lower())
+    if match and (match[2] or match[3]):
+        count, per = float(match[1]), float((match[2] or "1").replace(",", ""))
+        if count > 0 and 0 < per < 1e15:
+            return count / per, match[3] or "sample"
+    raise ValueError(f"{text!r} is no false-alarm budget; write it like 1/10000 (samples), 2/day or 1/hour")
+
+
+class TrainOptions(BaseModel):
+    """Every option has a default. None means that the preset chooses from the data."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    preset: Literal["default", "paper"] = "default"
+    seed: int = Field(0, ge=0, lt=2**32)
+    device: str = "cpu"
+    signal: Literal["fused", "phi"] | None = Field(None, description="What raises alarms: all evidence, or |φ| alone.")
+    false_alarms: str = Field("1/10000", description="Incidents allowed on normal data: 1/10000, 2/day, 1/hour.")
+    min_deviation: dict[str, Amount] = Field({}, description="Per channel, the smallest deviation that matters.")
+    period: float | None = Field(None, gt=0, allow_inf_nan=False, description="Seconds between samples.")
+    holdout: float | None = Field(None, gt=0, le=0.5, description="Share of the history that the network does not fit.")
+    delay: int | None = Field(None, ge=1, le=1024, description="k: rows in a delay window.")
+    observables: int | None = Field(None, ge=1, le=1024, description="n: learned observables.")
+    embedding: int | None = Field(None, ge=1, le=4096, description="p: size of the delay embedding.")
+    hidden: int | None = Field(None, ge=1, le=4096, description="Units in a hidden layer.")
+    alpha: float | None = Field(None, gt=0, allow_inf_nan=False, description="Weight of the reconstruction loss.")
+    l1: Amount = Field(0.0, description="Weight of the L1 penalty on the delay embedder.")
+    epochs: int | None = Field(None, ge=1, description="Most passes over the history.")
+    batch_size: int | None = Field(None, ge=8)
+    learning_rate: float | None = Field(None, gt=0, le=1)
+    restarts: int | None = Field(None, ge=1, le=100, description="Fits to choose from, by their held-out loss.")
+
+    @field_validator("false_alarms")
+    @classmethod
+    def _check_budget(cls, text: str) -> str:
+        _parse_budget(text)
+        return text
+
+    def incidents_per_sample(self, period: float | None) -> float:
+        rate, unit = _parse_budget(self.false_alarms)
+        if unit != "sample":
+            if period is None:
+                raise ConfigError(
+                    f"false_alarms {self.false_alarms!r} needs to know the time between samples; "
+                    "give the history a time column, set period, or count in samples, as in 1/10000"
+                )
+            rate *= period / _SECONDS[unit]
+        if rate > 1 / MIN_SAMPLES_PER_INCIDENT:
+            raise ConfigError(
+                f"false_alarms {self.false_alarms!r} is one incident in {1 / rate:.3g} samples; "
+                f"the most is one in {MIN_SAMPLES_PER_INCIDENT}"
+            )
+        return rate
+
+
+def parse_options(given: dict[str, Any]) -> TrainOptions:
+    try:
+        return TrainOptions(**given)
+    except ValidationError as error:
+        problem = error.errors()[0]
+        name = ".".join(str(part) for part in problem["loc"])
+        if problem["type"] == "extra_forbidden":
+            nearest = difflib.get_close_matches(name, TrainOptions.model_fields, n=1, cutoff=0)[0]
+            raise ConfigError(f"unknown training option {name!r}; did you mean {nearest!r}?") from None
+        raise ConfigError(f"training option {name}: {problem['msg'].removeprefix('Value error, ')}") from None

@@ -1,0 +1,130 @@
+"""LKIS-DMD as published (Takeishi, Kawahara and Yairi, 2017)."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from lkis_stream.koopman.arrays import Floats, Ints
+from lkis_stream.koopman.dmd import dmd
+from lkis_stream.koopman.dynamics import Dynamics
+from lkis_stream.training.descent import descend
+from lkis_stream.training.losses import rss
+from lkis_stream.training.networks import freeze, perceptron
+from lkis_stream.training.options import TrainOptions
+from lkis_stream.training.split import Split, thin
+
+DELAY = 10
+OBSERVABLES = 10
+ALPHA = 0.01
+BATCH_SIZE = 250
+LEARNING_RATE = 1e-2
+STEPS = 2_000
+HOLDOUT = 0.2
+MAX_HELD_OUT_PAIRS = 5_000
+MAX_DMD_PAIRS = 50_000
+
+
+class Lkis(nn.Module):
+    """The linear delay embedder, the observable g and the reconstructor h."""
+
+    def __init__(self, channels: int, delay: int, options: TrainOptions) -> None:
+        super().__init__()
+        size = options.observables or OBSERVABLES
+        embedding = options.embedding or delay * channels
+        plain = delay == 1 and embedding == channels
+        self.embedder = nn.Identity() if plain else nn.Linear(delay * channels, embedding, bias=False)
+        self.g = perceptron(embedding, options.hidden or math.ceil((embedding + size) / 2), size)
+        self.h = perceptron(size, options.hidden or math.ceil((size + channels) / 2), channels)
+
+    def forward(self, windows: Tensor) -> Tensor:
+        observables: Tensor = self.g(self.embedder(windows))
+        return observables
+
+
+@dataclass
+class _Restart:
+    """One fit from fresh weights."""
+
+    split: Split
+    delay: int
+    options: TrainOptions
+    random: np.random.Generator
+
+    def __post_init__(self) -> None:
+        self.network = Lkis(self.split.channels, self.delay, self.options).to(self.options.device)
+        self.fit, held_out = self.split.pairs(self.delay)
+        self.held_out = thin(held_out, MAX_HELD_OUT_PAIRS)
+
+    def _tensor(self, values: Floats) -> Tensor:
+        return torch.as_tensor(values, dtype=torch.float32, device=self.options.device)
+
+    def _observe(self, ends: Ints) -> Tensor:
+        observables: Tensor = self.network(self._tensor(self.split.windows(ends, self.delay)))
+        return observables
+
+    def _reconstruction(self, observables: Tensor, ends: Ints) -> Tensor:
+        error: Tensor = self.network.h(observables) - self._tensor(self.split.rows[ends])
+        return error.square().sum() / len(ends)
+
+    def _joint_loss(self, ends: Ints) -> Tensor:
+        # One pass for both sides of the pairs, so that batch norm treats them alike.
+        both = np.concatenate([ends, ends + 1])
+        observables = self._observe(both)
+        loss = rss(*observables.chunk(2)) + (self.options.alpha or ALPHA) * self._reconstruction(observables, both)
+        if self.options.l1:
+            loss = loss + self.options.l1 * sum(weight.abs().sum() for weight in self.network.embedder.parameters())
+        return loss
+
+    def _reconstructor_loss(self, ends: Ints) -> Tensor:
+        with torch.no_grad():
+            observables = self._observe(ends)
+        return self._reconstruction(observables, ends)
+
+    def _descend(self, part: nn.Module, loss: Callable[[Ints], Tensor], share: float, progress: Callable) -> float:
+        batch_size = self.options.batch_size or BATCH_SIZE
+        epochs = self.options.epochs
+        steps = epochs * max(1, len(self.fit) // batch_size) if epochs else STEPS
+        return descend(
+            part,
+            loss,
+            lambda: loss(self.held_out),
+            self.fit,
+            steps=math.ceil(steps * share),
+            batch_size=batch_size,
+            learning_rate=self.options.learning_rate or LEARNING_RATE,
+            random=self.random,
+            progress=progress,
+        )
+
+    def learn_observables(self, progress: Callable[[float], None]) -> float:
+        return self._descend(self.network, self._joint_loss, 1.0, progress)
+
+    def refine_reconstructor(self, progress: Callable[[float], None]) -> None:
+        self._descend(self.network.h, self._reconstructor_loss, 0.5, progress)
+
+
+def fit_network(split: Split, delay: int, options: TrainOptions, progress: Callable[[float], None]) -> Lkis:
+    """Both stages. Of several restarts, the one with the lowest held-out loss goes on to the second."""
+    random = np.random.default_rng(options.seed)
+    restarts = [_Restart(split, delay, options, random) for _ in range(options.restarts or 1)]
+    stages = len(restarts) + 1
+
+    def stage(index: int) -> Callable[[float], None]:
+        return lambda done: progress((index + done) / stages)
+
+    losses = [restart.learn_observables(stage(index)) for index, restart in enumerate(restarts)]
+    best = restarts[int(np.argmin(losses))]
+    best.refine_reconstructor(stage(len(restarts)))
+    return best.network
+
+
+def fit(split: Split, delay: int, options: TrainOptions, progress: Callable[[float], None]) -> Dynamics:
+    network = fit_network(split, delay, options, progress)
+    observe = freeze([network.embedder, *network.g])
+    ends = thin(split.pairs(delay)[0], MAX_DMD_PAIRS)
+    spectrum = dmd(observe(split.windows(ends, delay)), observe(split.windows(ends + 1, delay)))
+    return Dynamics(delay, observe, spectrum, spectrum.propagator(1)[None], freeze(network.h))

@@ -1,0 +1,42 @@
+"""Scaled history, divided into rows to fit and rows held out."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lkis_stream.koopman.arrays import Bools, Floats, Ints
+from lkis_stream.koopman.windows import delay_windows, window_ends
+
+
+def thin(rows: Ints, most: int) -> Ints:
+    """At most `most` of the rows, in order. Drawn at random, since a fixed stride can lock on to a cycle."""
+    if len(rows) <= most:
+        return rows
+    return np.sort(np.random.default_rng(0).choice(rows, most, replace=False))
+
+
+@dataclass(frozen=True)
+class Split:
+    """Episodes joined end to end. A window is named by the index of its newest row."""
+
+    rows: Floats  # (T, r) scaled, with missing values filled
+    lengths: list[int]
+    holdout: float
+
+    @property
+    def channels(self) -> int:
+        return self.rows.shape[1]
+
+    def windows(self, ends: Ints, delay: int) -> Floats:
+        return delay_windows(self.rows, delay)[ends - (delay - 1)]
+
+    def held_out(self, delay: int) -> Bools:
+        """True for the tail of the history: the `holdout` share of all rows that follow a full window."""
+        targets = window_ends(self.lengths, delay)
+        return np.arange(len(self.rows)) >= targets[int(len(targets) * (1 - self.holdout))]
+
+    def pairs(self, delay: int) -> tuple[Ints, Ints]:
+        """The windows to fit and those held out. Each has a successor in its own episode."""
+        ends = window_ends(self.lengths, delay - 1, 1)
+        held = self.held_out(delay)[ends + 1]
+        return ends[~held], ends[held]
