@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from lkis_stream.detection.outcomes import Floats, Ints
+from lkis_stream.koopman.arrays import Floats, Ints
 
 BLOCK_SAMPLES = 64
 MIN_BLOCKS = 16

@@ -8,7 +8,7 @@ import numpy as np
 from prometheus_client.core import GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from lkis_stream.detection.outcomes import Floats
+from lkis_stream.koopman.arrays import Floats
 from lkis_stream.service.metrics.streams import StreamTable
 
 STATES = ("alarm", "silent", "drift", "warming", "normal")

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lkis_stream.detection.outcomes import Flag, Floats, Ints, Scored
+from lkis_stream.detection.outcomes import Flag, Scored
+from lkis_stream.koopman.arrays import Floats, Ints
 from lkis_stream.service.drift import DriftWatcher
 
 if TYPE_CHECKING:

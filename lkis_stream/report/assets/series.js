@@ -1,0 +1,65 @@
+// Unpacks what payload.py wrote, and thins it to the width of the screen without losing an extreme.
+"use strict";
+
+const COLUMN = { score: 0, phi: 1, alarm: 2, label: 3, channels: 4 };
+
+async function unpack(stream, channelCount) {
+  const text = atob(stream.packed);
+  const bytes = new Uint8Array(text.length);
+  for (let i = 0; i < text.length; i++) bytes[i] = text.charCodeAt(i);
+  const inflated = new Blob([bytes]).stream().pipeThrough(new DecompressionStream("deflate"));
+  const buffer = await new Response(inflated).arrayBuffer();
+
+  let offset = 0;
+  const take = (Type) => {
+    const array = new Type(buffer, offset, stream.size);
+    offset += array.byteLength;
+    return array;
+  };
+  const takeColumns = () => Array.from({ length: COLUMN.channels + 2 * channelCount }, () => take(Float32Array));
+  const rows = take(Float64Array);
+  const times = take(Float64Array);
+  const high = takeColumns();
+  const low = stream.merged ? takeColumns() : high;
+  return { ...stream, rows, times, high, low, x: stream.timeAxis ? times : rows };
+}
+
+// The last index whose value is at most `value`, or 0.
+function indexAt(sorted, value) {
+  let [first, last] = [0, sorted.length - 1];
+  while (first < last) {
+    const middle = (first + last + 1) >> 1;
+    if (sorted[middle] <= value) first = middle;
+    else last = middle - 1;
+  }
+  return first;
+}
+
+// Groups the bins in view into at most one point a pixel. Point i covers the bins edges[i] to edges[i + 1] - 1.
+function pointsInView(stream, [from, to], pixels) {
+  const end = Math.min(indexAt(stream.x, to) + 2, stream.size);
+  const edges = [];
+  let previous = NaN;
+  for (let bin = indexAt(stream.x, from); bin < end; bin++) {
+    const pixel = Math.floor(((stream.x[bin] - from) / (to - from)) * pixels);
+    if (pixel !== previous) edges.push(bin);
+    previous = pixel;
+  }
+  const starts = [...edges];
+  edges.push(end);
+
+  const extremes = (values, pick, shift) =>
+    starts.map((start, point) => {
+      let extreme = null;
+      for (let bin = start; bin < edges[point + 1]; bin++) {
+        if (!Number.isNaN(values[bin])) extreme = pick(extreme ?? values[bin], values[bin]);
+      }
+      return extreme === null ? null : extreme + shift;
+    });
+  return {
+    edges,
+    x: starts.map((bin) => stream.x[bin]),
+    highest: (column, shift = 0) => extremes(stream.high[column], Math.max, shift),
+    lowest: (column, shift = 0) => extremes(stream.low[column], Math.min, shift),
+  };
+}
