@@ -1,0 +1,1 @@
+"""Detection quality of the default preset and the baselines: `python -m bench.quality --help`."""

@@ -1,0 +1,55 @@
+"""Raw scores of lkis-stream or a baseline, fitted on the same rows."""
+
+import sys
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+import lkis_stream
+from bench.baselines import DETECTORS
+from bench.runner import PRODUCT, Cache
+
+OURS = "lkis"
+
+
+@dataclass(frozen=True)
+class Method:
+    name: str  # OURS or a key of DETECTORS
+    options: dict[str, Any] = field(default_factory=dict)  # for `lkis_stream.train`, or the baseline's `fit`
+
+    @property
+    def title(self) -> str:
+        return "lkis-stream" if self.name == OURS else DETECTORS[self.name].TITLE
+
+    def seeded(self, count: int) -> list["Method"]:
+        """One variant for each seed, or only itself if it draws no random numbers."""
+        if self.name not in (OURS, "hst"):
+            return [self]
+        return [Method(self.name, {**self.options, "seed": seed}) for seed in range(count)]
+
+    def outputs(self, cache: Cache, training: np.ndarray, runs: list[np.ndarray]) -> list[dict[str, np.ndarray]]:
+        """For each run, its "score" by row; ours adds "phi" and "alarm". Every run starts from a fresh state."""
+        if self.name == OURS:
+            return cache.call(PRODUCT, _ours, self.options, training, runs)
+        sources = ("bench/baselines/windows.py", DETECTORS[self.name].__name__.replace(".", "/") + ".py")
+        return cache.call(sources, _baseline, self.name, self.options, training, runs)
+
+
+def _ours(options: dict[str, Any], training: np.ndarray, runs: list[np.ndarray]) -> list[dict[str, np.ndarray]]:
+    try:
+        model = lkis_stream.train(training, **options)
+    except lkis_stream.DataError as error:
+        # Leaving the series out would flatter the mean.
+        print(f"Training refused a {training.shape} history, so it counts as unscored: {error}", file=sys.stderr)
+        blanks = (np.full(len(run), np.nan) for run in runs)
+        return [{"score": blank, "phi": blank, "alarm": blank > 0} for blank in blanks]
+    results = (model.detect(run, horizon=0) for run in runs)
+    return [{"score": result.score, "phi": result.phi, "alarm": result.alarm} for result in results]
+
+
+def _baseline(
+    name: str, options: dict[str, Any], training: np.ndarray, runs: list[np.ndarray]
+) -> list[dict[str, np.ndarray]]:
+    score = DETECTORS[name].fit(training, **options)
+    return [{"score": score(run)} for run in runs]
