@@ -1,0 +1,1 @@
+"""The demo: the whole path from history to alarms, on a real series."""
