@@ -11,7 +11,8 @@ import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
-from lkis_stream.detection.outcomes import Flag, Floats, Ints
+from lkis_stream.detection.outcomes import Flag
+from lkis_stream.koopman.arrays import Floats, Ints
 
 MAX_BRIDGE = 20  # most rows filled in for one gap; a longer gap starts a new warm-up
 MAX_LATE_RUN = 16  # this many unfamiliar late samples in a row mean that the clock was set back
