@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 Headers = Sequence[tuple[str, bytes]]
+# The next offset to read, and a note of up to 4,000 characters that Kafka stores with it.
+Commit = tuple[int, str]
 
 
 @dataclass(slots=True)
@@ -41,7 +43,7 @@ class Reader(Protocol):
         """The next offset of each partition being read; past transaction markers and aborted records. No request."""
 
     def lag(self) -> dict[int, int]:
-        """Offsets between the position and the end of committed data, as of the last fetch. No request."""
+        """Offsets between the position and the end, open transactions included, as of the last fetch. No request."""
 
     def offset_ranges(self, partitions: Iterable[int], *, uncommitted: bool = False) -> dict[int, tuple[int, int]]:
         """First offset and end of each partition. The end stops at the oldest open transaction unless `uncommitted`."""
@@ -53,14 +55,19 @@ class Reader(Protocol):
 class Member(Reader, Protocol):
     """A reader whose partitions are assigned by the consumer group. It never commits by itself."""
 
+    @property
+    def rebalancing(self) -> bool:
+        """True until the first assignment, and between losing partitions and the next one."""
+
     def take_assignment(self) -> frozenset[int] | None:
         """None if there was no rebalance since the last call, or else all the partitions held now.
 
         Call it after every poll. A rebalance takes every partition away (the empty set) and then assigns anew.
         From its start poll returns nothing, until the assignment has been taken and partitions have been sought.
+        It starts only inside poll, but the broker may have given the partitions away earlier: then commit fails.
         """
 
-    def committed(self, partitions: Iterable[int]) -> dict[int, int | None]:
+    def committed(self, partitions: Iterable[int]) -> dict[int, Commit | None]:
         """The group's offsets, once pending transactions have ended. None where it has none."""
 
 
@@ -84,7 +91,7 @@ class Producer(Protocol):
     def flush(self) -> None:
         """Wait until every record is acknowledged, and raise if one was not."""
 
-    def commit(self, member: Member | None = None, offsets: Mapping[int, int] | None = None) -> None:
+    def commit(self, member: Member | None = None, offsets: Mapping[int, Commit] | None = None) -> None:
         """Flush, then commit the next offsets to read, atomically with the records if transactional.
 
         Fails if the group has rebalanced since `member` last took its assignment.

@@ -1,0 +1,1 @@
+"""The faster client, on confluent-kafka (librdkafka)."""

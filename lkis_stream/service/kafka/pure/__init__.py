@@ -1,0 +1,1 @@
+"""The default client, on kafka-python. It reaches into the library in places, hence the narrow version pin."""

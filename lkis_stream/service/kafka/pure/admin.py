@@ -1,0 +1,66 @@
+"""Topic administration on kafka-python."""
+
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from typing import Any
+
+from kafka import KafkaAdminClient, TopicPartition, errors
+from kafka.admin import ConfigResource
+from kafka.protocol.consumer import IsolationLevel, OffsetSpec
+
+from lkis_stream.service.kafka.interface import TopicSpec
+from lkis_stream.service.kafka.pure.connection import Connector
+from lkis_stream.service.kafka.topics import wait_for_partitions
+
+
+def _raise_for(result: Mapping[str, Any], unless: type[Exception]) -> None:
+    kind = errors.for_code(result["error_code"])
+    if kind not in (errors.NoError, unless):
+        raise kind(result.get("error_message") or result["name"])
+
+
+class PureAdmin:
+    def __init__(self, connector: Connector) -> None:
+        self._connector = connector
+        self._admin = connector.open(KafkaAdminClient)
+
+    def partition_counts(self, topics: Iterable[str]) -> dict[str, int]:
+        with self._connector.errors("looking up topics"):
+            described = self._admin.describe_topics(list(topics))
+            for topic in described:
+                _raise_for(topic, unless=errors.UnknownTopicOrPartitionError)
+        return {topic["name"]: len(topic["partitions"]) for topic in described if topic["partitions"]}
+
+    def create_topic(self, spec: TopicSpec, replication_factor: int | None = None) -> None:
+        shape = {"num_partitions": spec.partitions, "replication_factor": replication_factor or -1}
+        with self._connector.errors(f"creating topic {spec.name!r}"):
+            answer = self._admin.create_topics({spec.name: {**shape, "configs": spec.config}}, raise_errors=False)
+            _raise_for(answer["topics"][0], unless=errors.TopicAlreadyExistsError)
+
+    def add_partitions(self, topic: str, total: int) -> None:
+        with self._connector.errors(f"adding partitions to topic {topic!r}"):
+            answer = self._admin.create_partitions({topic: total}, raise_errors=False)
+            # "Invalid" means that the topic has that many already: another daemon was quicker.
+            _raise_for(answer.results[0].to_dict(), unless=errors.InvalidPartitionsError)
+        wait_for_partitions(self, {topic: total})
+
+    def topic_config(self, topic: str) -> dict[str, str]:
+        with self._connector.errors(f"reading the configuration of topic {topic!r}"):
+            answer = self._admin.describe_configs([ConfigResource("topic", topic)], config_filter="all")
+        return {name: entry["value"] for name, entry in answer["topic"][topic].items() if entry["value"] is not None}
+
+    def offset_ranges(self, topic: str, partitions: Iterable[int], uncommitted: bool) -> dict[int, tuple[int, int]]:
+        wanted = [TopicPartition(topic, partition) for partition in partitions]
+        if not wanted:
+            return {}
+        isolation = IsolationLevel.READ_UNCOMMITTED if uncommitted else IsolationLevel.READ_COMMITTED
+        with self._connector.errors(f"reading the offsets of topic {topic!r}"):
+            first, end = (
+                self._admin.list_partition_offsets(dict.fromkeys(wanted, spec), isolation, self._connector.timeout_ms)
+                for spec in (OffsetSpec.EARLIEST, OffsetSpec.LATEST)
+            )
+        return {each.partition: (first[each].offset, end[each].offset) for each in wanted}
+
+    def close(self) -> None:
+        with suppress(Exception):
+            self._admin.close()
