@@ -48,6 +48,9 @@ class Reader(Protocol):
     def offset_ranges(self, partitions: Iterable[int], *, uncommitted: bool = False) -> dict[int, tuple[int, int]]:
         """First offset and end of each partition. The end stops at the oldest open transaction unless `uncommitted`."""
 
+    def offsets_at(self, partitions: Iterable[int], timestamp_ms: int) -> dict[int, int | None]:
+        """The first offset of each partition that is stamped at or after this time, if there is one."""
+
     def close(self) -> None:
         """Never raises."""
 

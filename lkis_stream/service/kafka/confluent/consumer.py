@@ -17,11 +17,13 @@ from lkis_stream.service.kafka.membership import Membership
 
 _OUT_OF_RANGE = {KafkaError._AUTO_OFFSET_RESET, KafkaError._LOG_TRUNCATION, KafkaError.OFFSET_OUT_OF_RANGE}
 _UNREADABLE = {KafkaError._BAD_COMPRESSION, KafkaError._BAD_MSG, KafkaError._FATAL, KafkaError._NOT_IMPLEMENTED}
+_partition_of: Any = Message.partition
 
 
 def _batch(partition: int, messages: list[Any]) -> Batch:
-    offsets, keys, values = (list(map(field, messages)) for field in (Message.offset, Message.key, Message.value))
-    return Batch(partition, offsets, keys, values, list(map(itemgetter(1), map(Message.timestamp, messages))))  # type: ignore[arg-type]
+    fields: tuple[Any, ...] = (Message.offset, Message.key, Message.value)
+    offsets, keys, values = (list(map(field, messages)) for field in fields)
+    return Batch(partition, offsets, keys, values, list(map(itemgetter(1), map(Message.timestamp, messages))))
 
 
 class ConfluentReader:
@@ -60,8 +62,8 @@ class ConfluentReader:
                 self._positions[each.partition] = max(each.offset, self._positions[each.partition])
         if any(map(Message.error, messages)):
             messages = [message for message in messages if not self._is_error(message)]
-        messages.sort(key=Message.partition)
-        groups = groupby(messages, Message.partition)
+        messages.sort(key=_partition_of)
+        groups = groupby(messages, _partition_of)
         batches = [_batch(partition, list(group)) for partition, group in groups if partition in self._positions]
         if not batches:
             self._raise_deferred()
@@ -82,13 +84,21 @@ class ConfluentReader:
 
     def lag(self) -> dict[int, int]:
         with self._connector.errors("reading the lag"):
-            ranges = [self._consumer.get_watermark_offsets(each, cached=True) for each in self._sources(self._positions)]
+            ranges = [
+                self._consumer.get_watermark_offsets(each, cached=True) for each in self._sources(self._positions)
+            ]
         positions = zip(self._positions.items(), ranges, strict=True)
         return {partition: max(0, end - position) for (partition, position), (_, end) in positions if end >= 0}
 
     def offset_ranges(self, partitions: Iterable[int], *, uncommitted: bool = False) -> dict[int, tuple[int, int]]:
         self._admin = self._admin or ConfluentAdmin(self._connector)
         return self._admin.offset_ranges(self._topic, partitions, uncommitted)
+
+    def offsets_at(self, partitions: Iterable[int], timestamp_ms: int) -> dict[int, int | None]:
+        wanted = [TopicPartition(self._topic, each, max(0, int(timestamp_ms))) for each in partitions]
+        with self._connector.errors(f"searching topic {self._topic!r} by time"):
+            found = _checked(self._consumer.offsets_for_times(wanted, self._connector.timeout))
+        return {each.partition: each.offset if each.offset >= 0 else None for each in found}
 
     def close(self) -> None:
         with suppress(Exception):

@@ -44,6 +44,8 @@ class _ExplainingManager(KafkaConnectionManager):
 
     def __init__(self, net: Any, connector: "Connector", **config: Any) -> None:
         super().__init__(net, **config)
+        # The library accepts this option but does not pass it on.
+        self.cluster.config["allow_auto_create_topics"] = False
         self._connector = connector
         self._last_failure: BaseException | None = None
 
@@ -86,7 +88,6 @@ class Connector:
             "request_timeout_ms": self.timeout_ms,
             "reconnect_backoff_max_ms": 1000,
             "metadata_max_age_ms": options.METADATA_AGE_MS,
-            "allow_auto_create_topics": False,
             "metrics_enabled": False,
             "kafka_client": self._net_client,
         }
@@ -99,7 +100,9 @@ class Connector:
 
     def open(self, kind: Any, **own: Any) -> Any:
         """A connected KafkaAdminClient, KafkaConsumer or KafkaProducer."""
-        config = {name: value for name, value in (self._common | own | self._user).items() if name in kind.DEFAULT_CONFIG}
+        config = {
+            name: value for name, value in (self._common | own | self._user).items() if name in kind.DEFAULT_CONFIG
+        }
         with self.errors("connecting"):
             try:
                 return kind(**config)

@@ -70,6 +70,11 @@ class PureReader:
         self._admin = self._admin or PureAdmin(self._connector)
         return self._admin.offset_ranges(self._topic, partitions, uncommitted)
 
+    def offsets_at(self, partitions: Iterable[int], timestamp_ms: int) -> dict[int, int | None]:
+        with self._connector.errors(f"searching topic {self._topic!r} by time"):
+            found = self._consumer.offsets_for_times({self._source(each): max(0, timestamp_ms) for each in partitions})
+        return {source.partition: each.offset if each else None for source, each in found.items()}
+
     def close(self) -> None:
         with suppress(Exception):
             self._consumer.close(autocommit=False, timeout_ms=options.milliseconds(options.CLOSE_TIMEOUT))
@@ -187,7 +192,9 @@ class PureMember(PureReader):
         return {source.partition: commits.get(source.partition) for source in sources}
 
     def native_offsets(self, offsets: Mapping[int, Commit]) -> dict[Any, Any]:
-        return {self._source(each): OffsetAndMetadata(int(offset), note, -1) for each, (offset, note) in offsets.items()}
+        return {
+            self._source(each): OffsetAndMetadata(int(offset), note, -1) for each, (offset, note) in offsets.items()
+        }
 
     def commit(self, offsets: Mapping[int, Commit]) -> None:
         self.membership.generation_for(offsets)

@@ -1,0 +1,135 @@
+"""The daemon's configuration: flags over the environment over the file."""
+
+import difflib
+import os
+import re
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, Self, get_args
+
+from pydantic import BaseModel, ConfigDict, field_validator, model_validator
+
+from lkis_stream.errors import ConfigError
+from lkis_stream.formats.config_file import read_yaml, validate
+from lkis_stream.formats.records import InputSettings
+from lkis_stream.service.kafka.settings import KafkaSettings
+from lkis_stream.service.metrics.settings import MetricsSettings
+from lkis_stream.service.settings import LoopSettings
+
+_PREFIX = "LKIS_"
+_TOPIC_NAME = re.compile(r"(?!\.\.?$)[A-Za-z0-9._-]{1,249}")
+
+
+class TopicSettings(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    input: str = "measurements"
+    alarms: str = "lkis.alarms"
+    scores: str = "lkis.scores"
+    dead_letters: str = "lkis.dead-letters"
+    state: str = "lkis.state"
+
+    @field_validator("*")
+    @classmethod
+    def _legal_name(cls, name: str) -> str:
+        if not _TOPIC_NAME.fullmatch(name):
+            raise ValueError("should be one topic name, of at most 249 letters, digits, '.', '_' and '-'")
+        return name
+
+    @model_validator(mode="after")
+    def _all_different(self) -> Self:
+        roles: dict[str, str] = {}
+        for role, name in self:
+            if roles.setdefault(name, role) != role:
+                raise ValueError(f"{roles[name]} and {role} must be different topics")
+        return self
+
+
+class ClientConfig(LoopSettings):
+    """The configuration less the model, which `replay` and `record` do without."""
+
+    kafka: KafkaSettings = KafkaSettings()
+    topics: TopicSettings = TopicSettings()
+    input: InputSettings = InputSettings()
+    metrics: MetricsSettings = MetricsSettings()
+
+
+class ServeConfig(ClientConfig):
+    model: Path
+
+
+class _AnyCommandConfig(ClientConfig):
+    """Lets one file serve every command."""
+
+    model: Path | None = None
+
+
+def load_config(path: Path | None = None, overrides: Mapping[str, Any] | None = None) -> ServeConfig:
+    """`overrides` maps dotted keys such as "topics.input" to the values of flags. None means not given."""
+    content, source = _gather(path, overrides or {})
+    if "model" not in content:
+        validate(_AnyCommandConfig, content, source)  # a misspelt key is the likelier cause
+        raise ConfigError("no model is given: pass --model, set LKIS_MODEL, or put 'model:' in the config file")
+    return validate(ServeConfig, content, source)
+
+
+def load_client_config(path: Path | None = None, overrides: Mapping[str, Any] | None = None) -> ClientConfig:
+    return validate(_AnyCommandConfig, *_gather(path, overrides or {}))
+
+
+def config_keys(section: type[BaseModel] = ServeConfig) -> Iterator[str]:
+    """Every key that takes a value, dotted."""
+    for name, field in section.model_fields.items():
+        kinds = [kind for kind in (field.annotation, *get_args(field.annotation)) if isinstance(kind, type)]
+        nested = [f"{name}.{key}" for kind in kinds if issubclass(kind, BaseModel) for key in config_keys(kind)]
+        yield from nested or [name]
+
+
+def _gather(path: Path | None, overrides: Mapping[str, Any]) -> tuple[dict[str, Any], str]:
+    """The merged settings, and where they came from."""
+    content = _anchor_paths(read_yaml(path), Path(path).parent) if path else {}
+    sources = [str(path)] if path else []
+    for variable, keys in _variables():
+        _put(content, keys, os.environ[variable])
+        sources.append(variable)
+    flags = {key: value for key, value in overrides.items() if value is not None}
+    for key, value in flags.items():
+        _put(content, key.split("."), value)
+    return content, " + ".join([*sources, *(["command line"] if flags else [])])
+
+
+def _variables() -> Iterator[tuple[str, list[str]]]:
+    names = {key.replace(".", "_"): _PREFIX + key.replace(".", "__").upper() for key in config_keys()}
+    for variable, value in sorted(os.environ.items()):
+        if not variable.startswith(_PREFIX) or not value:
+            continue
+        key = variable.removeprefix(_PREFIX).lower()
+        if "__" in key or key == "model":
+            yield variable, key.split("__")
+        # Other LKIS_ names are not ours to refuse: Kubernetes sets LKIS_STREAM_PORT=tcp://... and the like.
+        elif not value.startswith("tcp://") and (nearest := difflib.get_close_matches(key, names, n=1, cutoff=0.9)):
+            raise ConfigError(f"unknown environment variable {variable}; did you mean {names[nearest[0]]}?")
+
+
+def _put(content: dict[str, Any], keys: list[str], value: Any) -> None:
+    *sections, key = keys
+    for section in sections:
+        if not isinstance(content.get(section), dict):
+            content[section] = {}
+        content = content[section]
+    # A secret from a higher layer replaces the lower layer's, whether that was a value or a file.
+    if "password" in key:
+        content.pop(key.removesuffix("_file") if key.endswith("_file") else f"{key}_file", None)
+    content[key] = value
+
+
+def _anchor_paths(content: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """A relative path is looked for beside the config file first, then in the working directory."""
+    anchored = dict(content)
+    for key, value in content.items():
+        if isinstance(value, dict) and key in ("kafka", "tls", "sasl"):
+            anchored[key] = _anchor_paths(value, folder)
+        elif isinstance(value, str) and (key == "model" or key.endswith("_file")):
+            named = os.path.expanduser(value)
+            anchored[key] = folder / named if os.path.exists(folder / named) else named
+    return anchored

@@ -1,0 +1,101 @@
+"""TLS and SASL against the real broker, on both clients."""
+
+import logging
+import subprocess
+
+import pytest
+
+from devtools.certificates import issue_certificates
+from devtools.kafka_cluster import PASSWORD, USERNAME
+from lkis_stream.errors import ConfigError
+from lkis_stream.service.kafka.errors import BrokerRefused, BrokerUnavailable
+
+
+@pytest.fixture
+def secure(open_kafka, shared_cluster):
+    return lambda listener, **settings: open_kafka(bootstrap_servers=shared_cluster.address(listener), **settings)
+
+
+@pytest.fixture
+def certificates(shared_cluster):
+    return shared_cluster.certificates
+
+
+def assert_works(kafka):
+    topic = kafka.topic()
+    member, producer = kafka.member(topic), kafka.producer(topic)
+    kafka.join(member)
+    producer.send(topic, [b"k"] * 100, [b"x" * 5000] * 100)
+    producer.commit(member, {0: (0, "")})
+    member.seek({0: 0})
+    assert kafka.read(member, 100) == [b"x" * 5000] * 100
+
+
+def test_tls(secure, certificates):
+    assert_works(secure("TLS", tls={"ca_file": certificates.ca}))
+
+
+def test_mutual_tls_with_an_encrypted_key(secure, certificates, tmp_path):
+    key = tmp_path / "client.key"
+    encrypt = [
+        "openssl",
+        "pkey",
+        "-aes256",
+        "-passout",
+        "pass:open sesame",
+        "-in",
+        certificates.client_key,
+        "-out",
+        key,
+    ]
+    subprocess.run(encrypt, check=True)
+    tls = {"ca_file": certificates.ca, "cert_file": certificates.client, "key_file": key}
+    assert_works(secure("MTLS", tls={**tls, "key_password": "open sesame"}))
+    with pytest.raises(ConfigError, match="key_password"):
+        secure("MTLS", tls=tls)
+
+
+@pytest.mark.parametrize(
+    ("listener", "mechanism"), [("SASL", "PLAIN"), ("SASL", "SCRAM-SHA-256"), ("SASLTLS", "SCRAM-SHA-512")]
+)
+def test_sasl_and_that_debug_logs_hold_no_password(secure, certificates, tmp_path, caplog, listener, mechanism):
+    caplog.set_level(logging.DEBUG)
+    (tmp_path / "password").write_text(PASSWORD + "\n")
+    sasl = {"mechanism": mechanism, "username": USERNAME, "password_file": tmp_path / "password"}
+    assert_works(secure(listener, sasl=sasl, tls={"ca_file": certificates.ca} if listener == "SASLTLS" else None))
+    assert "created topic" in caplog.text
+    assert PASSWORD not in caplog.text
+
+
+@pytest.mark.parametrize("mechanism", ["PLAIN", "SCRAM-SHA-256"])
+def test_a_wrong_password_is_refused_without_waiting_for_the_timeout(secure, caplog, capfd, mechanism):
+    caplog.set_level(logging.DEBUG)
+    sasl = {"mechanism": mechanism, "username": USERNAME, "password": "hunter2"}
+    kafka = secure("SASL", sasl=sasl, request_timeout=300)
+    with pytest.raises(BrokerRefused, match=r"authentication .* failed: check the username, password") as info:
+        kafka.admin()
+    assert "hunter2" not in f"{info.value} {caplog.text} {capfd.readouterr()} {kafka.settings!r}"
+
+
+def test_certificates_are_verified_unless_that_is_switched_off(secure):
+    with pytest.raises(BrokerRefused, match="not trusted"):
+        secure("TLS", tls=True).admin()
+    assert secure("TLS", tls={"verify": False}).admin().partition_counts(["absent"]) == {}
+
+
+def test_the_host_name_is_verified(open_kafka, shared_cluster, certificates):
+    address = shared_cluster.address("TLS").replace("127.0.0.1", "localhost")
+    with pytest.raises(BrokerRefused, match="another host name"):
+        open_kafka(bootstrap_servers=address, tls={"ca_file": certificates.ca}).admin()
+
+
+def test_a_missing_or_foreign_client_certificate_is_named(secure, certificates, tmp_path):
+    foreign = issue_certificates(tmp_path)
+    for identity in ({}, {"cert_file": foreign.client, "key_file": foreign.client_key}):
+        with pytest.raises(BrokerRefused, match="client certificate"):
+            secure("MTLS", tls={"ca_file": certificates.ca, **identity}).admin()
+
+
+def test_the_wrong_protocol_points_at_the_settings(secure):
+    with pytest.raises(BrokerUnavailable, match=r"speaks PLAINTEXT \(kafka.tls, kafka.sasl\)"):
+        secure("TLS", request_timeout=1).admin()
