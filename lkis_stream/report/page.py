@@ -12,7 +12,7 @@ from lkis_stream.detection.outcomes import Blame
 from lkis_stream.report.payload import chart_data
 from lkis_stream.report.spectrum import draw_spectrum
 from lkis_stream.report.stream import Incident, StreamSummary, worst
-from lkis_stream.report.wording import counted, duration, moment, number, telling_apart
+from lkis_stream.report.wording import counted, duration, moment, score, telling_apart
 
 if TYPE_CHECKING:
     from lkis_stream.detection.model import Model
@@ -70,7 +70,7 @@ def _tiles(streams: list[StreamSummary], aucs: Mapping[str, float | None]) -> st
     tiles = [
         (f"{incidents:,}", "incident" if incidents == 1 else "incidents"),
         (f"{total('alarm_rows') / max(rows, 1):.1%}", f"of {counted(rows, 'row')} in alarm"),
-        (number(max((stream.peak_score for stream in streams), default=0), 3), "peak score (alarm at 1)"),
+        (score(max((stream.peak_score for stream in streams), default=0)), "peak score"),
     ]
     if len(streams) > 1:
         affected = sum(stream.incident_count > 0 for stream in streams)
@@ -138,7 +138,7 @@ def _incident_row(
     return (
         f'<tr tabindex="0" data-incident="{escape(json.dumps(facts))}"><td>{start}</td>'
         f"<td>{length}{'<em>still open</em>' if incident.is_open else ''}</td>"
-        f"<td>{number(incident.peak_score, 3)}</td><td>{shares}</td></tr>"
+        f"<td>{score(incident.peak_score)}</td><td>{shares}</td></tr>"
     )
 
 

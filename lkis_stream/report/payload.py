@@ -3,7 +3,6 @@
 import base64
 import json
 import zlib
-from collections import Counter
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -34,9 +33,10 @@ def _pack_stream(stream: StreamSummary, channels: tuple[str, ...]) -> dict[str, 
     arrays = [bins.rows.astype("<f8"), bins.times.astype("<f8"), bins.high.T.astype("<f4")]
     if merged:
         arrays.append(bins.low.T.astype("<f4"))
-    blame: Counter[str] = Counter()
+    blame = dict.fromkeys(channels, 0.0)
     for incident in stream.incidents:
-        blame.update({channel.name: channel.share for channel in incident.channels})
+        for channel in incident.channels:
+            blame[channel.name] = max(blame[channel.name], channel.share * incident.peak_score)
     return {
         "name": stream.name,
         "size": len(bins.rows),

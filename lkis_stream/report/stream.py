@@ -43,7 +43,7 @@ class StreamSummary:
         self.peak_score = 0.0
         self.incidents: list[Incident] = []  # the worst, if there are too many
         self.incident_count = self.labelled_incidents = 0
-        self.events = self.caught_events = 0  # runs of labelled rows
+        self.events = self.caught_events = 0  # runs of labelled rows that have a score
         self._open: Incident | None = None
         self._in_event = False
         self._last_caught_event = 0
@@ -54,13 +54,14 @@ class StreamSummary:
         """Take this stream's rows, `picked`, from a batch, with this stream's transitions."""
         score, alarm, times, labels = scored.score[picked], scored.alarm[picked], times[picked], labels[picked]
         self._follow_incidents(picked, transitions, times, score, labels)
-        self._count_events(labels, alarm)
+        has_score = ~np.isnan(score)
+        self._count_events(labels[has_score], alarm[has_score])
         signals = self._from_origin(values[picked], scored.expected[picked])
         columns = np.column_stack([score, scored.phi[picked], alarm, labels, *signals])
         drawn = np.flatnonzero(scored.flags[picked] & int(LEFT_OUT) == 0)
         self.trace.extend(self.rows + drawn, times[drawn], columns[drawn].clip(-_DRAWABLE, _DRAWABLE).astype("f4"))
         self.rows += len(picked)
-        self.scored_rows += int(np.count_nonzero(~np.isnan(score)))
+        self.scored_rows += int(np.count_nonzero(has_score))
         self.alarm_rows += int(np.count_nonzero(alarm))
         self.peak_score = float(np.fmax.reduce(score, initial=self.peak_score))
 
@@ -116,4 +117,5 @@ class StreamSummary:
             self.caught_events += int(np.count_nonzero(caught > self._last_caught_event))
             self._last_caught_event = int(caught.max(initial=self._last_caught_event))
             self.events = int(event[-1])
-        self._in_event = bool(labels[-1])
+        if len(labels):
+            self._in_event = bool(labels[-1])

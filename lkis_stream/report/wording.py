@@ -21,6 +21,10 @@ def number(value: float, digits: int = 4) -> str:
     return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e12 else f"{value:.{digits}g}"
 
 
+def score(value: float) -> str:
+    return f"{value:.2f}" if value < 100 else number(value, 3)
+
+
 def telling_apart(first: float, second: float) -> tuple[str, str]:
     """Both numbers, with enough digits to show how they differ."""
     digits = next((digits for digits in range(3, 12) if number(first, digits - 1) != number(second, digits - 1)), 4)

@@ -19,7 +19,7 @@ function formatMoment(stream, bin) {
   return date.toISOString().replace("T", " ").replace(/(\.000)?Z/, "");
 }
 
-const formatSpan = (low, high) => (low === high ? formatNumber(low) : `${formatNumber(low)} to ${formatNumber(high)}`);
+const formatSpan = (low, high) => [...new Set([formatNumber(low), formatNumber(high)])].join(" to ");
 
 // Per uPlot's table: smallest tick step, usual format, then the line added on a new year, month, day, hour, minute.
 const DAY = "\n{YYYY}-{MM}-{DD}";

@@ -3,7 +3,7 @@
 
 const report = JSON.parse(document.getElementById("data").textContent);
 const byId = (id) => document.getElementById(id);
-const CHANNELS_AT_FIRST = 4;
+const CHANNELS_AT_FIRST = 3;
 const FEWEST_ROWS_IN_VIEW = 8;
 const view = { stream: null, channels: [], range: null, points: null, alarm: [], label: [], charts: [] };
 
@@ -21,7 +21,7 @@ function setRange([from, to]) {
   const [left, right] = view.range.map((edge) => indexAt(x, edge));
   const thinned = merged && rows[right] - rows[left] > right - left;
   byId("range").textContent =
-    `${formatMoment(view.stream, left)} to ${formatMoment(view.stream, right)}.` +
+    `Showing ${formatMoment(view.stream, left)} to ${formatMoment(view.stream, right)}.` +
     (thinned ? " Neighbouring rows are merged here, keeping their lowest and highest values." : "");
 }
 

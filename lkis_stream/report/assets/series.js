@@ -38,10 +38,13 @@ function indexAt(sorted, value) {
 // Groups the bins in view into at most one point a pixel. Point i covers the bins edges[i] to edges[i + 1] - 1.
 function pointsInView(stream, [from, to], pixels) {
   const end = Math.min(indexAt(stream.x, to) + 2, stream.size);
+  const first = indexAt(stream.x, from);
+  // Dense oscillations beat against single pixels; wider groups show their outline instead.
+  const groups = end - first > 3 * pixels ? pixels / 2 : pixels;
   const edges = [];
   let previous = NaN;
-  for (let bin = indexAt(stream.x, from); bin < end; bin++) {
-    const pixel = Math.floor(((stream.x[bin] - from) / (to - from)) * pixels);
+  for (let bin = first; bin < end; bin++) {
+    const pixel = Math.floor(((stream.x[bin] - from) / (to - from)) * groups);
     if (pixel !== previous) edges.push(bin);
     previous = pixel;
   }

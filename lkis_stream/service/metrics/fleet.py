@@ -8,6 +8,7 @@ import numpy as np
 from prometheus_client.core import GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from lkis_stream.detection.outcomes import Blame
 from lkis_stream.koopman.arrays import Floats
 from lkis_stream.service.metrics.streams import StreamTable
 
@@ -39,6 +40,7 @@ class _Shown:
     values: tuple[float, ...]  # in the order of _PER_STREAM
     observed: Floats
     expected: Floats
+    blame: tuple[Blame, ...]
 
 
 class FleetCollector(Collector):
@@ -83,14 +85,14 @@ def _urgency(status: np.ndarray, now: float) -> np.ndarray:
 
 def _read_stream(table: StreamTable, slot: int, now: float) -> _Shown | None:
     with table.lock:
-        key = table.keys.get(slot)
+        key, blame = table.keys.get(slot), table.blame.get(slot, ())
         status = table.status[slot : slot + 1].copy()
         observed, expected = table.observed[slot].copy(), table.expected[slot].copy()
     if key is None:
         return None
     fields = ("phi", "alarm", "silent", "drift", "last_seen", "last_alarm")
     values = (float(table.recent_peaks(status, now)[0]), *(float(status[field][0]) for field in fields))
-    return _Shown(label_value(key), table, values, observed, expected)
+    return _Shown(label_value(key), table, values, observed, expected, blame)
 
 
 def label_value(text: str) -> str:
@@ -129,7 +131,12 @@ def _stream_families(shown: list[_Shown]) -> Iterator[Metric]:
         GaugeMetricFamily(f"lkis_channel_{name}", text, labels=["stream", "channel"])
         for name, text in _PER_CHANNEL.items()
     ]
+    shares = GaugeMetricFamily(
+        "lkis_channel_blame_ratio", "The channel's share in the stream's latest incident.", labels=["stream", "channel"]
+    )
     for stream in shown:
+        for blame in stream.blame:
+            shares.add_metric([stream.key, label_value(blame.name)], blame.share)
         info.add_metric([stream.key, label_value(stream.table.name)], 1)
         # An unknown value has no series: zero would read as healthy, and NaN spoils sums and sorting.
         for family, value in zip(per_stream, stream.values, strict=True):
@@ -141,4 +148,4 @@ def _stream_families(shown: list[_Shown]) -> Iterator[Metric]:
             for channel, value in zip(stream.table.channels, column.tolist(), strict=True):
                 if math.isfinite(value):
                     family.add_metric([stream.key, label_value(channel)], value)
-    yield from (info, *per_stream, *per_channel)
+    yield from (info, *per_stream, *per_channel, shares)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lkis_stream.detection.outcomes import Flag, Scored
+from lkis_stream.detection.outcomes import Blame, Flag, Scored
 from lkis_stream.koopman.arrays import Floats, Ints
 from lkis_stream.service.drift import DriftWatcher
 
@@ -48,6 +48,7 @@ class StreamTable:
         self.band = tuple(offsets[0] for offsets in model.band(1))
         self.lock = threading.Lock()
         self.keys: dict[int, str] = {}
+        self.blame: dict[int, tuple[Blame, ...]] = {}  # from each stream's latest incident
         self.status = np.empty(0, _STATUS)
         self.observed = np.empty((0, len(self.channels)))
         self.expected = np.empty((0, len(self.channels)))
@@ -70,6 +71,7 @@ class StreamTable:
         """Drop a stream's series: it was evicted, or its partition went to another daemon."""
         with self.lock:
             self.keys.pop(slot, None)
+            self.blame.pop(slot, None)
             self.status[slot] = _VACANT
             self.observed[slot] = self.expected[slot] = np.nan
         self._drift.forget(slot)
@@ -79,6 +81,8 @@ class StreamTable:
         with table.lock:
             table._make_room(new_slot)
             table.keys[new_slot] = self.keys[slot]
+            if slot in self.blame:
+                table.blame[new_slot] = self.blame[slot]
             table.status[new_slot] = self.status[slot]
             table.status["drift"][new_slot] = False
         self.remove(slot)
@@ -104,6 +108,7 @@ class StreamTable:
             status["last_alarm"][slots[alarm]] = now
             self.observed[slots] = values[rows]
             self.expected[slots] = scored.expected[rows]
+            self.blame.update((each.slot, each.channels) for each in scored.transitions if each.status == "firing")
         # After a gap the error measures the gap, not the model.
         errors = np.where(scored.flags & int(Flag.BRIDGED), np.nan, scored.error)
         for slot, drifting in self._drift.observe(slots, errors[rows]):
