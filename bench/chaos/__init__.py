@@ -1,0 +1,1 @@
+"""Crashes, rebalances and broker loss on Apache Kafka, and the size and speed of recovery."""

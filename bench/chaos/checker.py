@@ -1,0 +1,108 @@
+"""Compares what the daemons published with `Model.detect` on the same input, record by record."""
+
+import json
+from collections import Counter, defaultdict
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bench.chaos.topics import Record
+from lkis_stream.detection.model import Model
+from lkis_stream.detection.outcomes import LEFT_OUT
+
+# Batching changes the order of sums in matrix products.
+TOLERANCE = 1e-8
+
+Event = tuple[tuple[Any, ...], np.ndarray]  # the fields that must be equal, and those that must be close
+
+
+@dataclass(frozen=True)
+class Tally:
+    expected: int
+    lost: int
+    repeated: int
+    different: int  # includes events that should not exist, and events out of order
+
+
+def compare(
+    model: Model, inputs: Iterable[Record], scores: Iterable[Record], alarms: Iterable[Record], dead: Iterable[Record]
+) -> dict[str, Tally]:
+    wanted_scores, wanted_alarms, malformed = _offline(model, inputs)
+    letters = Counter((record.key, record.value) for record in dead)
+    return {
+        "scores": _tally(wanted_scores, (_score(json.loads(record.value or b""), model) for record in scores)),
+        "alarms": _tally(wanted_alarms, _alarms(alarms)),
+        "dead letters": Tally(
+            malformed.total(),
+            (malformed - letters).total(),
+            sum(count for letter, count in (letters - malformed).items() if letter in malformed),
+            sum(count for letter, count in letters.items() if letter not in malformed),
+        ),
+    }
+
+
+def _offline(model: Model, inputs: Iterable[Record]) -> tuple[dict, dict, Counter]:
+    samples, malformed = defaultdict(list), Counter[tuple]()
+    for record in inputs:
+        try:
+            samples[(record.key or b"").decode()].append((record, json.loads(record.value or b"")))
+        except ValueError:
+            malformed[record.key, record.value] += 1
+    scores: dict[Hashable, Event] = {}
+    alarms: dict[Hashable, Event] = {}
+    for stream, rows in samples.items():
+        if not rows:
+            continue
+        times = np.array([fields["timestamp"] for _, fields in rows])
+        values = np.array([[fields[name] for name in model.channels] for _, fields in rows])
+        result = model.detect(values, times=times)
+        for row in np.flatnonzero(result.flags & int(LEFT_OUT) == 0):
+            record, numbers = rows[row][0], [result.score[row], result.phi[row], *result.forecast[row].T.ravel()]
+            exact = record.partition, times[row], bool(result.alarm[row]), model.id
+            scores[stream, record.offset] = exact, np.array(numbers)
+        for change in result.transitions:
+            blamed, opened_at = [each.name for each in change.channels], rows[change.opened_position][0].offset
+            exact = change.status, change.cause, change.started_at, change.timestamp, blamed, opened_at
+            alarms[stream, rows[change.row][0].offset] = exact, np.array([change.score, change.peak_score, change.phi])
+    return scores, alarms, malformed
+
+
+def _score(event: dict[str, Any], model: Model) -> tuple[tuple[str, int], Event]:
+    forecast = event["forecast"] or dict.fromkeys(model.channels, [None] * 10)
+    numbers = [event["score"], event["phi"], *(step for name in model.channels for step in forecast[name])]
+    exact = event["source"]["partition"], event["timestamp"], event["alarm"], event["model"]
+    return (event["stream"], event["source"]["offset"]), (exact, np.array(numbers, float))
+
+
+def _alarms(records: Iterable[Record]) -> Iterable[tuple[tuple[str, int], Event]]:
+    """An id stands for the offset at which it first fired, so a wrong or reused id shows as a difference."""
+    opened_at: dict[str, int] = {}
+    for record in records:
+        event = json.loads(record.value or b"")
+        if event["status"] == "firing":
+            opened_at.setdefault(event["id"], event["source"]["offset"])
+        blamed = [each["name"] for each in event["channels"]]
+        exact = (event["status"], event["cause"], event["started_at"], event["timestamp"], blamed)
+        numbers = np.array([event["score"], event["peak_score"], event["phi"]], float)
+        yield (event["stream"], event["source"]["offset"]), ((*exact, opened_at.get(event["id"])), numbers)
+
+
+def _tally(wanted: dict[Hashable, Event], published: Iterable[tuple[tuple[str, int], Event]]) -> Tally:
+    seen, latest, repeated, different = set(), dict[str, int](), 0, 0
+    for (stream, offset), (exact, numbers) in published:
+        model_answer = wanted.get((stream, offset))
+        right = (
+            model_answer is not None
+            and exact == model_answer[0]
+            and np.allclose(numbers, model_answer[1], TOLERANCE, TOLERANCE, equal_nan=True)
+        )
+        if (stream, offset) in seen:
+            repeated += 1
+        else:
+            right = right and offset > latest.get(stream, -1)
+            seen.add((stream, offset))
+            latest[stream] = offset
+        different += not right
+    return Tally(len(wanted), len(wanted.keys() - seen), repeated, different)

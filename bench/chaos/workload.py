@@ -1,0 +1,54 @@
+"""Seeded signals with faults in them, and a model of the healthy ones."""
+
+import json
+from collections.abc import Iterator
+
+import numpy as np
+
+import lkis_stream
+from lkis_stream.detection.model import Model
+from lkis_stream.koopman.arrays import Floats
+
+START = 1_700_000_000.0  # of every stream; samples are a second apart
+
+
+def channel_names(count: int) -> list[str]:
+    return [f"c{channel}" for channel in range(count)]
+
+
+def healthy(rows: int, channels: int, rng: np.random.Generator) -> Floats:
+    steps = np.arange(rows)[:, None] + rng.integers(1000)
+    order = np.arange(channels)
+    return np.sin(2 * np.pi * steps / (20 + 5 * (order % 2)) + order) + 0.05 * rng.normal(size=(rows, channels))
+
+
+def faulty(rows: int, channels: int, rng: np.random.Generator) -> Floats:
+    """A burst of noise every few hundred rows, so that at any moment some incidents are open."""
+    values = healthy(rows, channels, rng)
+    for start in range(int(rng.integers(80, 300)), rows, 300):
+        burst = values[start : start + int(rng.integers(5, 40)), rng.integers(channels)]
+        burst += 2 * rng.normal(size=len(burst))
+    return values
+
+
+def train_model(channels: int, seed: int = 0, **options: object) -> Model:
+    history = healthy(3000, channels, np.random.default_rng(seed))
+    times = START + np.arange(len(history))
+    return lkis_stream.train(history, times=times, channels=channel_names(channels), seed=seed, **options)
+
+
+def payload(row: int, values: Floats, names: list[str] | None = None) -> bytes:
+    fields = zip(names or channel_names(len(values)), values.tolist(), strict=True)
+    return json.dumps({"timestamp": START + row, **dict(fields)}).encode()
+
+
+def records(streams: int, rows: int, channels: int, seed: int) -> Iterator[tuple[bytes, bytes]]:
+    """Keys and values, row by row across the streams. About one in a thousand more is malformed."""
+    rng = np.random.default_rng(seed)
+    signals = [faulty(rows, channels, rng) for _ in range(streams)]
+    for row in range(rows):
+        for stream, signal in enumerate(signals):
+            key = f"stream-{stream}".encode()
+            yield key, payload(row, signal[row])
+            if rng.random() < 0.001:
+                yield key, b"{broken"

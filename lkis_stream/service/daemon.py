@@ -1,0 +1,140 @@
+"""Puts the daemon together and runs it as a process: signals, the watchdog, the HTTP port."""
+
+import gc
+import logging
+import os
+import signal
+import time
+import uuid
+from collections.abc import Callable
+from contextlib import ExitStack
+from types import FrameType
+
+from threadpoolctl import threadpool_limits
+
+from lkis_stream import __version__
+from lkis_stream.service.advice import Advice
+from lkis_stream.service.checkpoints import Checkpoints
+from lkis_stream.service.config import ServeConfig
+from lkis_stream.service.health import Health
+from lkis_stream.service.http import serve_http
+from lkis_stream.service.idle import IdleWatch
+from lkis_stream.service.intake import Intake
+from lkis_stream.service.kafka import connect
+from lkis_stream.service.kafka.interface import Client
+from lkis_stream.service.lifecycle import Lifecycle
+from lkis_stream.service.logs import Notes
+from lkis_stream.service.loop import Loop
+from lkis_stream.service.metrics import Metrics
+from lkis_stream.service.models import ModelLibrary
+from lkis_stream.service.outbox import Outbox
+from lkis_stream.service.ownership import Ownership
+from lkis_stream.service.recovery import Recovery
+from lkis_stream.service.rerouting import Rerouting
+from lkis_stream.service.scoring import Scorer
+from lkis_stream.service.streams import Streams
+from lkis_stream.service.topics import Topics
+
+log = logging.getLogger(__name__)
+
+_STOP_SECONDS = 25
+_SIGNAL_CHECK_SECONDS = 0.1
+
+
+def run(config: ServeConfig) -> None:
+    """Serve until SIGTERM or SIGINT."""
+    stop = _StopRequest()
+    health = Health(config.service.stall_timeout)
+    metrics = Metrics(health, config.metrics.max_streams, config.metrics.peak_seconds)
+    notes, client = Notes(metrics), connect(config.kafka)
+    with ExitStack() as stack:
+        port = stack.enter_context(serve_http(config.metrics.host, config.metrics.port, metrics.registry, health))
+        log.info("lkis-stream %s, metrics at http://%s:%d/metrics", __version__, config.metrics.host, port)
+        models = ModelLibrary(config.model, config.scores.published_horizon, metrics, notes)
+        stack.enter_context(threadpool_limits(1))
+        topics = Topics(client, config, notes)
+        if not topics.prepare(health, stop.wait):
+            return
+        loop = assemble(config, client, topics, models, health, metrics, notes, stack)
+        # A batch makes many short-lived objects and few cycles, so frequent collections would be wasted.
+        gc.freeze()
+        gc.set_threshold(200_000)
+        health.progress()
+        stack.enter_context(health.watchdog(lambda reason: _abort(f"{reason}; exiting so as to be restarted")))
+        stack.enter_context(topics.watch())
+        kafka = config.kafka
+        log.info("reading %r as group %r, %s, with %s", config.topics.input, kafka.group, kafka.guarantee, kafka.client)
+        loop.run(stop.wait)
+    log.info("stopped")
+
+
+def assemble(
+    config: ServeConfig,
+    client: Client,
+    topics: Topics,
+    models: ModelLibrary,
+    health: Health,
+    metrics: Metrics,
+    notes: Notes,
+    stack: ExitStack,
+    clock: Callable[[], float] = time.time,
+) -> Loop:
+    """Connect, and wire the loop's parts. `stack` closes the connections."""
+    owner = uuid.uuid4().hex[:16]
+    member = client.member(config.topics.input)
+    stack.callback(member.close)
+    state = client.reader(config.topics.state)
+    stack.callback(state.close)
+    outbox = Outbox(client, config, owner, topics.dead_letter_bytes, metrics, notes)
+    stack.callback(outbox.abandon)
+    streams = Streams(models)
+    lifecycle = Lifecycle(streams, outbox)
+    recovery = Recovery(config, member, state, models, streams, lifecycle, notes)
+    advice = Advice(streams, topics, notes)
+    intake = Intake(config, models, streams, lifecycle, outbox, advice, metrics, notes)
+    return Loop(
+        config=config,
+        member=member,
+        topics=topics,
+        models=models,
+        streams=streams,
+        outbox=outbox,
+        ownership=Ownership(owner, member, topics, recovery, streams, metrics, notes),
+        scorer=Scorer(config.scores, intake, streams, lifecycle, outbox, advice, metrics),
+        checkpoints=Checkpoints(config.state, streams, lifecycle, state),
+        rerouting=Rerouting(models, streams, lifecycle),
+        idle=IdleWatch(config.streams, streams, lifecycle, member, notes),
+        health=health,
+        metrics=metrics,
+        notes=notes,
+        clock=clock,
+    )
+
+
+class _StopRequest:
+    """The first signal only sets a flag, as the loop may be anywhere. A second one, or a slow drain, ends it."""
+
+    def __init__(self) -> None:
+        self._requested = False
+        signal.signal(signal.SIGTERM, self._request)
+        signal.signal(signal.SIGINT, self._request)
+        signal.signal(signal.SIGALRM, lambda *_: _abort(f"not stopped after {_STOP_SECONDS} s; exiting"))
+
+    def wait(self, seconds: float) -> bool:
+        deadline = time.monotonic() + seconds
+        while not self._requested and (left := deadline - time.monotonic()) > 0:
+            time.sleep(min(left, _SIGNAL_CHECK_SECONDS))
+        return self._requested
+
+    def _request(self, number: int, frame: FrameType | None) -> None:
+        if self._requested and number == signal.SIGINT:
+            _abort("interrupted again; exiting")
+        if not self._requested:
+            self._requested = True
+            signal.alarm(_STOP_SECONDS)
+
+
+def _abort(reason: str) -> None:
+    """Leave without unwinding, since a client may be stuck. To Kafka it is a crash, which loses nothing."""
+    log.error("%s", reason)
+    os._exit(1)

@@ -1,0 +1,44 @@
+"""How far the daemon has come in one input partition."""
+
+from dataclasses import dataclass, field
+
+from lkis_stream.service.state import Checkpoint
+
+
+@dataclass
+class Sweep:
+    """A checkpoint in the making. It holds once every stream has been saved."""
+
+    replay_from: int
+    state_from: int
+    unsaved: list[int]
+
+
+@dataclass
+class Partition:
+    number: int
+    position: int  # the next offset to read
+    resume_at: int  # events for the offsets before this one are already published
+    replay_from: int
+    state_from: int
+    listening_since: float  # no silence is counted before this moment
+    committed: tuple[int, str] | None = None
+
+    sweep: Sweep | None = None
+    samples_since_sweep: int = 0
+    swept_at: float | None = None
+
+    routed_revision: int | None = None  # of the model library
+    unrouted: list[str] = field(default_factory=list)
+
+    heard_until: float = 0.0  # every record written before this moment has been read
+    probe: tuple[float, int] | None = None  # a moment, and the end of the partition just after it
+
+    @property
+    def live(self) -> bool:
+        """False during the silent replay."""
+        return self.position >= self.resume_at
+
+    def to_commit(self, owner: str, streams: int) -> tuple[int, str]:
+        checkpoint = Checkpoint(owner=owner, replay_from=self.replay_from, state_from=self.state_from, streams=streams)
+        return max(self.position, self.resume_at), checkpoint.encode()
