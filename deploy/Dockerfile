@@ -1,0 +1,36 @@
+# From the repository's root: docker build -f deploy/Dockerfile -t lkis-stream .
+FROM python:3.11-slim-bookworm AS build
+RUN python -m venv /opt/lkis-stream
+WORKDIR /source
+COPY pyproject.toml README.md LICENSE ./
+COPY lkis_stream lkis_stream
+RUN /opt/lkis-stream/bin/pip install --no-cache-dir ".[fast]"
+
+FROM python:3.11-slim-bookworm AS base
+# Numba compiles for the processor it finds, so its cache is filled at the first start, not here.
+ENV PATH=/opt/lkis-stream/bin:$PATH \
+    PYTHONUNBUFFERED=1 \
+    NUMBA_CACHE_DIR=/tmp/numba
+RUN useradd --uid 10001 --user-group --no-create-home lkis && install -d -o lkis -g lkis /data
+WORKDIR /data
+ENTRYPOINT ["lkis-stream"]
+
+# --target trainer adds the CPU build of torch, for `train` and `demo`.
+FROM build AS build-trainer
+RUN /opt/lkis-stream/bin/pip install --no-cache-dir --index-url https://download.pytorch.org/whl/cpu "torch>=2.4" \
+    && /opt/lkis-stream/bin/pip install --no-cache-dir ".[demo]"
+
+FROM base AS trainer
+COPY --from=build-trainer /opt/lkis-stream /opt/lkis-stream
+ENV HOME=/tmp
+USER 10001:10001
+
+# The default target: everything but training.
+FROM base AS daemon
+COPY --from=build /opt/lkis-stream /opt/lkis-stream
+ENV LKIS_METRICS__HOST=0.0.0.0
+USER 10001:10001
+EXPOSE 9464
+HEALTHCHECK --start-period=60s \
+    CMD ["python", "-c", "import urllib.request as u; u.urlopen('http://127.0.0.1:9464/healthz', timeout=5)"]
+CMD ["serve"]

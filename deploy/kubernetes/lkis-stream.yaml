@@ -1,0 +1,101 @@
+# First: kubectl create configmap lkis-stream-models --from-file=_default.lkis=pump.lkis
+# A ConfigMap holds 1 MiB. For more, mount any read-only volume at /models.
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  name: lkis-stream
+data:
+  serve.yaml: |
+    model: /models
+    kafka:
+      bootstrap_servers: kafka:9092
+    topics:
+      input: measurements
+    metrics: {host: 0.0.0.0, port: 9464}
+    log: {format: json}
+    streams:
+      limit: 100000  # what the memory limit below has room for
+---
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: lkis-stream
+  labels: {app.kubernetes.io/name: lkis-stream}
+spec:
+  # Replicas share the input's partitions. More replicas than partitions stand by.
+  replicas: 2
+  selector:
+    matchLabels: {app.kubernetes.io/name: lkis-stream}
+  template:
+    metadata:
+      labels: {app.kubernetes.io/name: lkis-stream}
+    spec:
+      # The daemon gives itself 25 s to commit and leave its group.
+      terminationGracePeriodSeconds: 40
+      automountServiceAccountToken: false
+      enableServiceLinks: false
+      securityContext:
+        runAsNonRoot: true
+        runAsUser: 10001
+        runAsGroup: 10001
+        seccompProfile: {type: RuntimeDefault}
+      containers:
+        - name: daemon
+          image: lkis-stream:0.1.0  # built from deploy/Dockerfile; put your registry's name in front
+          args: [serve, --config, /etc/lkis-stream/serve.yaml]
+          envFrom:
+            # For LKIS_KAFKA__SASL__PASSWORD and the like.
+            - secretRef: {name: lkis-stream, optional: true}
+          ports:
+            - {name: metrics, containerPort: 9464}
+          startupProbe:
+            httpGet: {path: /healthz, port: metrics}
+            periodSeconds: 5
+            timeoutSeconds: 5
+            failureThreshold: 24
+          livenessProbe:
+            httpGet: {path: /healthz, port: metrics}
+            timeoutSeconds: 5
+          readinessProbe:
+            httpGet: {path: /readyz, port: metrics}
+            periodSeconds: 5
+            timeoutSeconds: 5
+          resources:
+            requests: {cpu: 250m, memory: 384Mi}
+            limits: {cpu: "2", memory: 1536Mi}
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+          volumeMounts:
+            - {name: config, mountPath: /etc/lkis-stream, readOnly: true}
+            # No subPath: such a mount would never see a replaced model.
+            - {name: models, mountPath: /models, readOnly: true}
+            - {name: scratch, mountPath: /tmp}
+      volumes:
+        - {name: config, configMap: {name: lkis-stream}}
+        - {name: models, configMap: {name: lkis-stream-models}}
+        - {name: scratch, emptyDir: {sizeLimit: 128Mi}}  # Numba's compiled code
+---
+# Headless, and with unready pods too: Prometheus must scrape each replica, most of all one in trouble.
+apiVersion: v1
+kind: Service
+metadata:
+  name: lkis-stream
+  labels: {app.kubernetes.io/name: lkis-stream}
+spec:
+  clusterIP: None
+  publishNotReadyAddresses: true
+  selector: {app.kubernetes.io/name: lkis-stream}
+  ports:
+    - {name: metrics, port: 9464, targetPort: metrics}
+---
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata:
+  name: lkis-stream
+spec:
+  maxUnavailable: 1
+  unhealthyPodEvictionPolicy: AlwaysAllow
+  selector:
+    matchLabels: {app.kubernetes.io/name: lkis-stream}

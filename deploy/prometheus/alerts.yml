@@ -1,0 +1,119 @@
+# Each alert has an entry in docs/runbook.md. Test changes with: promtool test rules alerts.test.yml
+groups:
+  # These drop the instance label, so a stream that moves to another replica does not page twice.
+  - name: lkis-streams
+    rules:
+      - alert: LkisAnomaly
+        # The timestamp catches an incident that opened and resolved between two scrapes.
+        expr: |
+          max by (job, stream) (
+            max_over_time(lkis_stream_alarm[2m]) == 1
+            or time() - lkis_stream_last_alarm_timestamp_seconds < 120
+          )
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.stream }} is behaving abnormally"
+          description: >-
+            {{ with printf "max by (channel) (lkis_channel_blame_ratio{job=%q,stream=%q}) > 0.1" $labels.job $labels.stream | query -}}
+            Look at{{ range sortByLabel "channel" . }} {{ .Labels.channel }} ({{ .Value | humanizePercentage }}){{ end }}.
+            {{- else }}The alarm topic names the channels responsible.{{ end }}
+          dashboard: "/d/lkis-stream?var-stream={{ $labels.stream | urlquery }}"
+          runbook: docs/runbook.md#lkisanomaly
+
+      - alert: LkisStreamSilent
+        expr: max by (job, stream) (max_over_time(lkis_stream_silent[1m])) == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.stream }} has stopped sending"
+          dashboard: "/d/lkis-stream?var-stream={{ $labels.stream | urlquery }}"
+          runbook: docs/runbook.md#lkisstreamsilent
+
+      - alert: LkisModelDrift
+        expr: max by (job, stream) (lkis_stream_drift) == 1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "The model no longer fits {{ $labels.stream }}: retrain it"
+          dashboard: "/d/lkis-stream?var-stream={{ $labels.stream | urlquery }}"
+          runbook: docs/runbook.md#lkismodeldrift
+
+      - alert: LkisIncidentsNotShown
+        expr: |
+          sum by (job) (
+            sum by (job, instance) (lkis_streams{state=~"alarm|silent"})
+            - (
+              sum by (job, instance) (clamp_max(lkis_stream_alarm + lkis_stream_silent, 1))
+              or 0 * sum by (job, instance) (lkis_streams_hidden)
+            )
+          ) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $value }} more streams have incidents than metrics.max_streams lets through"
+          dashboard: /d/lkis-fleet
+          runbook: docs/runbook.md#lkisincidentsnotshown
+
+  - name: lkis-service
+    rules:
+      - alert: LkisDaemonDown
+        expr: up{job=~".*lkis-stream"} == 0 or absent(up{job=~".*lkis-stream"})
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ or $labels.instance \"Every lkis-stream daemon\" }} is down"
+          dashboard: /d/lkis-service
+          runbook: docs/runbook.md#lkisdaemondown
+
+      - alert: LkisNotReady
+        # The window bridges the scrapes that fail while a daemon exits and is restarted.
+        expr: max_over_time(lkis_ready[2m]) == 0
+        for: 3m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} is running but not scoring"
+          dashboard: /d/lkis-service
+          runbook: docs/runbook.md#lkisnotready
+
+      - alert: LkisLagging
+        # In seconds of work, so that one threshold suits slow and fast topics. No progress divides to infinity.
+        expr: |
+          sum by (job, instance) (lkis_lag_records) / sum by (job, instance) (rate(lkis_records_total[5m])) > 60
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} is more than a minute behind, so alarms come late"
+          dashboard: /d/lkis-service
+          runbook: docs/runbook.md#lkislagging
+
+      # The second half of the next three catches what happened before a new daemon's first scrape.
+      - alert: LkisDeadLetters
+        expr: |
+          increase(lkis_dead_letters_total[10m]) > 0
+          or (lkis_dead_letters_total > 0 unless lkis_dead_letters_total offset 10m)
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} could not use some records"
+          dashboard: /d/lkis-service
+          runbook: docs/runbook.md#lkisdeadletters
+
+      - alert: LkisModelRefused
+        expr: |
+          increase(lkis_outcomes_total{kind="model_refused"}[30m]) > 0
+          or (lkis_outcomes_total{kind="model_refused"} > 0 unless lkis_outcomes_total offset 30m)
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} refused a new model file and still runs the old model"
+          dashboard: /d/lkis-service
+          runbook: docs/runbook.md#lkismodelrefused
+
+      - alert: LkisBlindSpot
+        expr: |
+          increase(lkis_outcomes_total{kind=~"offset_expired|never_warm|off_rate|stream_split"}[30m]) > 0
+          or (
+            lkis_outcomes_total{kind=~"offset_expired|never_warm|off_rate|stream_split"} > 0
+            unless lkis_outcomes_total offset 30m
+          )
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} may miss anomalies: {{ $labels.kind }}"
+          dashboard: /d/lkis-service
+          runbook: docs/runbook.md#lkisblindspot

@@ -1,0 +1,109 @@
+import json
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import typer.main
+import yaml
+
+from deploy.grafana.build import render
+from devtools.tools import require_tool
+from lkis_stream import __version__
+from lkis_stream.cli.main import build_app
+from lkis_stream.formats.model_folder import FALLBACK
+from lkis_stream.service.config import load_config
+
+ROOT = Path(__file__).parents[2]
+DEPLOY = ROOT / "deploy"
+SCRIPTS = Path(sys.executable).parent
+MANIFEST = DEPLOY / "kubernetes/lkis-stream.yaml"
+COMPOSE = DEPLOY / "compose/compose.yaml"
+
+
+def succeed(*command):
+    result = subprocess.run(command, capture_output=True, text=True)
+    assert result.returncode == 0, result.stdout + result.stderr
+    return result.stdout + result.stderr
+
+
+def parse_command_line(arguments):
+    """Raises for an unknown command or flag."""
+    name, *rest = arguments
+    group = typer.main.get_command(build_app())
+    command = group.get_command(typer.Context(group), name)
+    _, extra, _ = command.make_parser(typer.Context(command)).parse_args(rest)
+    assert extra == []
+
+
+def test_prometheus_accepts_its_configurations_and_the_rules_pass_their_cases():
+    promtool = require_tool("promtool", package="prometheus")
+    succeed(promtool, "check", "config", DEPLOY / "prometheus/prometheus.yml")
+    succeed(promtool, "check", "config", "--syntax-only", DEPLOY / "compose/prometheus.yml")
+    succeed(promtool, "test", "rules", DEPLOY / "prometheus/alerts.test.yml")
+
+
+def test_every_alert_has_a_firing_case_a_runbook_entry_and_a_dashboard():
+    groups = yaml.safe_load((DEPLOY / "prometheus/alerts.yml").read_text())["groups"]
+    rules = {rule["alert"]: rule["annotations"] for group in groups for rule in group["rules"]}
+    tests = yaml.safe_load((DEPLOY / "prometheus/alerts.test.yml").read_text())["tests"]
+    assert {case["alertname"] for test in tests for case in test["alert_rule_test"] if "exp_alerts" in case} == {*rules}
+    assert set(re.findall(r"^## (\w+)", (ROOT / "docs/runbook.md").read_text(), re.MULTILINE)) == {*rules}
+    dashboards = {f"/d/{json.loads(text)['uid']}" for text in render().values()}
+    for name, annotations in rules.items():
+        assert annotations["runbook"] == f"docs/runbook.md#{name.lower()}"
+        assert annotations["dashboard"].partition("?")[0] in dashboards
+
+
+@pytest.mark.parametrize(("severity", "receiver"), [("critical", "pager"), ("warning", "tickets")])
+def test_alertmanager_routes_by_severity(severity, receiver):
+    amtool = require_tool("amtool", package="prometheus-alertmanager")
+    config = f"--config.file={DEPLOY / 'prometheus/alertmanager.yml'}"
+    succeed(amtool, "config", "routes", "test", config, f"--verify.receivers={receiver}", f"severity={severity}")
+
+
+def test_the_dashboards_are_current():
+    committed = {path: path.read_text() for path in (DEPLOY / "grafana/dashboards").iterdir()}
+    assert committed == render(), "run: python -m deploy.grafana.build"
+
+
+def test_the_dockerfile_passes_hadolint_and_copies_what_exists():
+    succeed(SCRIPTS / "hadolint", DEPLOY / "Dockerfile")
+    allowed = (DEPLOY / "Dockerfile.dockerignore").read_text().split()
+    for sources in re.findall(r"^COPY (?!--from)(.+) \S+$", (DEPLOY / "Dockerfile").read_text(), re.MULTILINE):
+        assert all((ROOT / source).exists() and f"!{source}" in allowed for source in sources.split())
+
+
+def test_the_compose_stack_is_valid_and_stays_on_loopback():
+    succeed(SCRIPTS / "check-jsonschema", "--builtin-schema", "vendor.compose-spec", COMPOSE)
+    for service in yaml.safe_load(COMPOSE.read_text())["services"].values():
+        assert all(port.startswith("127.0.0.1:") for port in service.get("ports", []))
+        mounts = [volume.partition(":")[0] for volume in service.get("volumes", []) if volume.startswith(".")]
+        assert all((COMPOSE.parent / mount).exists() for mount in mounts)
+        if "build" in service:
+            assert f" AS {service['build']['target']}\n" in (DEPLOY / "Dockerfile").read_text()
+            parse_command_line(service["command"])
+
+
+def test_the_kubernetes_manifest_is_valid_and_its_configuration_loads(tmp_path):
+    succeed(SCRIPTS / "kubernetes-validate", "--strict", MANIFEST)
+    objects = {each["kind"]: each for each in yaml.safe_load_all(MANIFEST.read_text())}
+    (tmp_path / "serve.yaml").write_text(objects["ConfigMap"]["data"]["serve.yaml"])
+    config = load_config(tmp_path / "serve.yaml")
+    [container] = objects["Deployment"]["spec"]["template"]["spec"]["containers"]
+    parse_command_line(container["args"])
+    assert container["image"].endswith(f":{__version__}")
+    assert container["ports"][0]["containerPort"] == config.metrics.port
+    assert str(config.model) in [mount["mountPath"] for mount in container["volumeMounts"]]
+    assert f"--from-file={FALLBACK}=" in MANIFEST.read_text()
+
+
+def test_systemd_accepts_the_unit(tmp_path):
+    analyze = require_tool("systemd-analyze", package="systemd")
+    unit = (DEPLOY / "systemd/lkis-stream.service").read_text()
+    parse_command_line(shlex.split(re.search(r"^ExecStart=(.*)", unit, re.MULTILINE)[1])[1:])
+    (tmp_path / "lkis-stream.service").write_text(unit.replace("/opt/lkis-stream/bin", str(SCRIPTS)))
+    # An unknown key is only a warning.
+    assert "lkis-stream.service" not in succeed(analyze, "verify", tmp_path / "lkis-stream.service")
