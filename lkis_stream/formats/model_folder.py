@@ -5,6 +5,9 @@ import re
 import unicodedata
 from pathlib import Path
 
+from lkis_stream.detection.model import Model, load
+from lkis_stream.errors import ModelFileError
+
 SUFFIX = ".lkis"
 FALLBACK = "_default.lkis"  # serves every stream without a file of its own; no key maps to this name
 _MAX_STEM = 200  # file systems allow 255 bytes, and an atomic write adds to the name
@@ -27,3 +30,9 @@ def file_name(key: str) -> str:
 def model_files(folder: Path) -> dict[str, Path]:
     """The folder's models by file name. Hidden files, such as those being written, are passed over."""
     return {path.name: path for path in sorted(folder.glob(f"[!.]*{SUFFIX}")) if path.is_file()}
+
+
+def load_folder(folder: Path) -> dict[str, Model]:
+    if files := model_files(folder):
+        return {name: load(path) for name, path in files.items()}
+    raise ModelFileError(f"the folder {folder} holds no {SUFFIX} file; `lkis-stream train --per-key` writes them")

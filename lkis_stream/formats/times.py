@@ -10,12 +10,14 @@ from typing import Literal
 import numpy as np
 
 from lkis_stream.formats.names import words
+from lkis_stream.formats.numbers import parse_number
 from lkis_stream.koopman.arrays import Floats
 
 DateOrder = Literal["dmy", "mdy", "ymd"]
 TimeUnit = Literal["s", "ms", "us", "ns", "min", "h", "d"]
 
 DAY = 86_400.0
+MAX_SECONDS = 1e15
 # As multiplier and divisor: dividing by 1000 rounds correctly, multiplying by 0.001 does not.
 _SCALES = {"s": (1, 1), "ms": (1, 1e3), "us": (1, 1e6), "ns": (1, 1e9), "min": (60, 1), "h": (3600, 1), "d": (DAY, 1)}
 _EPOCH_UNITS: tuple[TimeUnit, ...] = ("s", "ms", "us", "ns")
@@ -30,44 +32,11 @@ _UNIT_WORDS: dict[TimeUnit, str] = {
     "d": "d days",
 }
 # Best first. Units and these qualifiers may stand beside them: "Time (ms)", "eventTimeUtc".
-_TIME_NAMES = [
-    "timestamp",
-    "datetime",
-    "time",
-    "ts",
-    "epoch",
-    "unixtime",
-    "unix",
-    "date",
-    "zeitstempel",
-    "datumzeit",
-    "datumuhrzeit",
-    "zeit",
-    "uhrzeit",
-    "datum",
-    "horodatage",
-    "dateheure",
-    "heure",
-    "fechahora",
-    "fecha",
-    "hora",
-    "tijd",
-    "tid",
-    "czas",
-    "время",
-    "дата",
-    "时间",
-    "時間",
-    "日期",
-    "日時",
-    "時刻",
-    "시간",
-    "elapsed",
-    "t",
-]
-_QUALIFIERS = frozenset(
-    ["event", "sample", "utc", "gmt", "local", "iso", "and", "of", "measurement", "measured", "reading"]
+_TIME_NAMES = words(
+    "timestamp datetime time ts epoch unixtime unix date zeitstempel datumzeit datumuhrzeit zeit uhrzeit datum "
+    "horodatage dateheure heure fechahora fecha hora tijd tid czas время дата 时间 時間 日期 日時 時刻 시간 elapsed t"
 )
+_QUALIFIERS = words("event sample utc gmt local iso and of measurement measured reading")
 _MONTHS = (
     "jan ene gen",
     "feb fev",
@@ -92,6 +61,7 @@ _CLOCK = re.compile(
 )
 _DOTTED_CLOCK = re.compile(r"(?<=\d[ t_])(\d\d?)[.-](\d\d)[.-](\d\d)(?=$|[.,]\d+$|z$)")
 _COMPACT = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d(?:[0-2]\d[0-5]\d(?:[0-5]\d)?)?")
+_NUMERIC_DATE = re.compile(r"\d([-/._])\s*\d\d?\1\s*\d|\d{4} +\d\d? +\d")
 _EPOCH = datetime(1970, 1, 1)
 
 
@@ -132,6 +102,15 @@ def number_as_seconds(number: float, unit: TimeUnit | None = None) -> float:
 def is_compact_date(text: str) -> bool:
     """Whether digits spell a date, as 20240131 and 20240131235900 do."""
     return _COMPACT.fullmatch(text) is not None
+
+
+def is_date(text: str) -> bool:
+    """Whether the text is a date or a clock time, in whichever order. Digits alone are a number."""
+    try:
+        parse_date(text)
+    except ValueError as error:
+        return isinstance(error, AmbiguousDate)
+    return parse_number(text) is None and parse_number(text, ",") is None
 
 
 def is_clock_only(text: str) -> bool:
@@ -184,12 +163,12 @@ def _clock_seconds(clock: re.Match[str]) -> tuple[int, float]:
 def _midnight(text: str, order: DateOrder | None) -> float:
     numbers = re.findall(r"\d+", text)
     names = [word for word in re.findall(r"[^\W\d_]+", text) if not _WEEKDAY.fullmatch(word)]
-    if len(names) == 1 and len(numbers) == 2:
+    if len(names) == 1 and len(numbers) == 2 and len(names[0]) < 11:
         month = _month_number(names[0])
         year, day = numbers if len(numbers[0]) == 4 else numbers[::-1]
     elif not names and re.fullmatch(r"\d{4}-\d\d", text):
         year, month, day = numbers[0], int(numbers[1]), "1"
-    elif not names and len(numbers) == 3:
+    elif not names and len(numbers) == 3 and _NUMERIC_DATE.search(text):
         parts = dict(zip(_order_of(numbers, text, order), numbers, strict=True))
         year, month, day = parts["y"], int(parts["m"]), parts["d"]
     else:
@@ -229,13 +208,13 @@ def format_time(seconds: float) -> str:
 
 
 def format_duration(seconds: float) -> str:
-    for size, unit in ((2 * DAY, "d"), (7200, "h"), (120, "min")):
+    for size, unit in ((DAY, "d"), (3600, "h"), (60, "min")):
         if seconds >= size:
-            return f"{2 * seconds / size:.4g} {unit}"
+            return f"{seconds / size:.4g} {unit}"
     return f"{seconds:.4g} s" if seconds >= 1 else f"{seconds * 1000:.4g} ms"
 
 
-def parse_moment(text: str) -> float:
+def parse_moment(text: str, order: DateOrder | None = None) -> float:
     """A time from the command line: a date, an epoch number, or an age such as 2h. Raises ValueError."""
     text = text.strip()
     if age := re.fullmatch(r"-?(\d+(?:\.\d+)?) ?(s|m|min|h|d|w)", text):
@@ -243,4 +222,4 @@ def parse_moment(text: str) -> float:
         return datetime.now(UTC).timestamp() - float(age[1]) * seconds
     if re.fullmatch(r"-?\d+(\.\d*)?(e\d+)?", text) and not is_compact_date(text) and math.isfinite(float(text)):
         return number_as_seconds(float(text))
-    return parse_date(text)
+    return parse_date(text, order)

@@ -33,6 +33,11 @@ def dotted(path: Path) -> str:
     return ".".join(map(str, path))
 
 
+def column_name(path: Path) -> str:
+    """What a field is called in a file, such that a model trained on that file finds it in records again."""
+    return dotted(path[1:] if len(path) > 1 and path[0] in ("fields", "tags") else path)
+
+
 def _spellings(setting: str) -> tuple[str, ...]:
     """A configured path in dotted form, with and without the step into Kafka Connect's envelope."""
     path = fold(re.sub(r"\[(\d+)\]", r".\1", setting.strip().removeprefix("$.")))

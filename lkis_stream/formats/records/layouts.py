@@ -17,7 +17,7 @@ from lkis_stream.formats.records.fields import Path, Plan
 from lkis_stream.formats.records.payloads import frame_length, is_envelope, unwrap
 from lkis_stream.formats.records.refusal import Refusal
 from lkis_stream.formats.records.samples import SampleReader
-from lkis_stream.formats.times import epoch_seconds
+from lkis_stream.formats.times import MAX_SECONDS, epoch_seconds
 from lkis_stream.koopman.arrays import Floats
 
 MISFIT = (msgspec.DecodeError, ValueError, RecursionError)
@@ -52,7 +52,7 @@ class Layout:
         if self.has_text_time:
             return np.fromiter(map(self._text_time, stamps, fallback.tolist()), float, len(structs))
         times = epoch_seconds(np.fromiter(stamps, float, len(structs)), self.plan.time_unit)
-        return np.where(np.abs(times) < 1e15, times, np.inf)
+        return np.where(np.abs(times) < MAX_SECONDS, times, np.inf)
 
     def _text_time(self, stamp: str, fallback: float) -> float:
         try:

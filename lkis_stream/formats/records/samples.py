@@ -10,11 +10,17 @@ from lkis_stream.formats.records.fields import FieldFinder, Fields, Plan, dotted
 from lkis_stream.formats.records.payloads import checked_name, unwrap
 from lkis_stream.formats.records.refusal import Refusal
 from lkis_stream.formats.records.settings import InputSettings
-from lkis_stream.formats.times import AmbiguousDate, TimeUnit, is_compact_date, number_as_seconds, parse_date
+from lkis_stream.formats.times import (
+    MAX_SECONDS,
+    AmbiguousDate,
+    TimeUnit,
+    is_compact_date,
+    number_as_seconds,
+    parse_date,
+)
 
 UNNAMED_STREAM = "default"
 NO_TIME = "NaT"  # as a record's time: the sample has none, and simply follows the one before
-_MAX_SECONDS = 1e15
 
 
 class Sample(NamedTuple):
@@ -151,7 +157,7 @@ class SampleReader:
             number = None if isinstance(stamp, bool) else to_number(stamp)
         if number is not None and math.isnan(number):
             return fallback
-        if number is None or not abs(seconds := number_as_seconds(number, unit)) < _MAX_SECONDS:
+        if number is None or not abs(seconds := number_as_seconds(number, unit)) < MAX_SECONDS:
             raise Refusal("bad_timestamp", f"{quote(stamp)} is not a time; see input.time")
         return seconds
 

@@ -1,0 +1,140 @@
+"""What a backtest found, for the summary. Memory grows with the streams, not with the rows."""
+
+import heapq
+import math
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from lkis_stream.cli.support.console import plural
+from lkis_stream.detection.model import Model
+from lkis_stream.detection.outcomes import Flag, Scored, Transition
+from lkis_stream.detection.timeline import MAX_BRIDGE
+from lkis_stream.formats.history import Rows
+from lkis_stream.formats.names import listing, quote
+from lkis_stream.formats.times import format_duration, format_time
+
+INCIDENTS_SHOWN = 20
+_STREAMS_SHOWN = 5
+_ARRIVALS = {
+    Flag.REPEATED: "repeated samples left out",
+    Flag.LATE: "late samples left out",
+    Flag.BRIDGED: "short gaps bridged",
+    Flag.RESTARTED: "long gaps or clock jumps, each followed by a new warm-up",
+    Flag.MISSING: "samples with missing values",
+}
+_ROWS, _SCORED, _RESTARTS, _LEFT_OUT, _OFF_RATE = range(5)
+
+
+@dataclass
+class _Incident:
+    stream: str
+    opened: Transition
+    peak: float
+    end: str = ""
+
+    def describe(self, with_stream: bool) -> str:
+        start = _moment(self.opened.timestamp, self.opened.opened_position)
+        blames = [
+            f"{blame.name} {blame.observed:.6g} (expected {blame.expected:.6g})" for blame in self.opened.channels[:3]
+        ]
+        span = f"{start} to {self.end}" if self.end else f"{start}, still open"
+        text = f"{span}, peak score {self.peak:.3g}" + (f": {', '.join(blames)}" if blames else "")
+        return f"{quote(self.stream)} {text}" if with_stream else text
+
+
+def _moment(seconds: float, row: int) -> str:
+    return format_time(seconds) if math.isfinite(seconds) else f"row {row}"
+
+
+class Findings:
+    def __init__(self) -> None:
+        self.without_model: list[str] = []
+        self._streams: list[str] = []
+        self._tally = np.zeros((0, 5), np.int64)
+        self._models: dict[int, Model] = {}  # by stream
+        self._off_rate_steps: dict[int, float] = {}
+        self._flags: Counter[Flag] = Counter()
+        self._incidents = 0
+        self._open: dict[int, _Incident] = {}
+        self._worst: list[tuple[float, int, _Incident]] = []
+
+    def add_streams(self, names: list[str]) -> None:
+        self._streams += names
+        self._tally = np.pad(self._tally, ((0, len(names)), (0, 0)))
+
+    def add(self, model: Model, rows: Rows, scored: Scored) -> None:
+        has = {flag: (scored.flags & int(flag)) != 0 for flag in Flag}
+        self._flags.update({flag: int(mask.sum()) for flag, mask in has.items()})
+        self._models |= dict.fromkeys(np.unique(rows.streams).tolist(), model)
+        masks = (np.ones(len(rows), bool), np.isfinite(scored.score), has[Flag.RESTARTED], ~scored.accepted)
+        for column, mask in enumerate((*masks, has[Flag.OFF_RATE])):
+            self._tally[:, column] += np.bincount(rows.streams[mask], minlength=len(self._tally))
+        for stream in np.unique(rows.streams[has[Flag.OFF_RATE]])[:_STREAMS_SHOWN].tolist():
+            steps = np.diff(rows.times[has[Flag.OFF_RATE] & (rows.streams == stream)])
+            if len(steps := steps[steps > 0]):
+                self._off_rate_steps.setdefault(stream, float(np.median(steps)))
+        for transition in scored.transitions:
+            self._note(int(rows.streams[transition.row]), transition, int(rows.numbers[transition.row]))
+        for stream in np.unique(rows.streams[scored.alarm]).tolist():
+            if incident := self._open.get(stream):
+                own = np.flatnonzero(rows.streams == stream)
+                since = own[np.argmax(rows.numbers[own] == incident.opened.opened_position) :]
+                incident.peak = float(np.fmax.reduce(scored.score[since], initial=incident.peak))
+
+    def _note(self, stream: int, transition: Transition, row: int) -> None:
+        if transition.status == "firing":
+            self._incidents += 1
+            self._open[stream] = _Incident(self._streams[stream], transition, transition.peak_score)
+        elif incident := self._open.pop(stream, None):
+            incident.peak, incident.end = transition.peak_score, _moment(transition.timestamp, row)
+            heapq.heappush(self._worst, (incident.peak, transition.opened_position, incident))
+            if len(self._worst) > INCIDENTS_SHOWN:
+                heapq.heappop(self._worst)
+
+    def summary(self) -> list[str]:
+        rows, scored = self._tally[:, _ROWS].sum(), self._tally[:, _SCORED].sum()
+        lines = [f"Scored {scored:,} of {plural(rows, 'row')}: {plural(self._incidents, 'incident')}."]
+        incidents = [incident for _, _, incident in self._worst] + list(self._open.values())
+        shown = sorted(incidents, key=lambda incident: -incident.peak)[:INCIDENTS_SHOWN]
+        if len(shown) < self._incidents:
+            lines[0] += f" The {len(shown)} with the highest scores:"
+        shown.sort(key=lambda incident: (np.nan_to_num(incident.opened.timestamp), incident.opened.opened_position))
+        lines += [f"  {incident.describe(len(self._streams) > 1)}" for incident in shown]
+        return lines + [f"{text}: {self._flags[flag]:,}" for flag, text in _ARRIVALS.items() if self._flags[flag]]
+
+    def warnings(self) -> list[str]:
+        lines = []
+        if self.without_model:
+            lines.append(f"not scored, since the folder has no model and no fallback: {listing(self.without_model)}")
+        off_rate = np.flatnonzero(self._tally[:, _OFF_RATE]).tolist()
+        cold = np.flatnonzero((self._tally[:, _SCORED] == 0) & (self._tally[:, _ROWS] > 0)).tolist()
+        for streams, describe in ((off_rate, self._describe_rate), (cold, self._describe_cold)):
+            lines += [describe(stream) for stream in streams[:_STREAMS_SHOWN]]
+            if len(streams) > _STREAMS_SHOWN:
+                lines.append(f"the same goes for {plural(len(streams) - _STREAMS_SHOWN, 'more stream')}")
+        return lines
+
+    def _subject(self, stream: int) -> str:
+        return f"stream {quote(self._streams[stream])}" if len(self._streams) > 1 else "the data"
+
+    def _describe_rate(self, stream: int) -> str:
+        step = self._off_rate_steps.get(stream)
+        observed = f", one every {format_duration(step)}" if step else ""
+        return (
+            f"{self._subject(stream)} runs at another rate than the model for "
+            f"{plural(self._tally[stream, _OFF_RATE], 'sample')}{observed}"
+            f"; the model expects one every {format_duration(self._models[stream].period or 0)}. "
+            "Those scores mean little: check --time-unit, resample, or train at this rate"
+        )
+
+    def _describe_cold(self, stream: int) -> str:
+        model, tally = self._models[stream], self._tally[stream]
+        needs = f"{self._subject(stream)} never warmed up: the model needs {plural(model.warmup, 'sample')} in a row"
+        if tally[_RESTARTS] and model.period:
+            longest = format_duration((MAX_BRIDGE + 1) * model.period)
+            return f"{needs}, and {plural(tally[_RESTARTS], 'gap')} of more than {longest} started the count again"
+        if (usable := tally[_ROWS] - tally[_LEFT_OUT]) <= model.warmup:
+            return f"{needs}, and there are only {usable:,}"
+        return f"{needs}, and too many of their values are missing"

@@ -1,0 +1,56 @@
+"""Flags that several commands share."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+BootstrapServers = Annotated[str | None, Option(metavar="HOST:PORT", help="Kafka brokers. Default: localhost:9092.")]
+ServeConfigFile = Annotated[
+    Path | None, Option("--config", metavar="FILE", help="The config of `serve`, for brokers, TLS and SASL.")
+]
+Columns = Annotated[list[str] | None, Option(metavar="A,B", help="The channels. Default: all that hold numbers.")]
+
+
+def _text(metavar: str, help: str) -> Any:
+    return Annotated[str | None, Option(metavar=metavar, help=help)]
+
+
+_READING = {
+    "columns": Columns,
+    "ignore": Annotated[list[str] | None, Option(metavar="A,B", help="Columns to leave out, by name or number.")],
+    "time_column": _text("NAME", "The time, or `none` for evenly spaced rows. Default: found."),
+    "key_column": _text("NAME", "Splits a fleet's file into streams."),
+    "label_column": _text("NAME", "Marks the rows of known incidents."),
+    "time_unit": _text("UNIT", "Of numeric times: s, ms, us, ns, min, h, d or excel."),
+    "date_order": _text("ORDER", "For dates such as 03/04/2024: dmy, mdy or ymd."),
+    "decimal": _text("MARK", "The decimal mark: . or ,"),
+    "separator": _text("CHAR", "Between fields: one character, tab or space."),
+    "encoding": _text("NAME", "Such as cp1250 or shift_jis."),
+    "header": Annotated[bool | None, Option("--header/--no-header", help="Whether the columns have names.")],
+    "sheet": _text("NAME", "The sheet of a workbook."),
+}
+
+
+def with_reading_flags(command: Callable[..., None]) -> Callable[..., None]:
+    """Replace the command's `reading` parameter by the flags for history files. It receives those that were given."""
+
+    @functools.wraps(command)
+    def wrapper(**arguments: Any) -> None:
+        command(reading=given(**{name: arguments.pop(name) for name in _READING}), **arguments)
+
+    own = [parameter for name, parameter in inspect.signature(command).parameters.items() if name != "reading"]
+    added = [
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
+        for name, annotation in _READING.items()
+    ]
+    wrapper.__signature__ = inspect.Signature([*own, *added])  # type: ignore[attr-defined]
+    wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in (*own, *added)}
+    return wrapper
+
+
+def given(**flags: Any) -> dict[str, Any]:
+    return {name: value for name, value in flags.items() if value is not None and value != []}

@@ -1,0 +1,7 @@
+"""History files in, samples out."""
+
+from lkis_stream.formats.history.options import ReadOptions
+from lkis_stream.formats.history.reader import History, open_history
+from lkis_stream.formats.history.rows import Rows
+
+__all__ = ["History", "ReadOptions", "Rows", "open_history"]

@@ -1,0 +1,229 @@
+"""Finds the time among a table's columns and reads it."""
+
+import math
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lkis_stream.errors import DataError
+from lkis_stream.formats import times
+from lkis_stream.formats.history.options import ReadOptions
+from lkis_stream.formats.history.table import Block, Cells, Oddities, Table, as_text
+from lkis_stream.formats.history.values import DecimalMarks, to_floats
+from lkis_stream.formats.names import fold, quote, words
+from lkis_stream.formats.numbers import is_missing
+from lkis_stream.koopman.arrays import Floats, Ints
+
+_EXCEL_1970 = 25_569  # spreadsheets count days from 1899-12-30
+_YEARS_2000_TO_2100 = (9.4e8, 4.2e9)
+_CALENDAR_PARTS = ("year", "month", "day", "hour", "minute", "second")
+_NUMERIC_DATE = re.compile(r"(?<![\d:./-])(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)(?!\d)")
+_UNIT_NAMES = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds", "min": "minutes"}
+_UNIT_NAMES |= {"h": "hours", "d": "days", "excel": "spreadsheet days"}
+
+
+@dataclass(frozen=True)
+class TimeColumns:
+    """One column, a date and a clock time, or a column for each part from the year down."""
+
+    columns: tuple[int, ...]
+    unit: str | None = None  # None: dates
+    decimal: str = "."
+    order: times.DateOrder | None = None
+    clock_only: bool = False
+
+    def cells(self, block: Block) -> Cells:
+        if len(self.columns) == 1:
+            return block.columns[self.columns[0]]
+        parts = [as_text(block.columns[column]) for column in self.columns]
+        if len(parts) == 2:
+            return [f"{day.removesuffix('00:00:00')} {clock}".strip() for day, clock in zip(*parts, strict=True)]
+        return ["{}-{}-{} {}:{}:{}".format(*map(str.strip, row), 0, 0, 0) for row in zip(*parts, strict=True)]
+
+    def read(self, block: Block) -> tuple[Floats, list[int]]:
+        """Seconds, and the rows whose time cannot be read. Those are NaN, as missing times are."""
+        cells = self.cells(block)
+        if isinstance(cells, np.ndarray) and cells.dtype.kind in "Mm":
+            elapsed = cells - np.datetime64(0, "s") if cells.dtype.kind == "M" else cells
+            return elapsed / np.timedelta64(1, "s"), []
+        if self.unit is None:
+            seconds = [self._date(cell) for cell in as_text(cells)]
+            return np.array(seconds, np.float64), [row for row, second in enumerate(seconds) if second is None]
+        numbers, unread = to_floats(cells, self.decimal)
+        if self.unit == "excel":
+            numbers = np.round((numbers - _EXCEL_1970) * times.DAY, 3)
+        else:
+            numbers = times.epoch_seconds(numbers, None if self.unit == "epoch" else self.unit)  # type: ignore[arg-type]
+        return np.where(np.abs(numbers) < times.MAX_SECONDS, numbers, np.nan), unread
+
+    def _date(self, cell: str) -> float | None:
+        try:
+            return times.parse_date(cell, self.order)
+        except ValueError:
+            return math.nan if is_missing(cell) else None
+
+    def describe(self, table: Table) -> str:
+        names = " and ".join(quote(table.label(column)) for column in self.columns)
+        order = {"dmy": "day first", "mdy": "month first"}.get(self.order or "")
+        how = _UNIT_NAMES.get(self.unit or "") or order
+        return f"{names} ({how})" if how else names
+
+
+def steps_by_key(seconds: Floats, keys: Ints) -> Floats:
+    """The steps between neighbouring rows of each stream."""
+    order = np.argsort(keys, kind="stable")
+    with np.errstate(invalid="ignore", over="ignore"):
+        steps = np.diff(seconds[order])[np.diff(keys[order]) == 0]
+    return steps[np.isfinite(steps)]
+
+
+class TimeFinder:
+    def __init__(self, table: Table, options: ReadOptions, marks: DecimalMarks, keys: Ints) -> None:
+        self._table, self._options, self._marks, self._keys = table, options, marks, keys
+
+    def find(self, free: Sequence[int]) -> TimeColumns | None:
+        """By its name if its content agrees, or else by its content alone."""
+        names = self._table.names
+        ranked = sorted((rank, c) for c in free if (rank := times.time_name_rank(names[c])) is not None)
+        for column in [column for _, column in ranked]:
+            if self._holds_dates(column) or self.counts_time(column, named=True):
+                return self.use(column, free)
+        for column in free:
+            if self._holds_dates(column) or (len(free) > 1 and self.counts_time(column, named=False)):
+                return self.use(column, free)
+        by_name = {fold(names[column]): column for column in free}
+        parts = [by_name.get(part) for part in _CALENDAR_PARTS]
+        if len(present := [*parts, None][: [*parts, None].index(None)]) >= 3:
+            return TimeColumns(tuple(column for column in present if column is not None))
+        for _, column in ranked:
+            if (sample := self._sample(column)) and len(to_floats(sample, self._marks.likely(column))[1]) == len(
+                sample
+            ):
+                raise self._not_a_time(column)
+        return None
+
+    def use(self, column: int, free: Sequence[int]) -> TimeColumns:
+        cells = self._table.head.columns[column]
+        if isinstance(cells, np.ndarray) and cells.dtype.kind == "m":
+            return TimeColumns((column,))
+        if not self._holds_dates(column):
+            return self._numeric(column)
+        columns: tuple[int, ...] = (column,)
+        others = [other for other in free if other != column]
+        if self._is_clock(column):
+            days = [other for other in others if self._holds_dates(other) and self._is_day(other)]
+            if not days:
+                return TimeColumns(columns, clock_only=True)
+            columns = (days[0], column)
+        elif self._is_day(column) and (clocks := [other for other in others if self._is_clock(other)]):
+            columns = (column, clocks[0])
+        found = TimeColumns(columns)
+        return replace(found, order=self._options.date_order or self._date_order(columns[0]))
+
+    def _sample(self, column: int) -> list[str]:
+        cells = self._table.head.columns[column]
+        spread = as_text(cells[:: max(len(cells) // 50, 1)])
+        return [cell.strip() for cell in spread if not is_missing(cell)]
+
+    def _holds_dates(self, column: int) -> bool:
+        cells = self._table.head.columns[column]
+        if isinstance(cells, np.ndarray) and cells.dtype.kind == "M":
+            return True
+        sample = self._sample(column)
+        named = times.time_name_rank(self._table.names[column]) is not None and not self._options.time_unit
+        dates = sum(times.is_date(cell) or (named and times.is_compact_date(cell)) for cell in sample)
+        return dates > 0.6 * len(sample)
+
+    def _is_clock(self, column: int) -> bool:
+        sample = self._sample(column)
+        return sum(map(times.is_clock_only, sample)) > 0.6 * len(sample)
+
+    def _is_day(self, column: int) -> bool:
+        return all(":" not in cell.removesuffix("00:00:00") for cell in self._sample(column))
+
+    def _numbers(self, column: int) -> Floats:
+        return to_floats(self._table.head.columns[column], self._marks.likely(column))[0]
+
+    def counts_time(self, column: int, named: bool) -> bool:
+        """A column called `time` may be a response time, and `T` a temperature. Those do not run one way."""
+        cells, name = self._table.head.columns[column], self._table.names[column]
+        if isinstance(cells, np.ndarray) and cells.dtype.kind == "m":
+            return named or column == 0
+        numbers = self._numbers(column)
+        finite = numbers[np.isfinite(numbers)]
+        if 2 * len(finite) <= len(numbers):
+            return False
+        is_epoch = _YEARS_2000_TO_2100[0] < np.median(times.epoch_seconds(finite)) < _YEARS_2000_TO_2100[1]
+        steps = steps_by_key(numbers, self._keys)
+        steps = steps[steps != 0]
+        if not len(steps):
+            return named and bool(is_epoch)
+        one_way = max(np.mean(steps > 0), np.mean(steps < 0)) > 0.9
+        even = np.mean(np.abs(steps - np.median(steps)) <= 0.01 * abs(np.median(steps)))
+        if named:
+            return bool(is_epoch or (one_way and (even > 0.5 or len(name) > 1)))
+        if is_epoch:
+            return bool(one_way and (even > 0.5 or (column == 0 and not name)))
+        return bool(column == 0 and not name and len(steps) > 4 and even > 0.9 and abs(np.median(steps)) != 1)
+
+    def _numeric(self, column: int) -> TimeColumns:
+        numbers, name = self._numbers(column), self._table.names[column]
+        numbers = numbers[np.isfinite(numbers)]
+        if not len(numbers):
+            raise self._not_a_time(column)
+        unit = self._options.time_unit or times.unit_in_name(name)
+        if unit is None and 30_000 < numbers.min() <= numbers.max() < 60_000:
+            fractions = numbers[numbers % 1 != 0]
+            # Seconds have few decimals. Fractions of a day have many, and come to whole seconds.
+            seconds = fractions * times.DAY
+            endless = np.any(np.abs(fractions - fractions.round(4)) > 1e-9)
+            is_dated = {"date", "datetime", "datum"} & set(words(name))
+            if is_dated or (len(fractions) and (fold(name) == "timestamp" or (endless and _near_whole(seconds)))):
+                unit = "excel"  # type: ignore[assignment]
+        # A count from zero stays in seconds however large it gets; epoch times may even mix units.
+        by_size = "epoch" if np.median(np.abs(numbers)) > 1e8 else "s"
+        return TimeColumns((column,), unit or by_size, self._marks.certain(column))
+
+    def _not_a_time(self, column: int) -> DataError:
+        example = quote(next(iter(self._sample(column)), ""))
+        return DataError(
+            f"{quote(self._table.label(column))} holds {example}, which is not a time that can be read; write it like "
+            "2024-01-31 23:59:00, or pass --time-column with another column or `none`"
+        )
+
+    def _numeric_dates(self, column: int) -> Iterator[tuple[int, re.Match[str]]]:
+        """Each new date of the form 03/04/2024, through the whole file."""
+        previous = None
+        for block in self._table.read(Oddities()):
+            for line, cell in zip(block.lines, as_text(block.columns[column]), strict=True):
+                if (date := _NUMERIC_DATE.search(cell)) and date[0] != previous:
+                    previous = date[0]
+                    yield line, date
+
+    def _date_order(self, column: int) -> times.DateOrder | None:
+        if not any(_NUMERIC_DATE.search(cell) for cell in self._sample(column)):
+            return None
+        doubt, first = None, None
+        for line, date in self._numeric_dates(column):
+            first = first or date
+            left, middle = int(date[1]), int(date[3])
+            if len(date[4]) == 2 and date is not first and date.group(1, 3) == first.group(1, 3):
+                return "ymd"  # from one date to the next it is the last part that changes
+            if middle > 12:
+                return "mdy"
+            if left > 12 and (len(date[4]) == 4 or date is not first):
+                return "dmy"
+            if left != middle and left <= 12 and date[2] != ".":
+                doubt = doubt or (line, date[0])
+        if doubt:
+            raise DataError(
+                f"{self._table.line_word} {doubt[0]}, {quote(self._table.label(column))}: {quote(doubt[1])} could be "
+                "day/month or month/day, and no date in the file tells; pass --date-order dmy or --date-order mdy"
+            )
+        return "dmy"
+
+
+def _near_whole(numbers: Floats) -> bool:
+    return bool(np.all(np.abs(numbers - numbers.round()) < 0.1))

@@ -1,0 +1,127 @@
+"""Turns rows of text cells, from a text file or a sheet, into a table."""
+
+import re
+from collections.abc import Callable, Iterator, Sequence
+from itertools import islice
+
+from lkis_stream.errors import DataError
+from lkis_stream.formats.history.header import Heading, Row, find_heading, is_comment, is_datum
+from lkis_stream.formats.history.table import Block, Oddities, Table, block_rows
+from lkis_stream.formats.names import fold, quote
+
+Numbered = tuple[int, Row]
+HEAD_ROWS = 500
+_HEAD_CELLS = 200_000
+_FOOTER_ROWS = 6
+_SUMMARY = re.compile(
+    r"(?:(?:grand |sub)?totals?|totale|sum|summe|gesamt|average|avg|mean|mittelwert|moyenne|median|min|minimum|max"
+    r"|maximum|count|std|stdev|итого|合计|合計):?"
+)
+
+
+def first_rows(rows: Iterator[Numbered]) -> list[Numbered]:
+    head, cells = [], 0
+    for numbered in islice(rows, HEAD_ROWS):
+        head.append(numbered)
+        cells += len(numbered[1])
+        if cells > _HEAD_CELLS and len(head) > 3:
+            break
+    return head
+
+
+def grid_table(
+    kind: str,
+    rows: Callable[[], Iterator[Numbered]],
+    header: bool | None,
+    expected: Sequence[str],
+    *,
+    line_word: str,
+    marks_empty_cells: bool = True,
+) -> Table:
+    head = first_rows(rows())
+    heading = find_heading([row for _, row in head], header, expected)
+
+    def read(oddities: Oddities) -> Iterator[Block]:
+        body = _Body(heading, line_word, marks_empty_cells, oddities)
+        return body.blocks(islice(rows(), heading.start, None))
+
+    table = Table(kind if heading.row else f"{kind}, no header", heading.names, read, line_word)
+    if heading.skipped:
+        line, row = head[heading.skipped[0]]
+        example = f"{line_word} {line}, {_show(row)}"
+        table.notes.append(f"{line_word}s above the data that were skipped: {len(heading.skipped)} (first: {example})")
+    return table
+
+
+def _show(row: Row) -> str:
+    return quote(" ".join(row[:20]).strip())
+
+
+class _Body:
+    def __init__(self, heading: Heading, line_word: str, marks_empty_cells: bool, oddities: Oddities) -> None:
+        self._heading = heading
+        self._width = len(heading.names)
+        self._line_word = line_word
+        self._marks_empty_cells = marks_empty_cells
+        self._oddities = oddities
+
+    def blocks(self, numbered: Iterator[Numbered]) -> Iterator[Block]:
+        width, size = self._width, block_rows(self._width)
+        lines: list[int] = []
+        rows: list[Row] = []
+        names = self._heading.row
+        for line, row in numbered:
+            if len(row) != width or not row[0][:1].isdigit() or row == names:
+                mended = self._mend(line, row)
+                if mended is None:
+                    continue
+                row = mended
+            lines.append(line)
+            rows.append(row)
+            if len(rows) == size + _FOOTER_ROWS:  # the last rows wait, in case they are the file's totals
+                yield Block(list(zip(*rows[:size], strict=True)), lines[:size])
+                del rows[:size], lines[:size]
+        self._drop_footer(lines, rows)
+        if rows:
+            yield Block(list(zip(*rows, strict=True)), lines)
+
+    def _mend(self, line: int, row: Row) -> Row | None:
+        width = self._width
+        if not any(map(str.strip, row)):
+            return row if row == [""] and width == 1 else None  # pandas writes a lone missing value as ""
+        if row[0].lstrip("\ufeff") == (self._heading.row or [None])[0] and row[1:] == (self._heading.row or [])[1:]:
+            self._oddities.add("repeats of the header that were skipped", f"{self._line_word} {line}")
+            return None
+        if len(row) == width and not (is_comment(row) and (width == 1 or not any(map(is_datum, row[1:])))):
+            return row
+        place = f"{self._line_word} {line}"
+        if is_comment(row) or not any(map(is_datum, row[:100])) or re.fullmatch(r"[\[(].*[\])]", " ".join(row)):
+            self._oddities.add(f"{self._line_word}s without data that were skipped", f"{place}, {_show(row)}")
+            return None
+        if any(map(str.strip, row[width:])):
+            raise DataError(
+                f"{place} has {len(row)} fields where the others have {width}: {_show(row)}. "
+                "Put quotes around a value that holds the separator, or set --separator"
+            )
+        if len(row) < width:
+            if not self._marks_empty_cells and not _is_summary(row):
+                raise DataError(
+                    f"{place} has {len(row)} fields where the others have {width}, and spaces do not show which is "
+                    f"missing: {_show(row)}. Write NaN for a missing value"
+                )
+            self._oddities.add("short rows, whose last columns were taken as missing", place)
+        return row[:width] + [""] * (width - len(row))
+
+    def _drop_footer(self, lines: list[int], rows: list[Row]) -> None:
+        keys = {row[0] for row in rows[:-_FOOTER_ROWS]}
+        for _ in range(min(_FOOTER_ROWS, len(rows) - 1)):
+            last = rows[-1]
+            is_remark = self._width > 1 and not any(map(is_datum, last)) and not any(last[1:])
+            if not (_is_summary(last) or is_remark) or (last[0] and last[0] in keys):
+                return
+            place = f"{self._line_word} {lines.pop()}, {_show(rows.pop())}"
+            self._oddities.add("totals and remarks below the data that were skipped", place)
+
+
+def _is_summary(row: Row) -> bool:
+    return _SUMMARY.fullmatch(fold(next((cell for cell in row if cell.strip()), ""))) is not None

@@ -1,0 +1,154 @@
+"""Finds the column names and the first row of data among titles, export details and rows of units."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+from lkis_stream.errors import DataError
+from lkis_stream.formats.history.table import check_width
+from lkis_stream.formats.names import fold, tidy
+from lkis_stream.formats.numbers import is_missing, parse_number
+from lkis_stream.formats.times import is_date, time_name_rank
+
+Row = list[str]
+_UNIT = re.compile(
+    r"[\[(].*[\])]|.*[°%].*|deg ?[cf]?|[mkμun]?(?:s|m|g|v|a|w|wh|pa|hz|bar|l|n|nm|j)\d?(?:/\w+)?"
+    r"|rpm|psi|ppm|hpa|c|f|k|h|min|sec|db|avg|smp|utc|units?"
+)
+
+
+@dataclass(frozen=True)
+class Heading:
+    names: list[str]
+    row: Row | None  # as it stands in the file
+    start: int  # index of the first row of data
+    skipped: list[int]  # rows above it that are neither blank nor the names
+
+
+@lru_cache(maxsize=4096)
+def is_datum(cell: str) -> bool:
+    """Whether a cell holds a number or a time, and so cannot be a name."""
+    if is_missing(cell) or cell.endswith(","):
+        return False
+    return parse_number(cell) is not None or parse_number(cell, ",") is not None or is_date(cell)
+
+
+def is_comment(row: Row) -> bool:
+    first = row[0].lstrip()
+    return first.startswith(("#", "//", "```")) and not is_missing(first)
+
+
+def usual_width(rows: Sequence[Row]) -> int:
+    """The most common width among rows that hold data, the later of which say most."""
+    filled = [row for row in rows if any(map(str.strip, row)) and not is_comment(row)]
+    data = [row for row in filled if any(map(is_datum, row[:50]))] or filled
+    return Counter(map(len, data[len(data) // 3 :])).most_common(1)[0][0] if data else 0
+
+
+def find_heading(rows: Sequence[Row], header: bool | None, expected: Sequence[str]) -> Heading:
+    """`header` overrules the judgement whether there are names; `expected` are names to look out for."""
+    width = usual_width(rows)
+    check_width(width)
+    filled = [index for index, row in enumerate(rows) if any(map(str.strip, row))]
+    if not filled:
+        raise DataError("the file is empty")
+    body = [rows[index] for index in filled if len(rows[index]) == width]
+    numeric = _data_columns(body[len(body) // 2 :][-40:], width)
+
+    def tally(index: int) -> tuple[int, int]:
+        cells = [rows[index][column] for column in numeric if column < len(rows[index])]
+        data = sum(map(is_datum, cells))
+        return data, sum(not is_missing(cell) for cell in cells) - data
+
+    def is_plain_data(index: int) -> bool:
+        data, words = tally(index)
+        return data > 3 * words and len(rows[index]) >= width and not is_comment(rows[index])
+
+    first = next((index for index in filled if is_plain_data(index)), None)
+    if first is None:
+        first = next((index for index in filled if tally(index)[0] and len(rows[index]) >= width), len(rows))
+    above = [index for index in filled if index < first]
+    chosen = None
+    if header is not False:
+        candidates = [index for index in above if _could_be_names(rows[index], width, *tally(index))]
+        chosen = _best(rows, candidates, width, {fold(name) for name in expected})
+        if chosen is None and first < len(rows) and (header or _is_numeric_header(rows[first])):
+            chosen = above[-1] if above and len(rows[above[-1]]) == width else first
+
+    # Rows between the names and the first clean row are data with a flaw, unless they hold no value at all.
+    def is_flawed_data(index: int) -> bool:
+        row = rows[index]
+        if is_comment(row) or (chosen is None and len(row) < width):
+            return False
+        blank = all(is_missing(cell) for cell in row) and not any(cell.strip() == "-" for cell in row)
+        return bool(tally(index)[0]) or blank or (width == 1 and chosen is not None and not _is_unit(row[0]))
+
+    after = -1 if chosen is None else chosen
+    start = next((index for index in above if index > after and is_flawed_data(index)), max(first, after + 1))
+    skipped = [index for index in above if index < start and index != chosen]
+    if chosen is None:
+        return Heading([""] * width, None, start, skipped)
+    groups = rows[chosen - 1] if chosen - 1 in skipped else []
+    return Heading(_names(rows[chosen], groups, width), rows[chosen], start, skipped)
+
+
+def _data_columns(rows: Sequence[Row], width: int) -> list[int]:
+    def holds_data(column: int) -> bool:
+        cells = [row[column] for row in rows if not is_missing(row[column])]
+        return 2 * sum(map(is_datum, cells)) >= len(cells) > 0
+
+    return [column for column in range(width) if holds_data(column)]
+
+
+def _could_be_names(row: Row, width: int, data: int, words: int) -> bool:
+    names = [cell for cell in _uncommented(row) if cell.strip()]
+    if is_comment(row) and (len(_uncommented(row)) != width or ":" in row[0]):
+        return False
+    if len(row) < width - 1 or 2 * len(names) < width or (len(row) < width and len(names) < 2):
+        return False
+    # Sensors may be named by numbers, as in "time,101,102".
+    return words > data or not data + words or time_name_rank(row[0]) is not None
+
+
+def _best(rows: Sequence[Row], candidates: list[int], width: int, expected: set[str]) -> int | None:
+    def merit(index: int) -> tuple[float, ...]:
+        cells = {fold(cell) for cell in _uncommented(rows[index]) if not is_missing(cell)}
+        names = min(len(cells), width) - 0.4 * sum(map(_is_unit, cells)) - sum(map(is_datum, cells)) / (width + 1)
+        time_rank = min((rank for cell in cells if (rank := time_name_rank(cell)) is not None), default=99)
+        adjoins_next = index + 1 < len(rows) and any(rows[index + 1])  # a title has a blank line below it
+        return len(cells & expected), not is_comment(rows[index]), time_rank < 99, names, -time_rank, adjoins_next
+
+    return max((index for index in candidates if not all(map(is_missing, rows[index]))), key=merit, default=None)
+
+
+def _is_unit(cell: str) -> bool:
+    return _UNIT.fullmatch(fold(cell)[:40]) is not None
+
+
+def _is_numeric_header(row: Row) -> bool:
+    """pandas calls unnamed columns 0, 1, 2. A row with the time's name over numbered sensors also passes for data."""
+    cells = [cell.strip() for cell in row]
+    numbers = cells[1:] if not cells[0] else cells
+    counts_up = numbers == [str(number) for number in range(len(numbers))]
+    return len(cells) > 1 and (counts_up or time_name_rank(cells[0]) is not None)
+
+
+def _uncommented(row: Row) -> Row:
+    """NumPy writes its header as a comment."""
+    return [row[0].lstrip()[1:], *row[1:]] if row[0].lstrip().startswith("#") and row[0].strip() != "#" else row
+
+
+def _names(row: Row, groups: Row, width: int) -> list[str]:
+    names = [tidy(cell) for cell in _uncommented(row)]
+    if len(names) == width - 1:
+        names.insert(0, "")  # R gives no name to its column of row names
+    names += [""] * (width - len(names))
+    counts = Counter(names)
+    group = ""
+    for column, cell in enumerate(groups[: len(names)] if len(groups) > 1 else []):
+        group = tidy(cell) or group
+        if names[column] and counts[names[column]] > 1:
+            names[column] = f"{group} {names[column]}".strip()
+    return names

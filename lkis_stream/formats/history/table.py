@@ -1,0 +1,81 @@
+"""What every file format is first turned into: named columns of cells, in blocks."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lkis_stream.errors import DataError
+
+MAX_COLUMNS = 10_000
+MAX_LINE = 4 << 20  # characters
+_BLOCK_CELLS = 1 << 17
+
+# Text, or an array of numbers, datetime64 or timedelta64 from a format that has types.
+Cells = Sequence[str] | NDArray[Any]
+
+
+@dataclass(frozen=True)
+class Block:
+    columns: Sequence[Cells]
+    lines: Sequence[int]  # where each row stands in the file, counted from 1
+
+
+@dataclass
+class Oddities:
+    """Counts what was passed over or mended, and keeps the first example of each kind."""
+
+    counts: Counter[str] = field(default_factory=Counter)
+    examples: dict[str, str] = field(default_factory=dict)
+
+    def add(self, kind: str, example: str, count: int = 1) -> None:
+        self.counts[kind] += count
+        self.examples.setdefault(kind, example)
+
+    def sentences(self) -> list[str]:
+        return [f"{kind}: {count:,} (first: {self.examples[kind]})" for kind, count in self.counts.items()]
+
+
+@dataclass
+class Table:
+    kind: str  # the format, for people to read
+    names: list[str]  # empty text where a column has no name
+    read: Callable[[Oddities], Iterator[Block]]  # from the start, on every call
+    line_word: str = "row"
+    decimal: str | None = "."  # what the format suggests; None if it suggests nothing
+    notes: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        check_width(len(self.names))
+
+    @cached_property
+    def head(self) -> Block:
+        """The first block, from which the roles of the columns are judged."""
+        block = next(self.read(Oddities()), None)
+        if block is None:
+            raise DataError("there are no rows of data")
+        return block
+
+    def label(self, column: int) -> str:
+        return self.names[column] or f"column {column + 1}"
+
+
+def check_width(columns: int) -> None:
+    if columns > MAX_COLUMNS:
+        raise DataError(f"{columns:,} columns; the limit is {MAX_COLUMNS:,}. Each row must be one instant in time")
+
+
+def block_rows(width: int) -> int:
+    return min(max(_BLOCK_CELLS // max(width, 1), 64), 16_384)
+
+
+def as_text(cells: Cells) -> Sequence[str]:
+    if not isinstance(cells, np.ndarray):
+        return cells
+    if cells.dtype.kind == "f":
+        return ["" if cell != cell else repr(cell).removesuffix(".0") for cell in cells.tolist()]
+    return cells.astype(str).tolist()

@@ -1,0 +1,92 @@
+"""Turns a column of cells into numbers."""
+
+import math
+import re
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from lkis_stream.errors import DataError
+from lkis_stream.formats.history.table import Cells, Table
+from lkis_stream.formats.names import fold, quote
+from lkis_stream.formats.numbers import is_missing, parse_number
+from lkis_stream.koopman.arrays import Bools, Floats
+
+_OTHER_MARK = {".": ",", ",": "."}
+_EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_NORMAL_LABELS = frozenset({"normal", "ok", "good", "healthy", "nominal", "benign", "n", "f"})
+
+
+def to_floats(cells: Cells, decimal: str) -> tuple[Floats, list[int]]:
+    """The column's numbers, and the rows that hold a word instead. Those are NaN, as missing values are."""
+    if isinstance(cells, np.ndarray):
+        if cells.dtype.kind in "Mm":
+            return np.full(len(cells), np.nan), list(range(len(cells)))
+        return cells.astype(np.float64), []
+    joined = "\0".join(cells)
+    if "_" not in joined and _OTHER_MARK[decimal] not in joined:
+        plain = cells if decimal == "." else joined.replace(",", ".").split("\0")
+        try:
+            if len(plain) == len(cells):
+                return np.array([float(cell) if cell else math.nan for cell in plain]), []
+        except ValueError:
+            pass
+    known = {cell: _either_mark(cell, decimal) for cell in set(cells)}
+    numbers = [known[cell] for cell in cells]
+    return np.array(numbers, np.float64), [row for row, number in enumerate(numbers) if number is None]
+
+
+def _either_mark(cell: str, decimal: str) -> float | None:
+    """A cell that makes sense only with the other mark is not in doubt."""
+    number = parse_number(cell, decimal)
+    return parse_number(cell, _OTHER_MARK[decimal]) if number is None else number
+
+
+def to_labels(cells: Cells) -> Bools:
+    """True for a number other than 0, and for a word other than those for 'normal'."""
+    numbers, words = to_floats(cells, ".")
+    labels = np.nan_to_num(numbers) != 0
+    labels[words] = [fold(str(cells[row])) not in _NORMAL_LABELS for row in words]
+    return labels
+
+
+def _proven_mark(cells: Iterable[str]) -> str | None:
+    votes = {".": 0, ",": 0}
+    for cell in cells:
+        if ("." in cell or "," in cell) and not _EITHER_WAY.fullmatch(cell.strip()) and not is_missing(cell):
+            fits = [mark for mark in ".," if parse_number(cell, mark) is not None]
+            if fits:
+                votes[fits[0] if len(fits) == 1 else "." if "." in cell else ","] += 1
+    return max(votes, key=votes.__getitem__) if any(votes.values()) else None
+
+
+class DecimalMarks:
+    """1,234 may be about one or about a thousand. Other cells of the column say which, or else other columns."""
+
+    def __init__(self, table: Table, given: str | None) -> None:
+        self._table = table
+        self._given = given
+        self._texts: list[Sequence[str]] = [() if isinstance(c, np.ndarray) else c for c in table.head.columns]
+        self._proven = [None if given else _proven_mark(cells[:2000]) for cells in self._texts]
+        proven = set(self._proven) - {None}
+        self._common = proven.pop() if len(proven) == 1 and table.decimal != "." else None
+
+    def likely(self, column: int) -> str:
+        mark = self._given or self._proven[column] or self._common
+        if mark is None and any("." in cell for cell in self._texts[column][:2000]):
+            return "."
+        return mark or self._table.decimal or "."
+
+    def certain(self, column: int) -> str:
+        """As `likely`, but a column that could be read either way is refused."""
+        if not (self._given or self._proven[column] or self._common or self._table.decimal == ","):
+            for line, cell in zip(self._table.head.lines, self._texts[column], strict=False):
+                if "," in cell and _EITHER_WAY.fullmatch(cell.strip()):
+                    return _proven_mark(self._texts[column]) or self._refuse(column, line, cell)
+        return self.likely(column)
+
+    def _refuse(self, column: int, line: int, cell: str) -> str:
+        raise DataError(
+            f"{self._table.line_word} {line}, {quote(self._table.label(column))}: the comma in {quote(cell)} could be "
+            "a decimal mark or separate thousands; pass --decimal , for the first or --decimal . for the second"
+        )
