@@ -10,7 +10,7 @@ from prometheus_client.registry import Collector
 
 from lkis_stream.detection.outcomes import Blame
 from lkis_stream.koopman.arrays import Floats
-from lkis_stream.service.metrics.streams import StreamTable
+from lkis_stream.service.metrics.streams import STATUS, StreamTable
 
 STATES = ("alarm", "silent", "drift", "warming", "normal")
 # A stream keeps its place this long after an incident, for the alert rule and for whoever comes to look.
@@ -57,25 +57,19 @@ class FleetCollector(Collector):
         for table in tables:
             with table.lock:
                 statuses.append(table.status.copy())
-        shown = self._most_urgent(tables, statuses, now)
-        yield from _model_families(tables)
-        yield from _count_families(statuses, len(shown))
-        yield from _stream_families(shown)
-
-    def _most_urgent(self, tables: tuple[StreamTable, ...], statuses: list[np.ndarray], now: float) -> list[_Shown]:
-        if not tables:
-            return []
-        slots = [np.flatnonzero(status["live"]) for status in statuses]
-        urgency = np.concatenate([_urgency(status, now)[live] for status, live in zip(statuses, slots, strict=True)])
-        owners = np.repeat(np.arange(len(tables)), [len(live) for live in slots])
-        all_slots = np.concatenate(slots)
-        shown: dict[str, _Shown] = {}
+        status = np.concatenate(statuses) if tables else np.empty(0, STATUS)
+        starts = np.cumsum([0, *map(len, statuses)])
+        live = np.flatnonzero(status["live"])
         # The sort is stable, so calm streams keep their series from one scrape to the next.
-        for index in np.argsort(-urgency, kind="stable")[: self._max_streams]:
+        chosen = live[np.argsort(-_urgency(status, now)[live], kind="stable")[: self._max_streams]]
+        shown: dict[str, _Shown] = {}
+        for index, owner in zip(chosen, np.searchsorted(starts, chosen, side="right") - 1, strict=True):
             # One key can be live on two partitions; Prometheus would refuse the same series twice.
-            if stream := _read_stream(tables[owners[index]], int(all_slots[index]), now):
+            if stream := _read_stream(tables[owner], int(index - starts[owner]), now):
                 shown.setdefault(stream.key, stream)
-        return list(shown.values())
+        yield from _model_families(tables)
+        yield from _count_families(status, len(shown))
+        yield from _stream_families(list(shown.values()))
 
 
 def _urgency(status: np.ndarray, now: float) -> np.ndarray:
@@ -111,12 +105,10 @@ def _model_families(tables: tuple[StreamTable, ...]) -> Iterator[Metric]:
     yield from (info, modified)
 
 
-def _count_families(statuses: list[np.ndarray], shown: int) -> Iterator[Metric]:
-    counts = np.zeros(len(STATES), np.int64)
-    for status in statuses:
-        conditions = [status["alarm"], status["silent"], status["drift"], np.isnan(status["score"])]
-        states = np.select(conditions, range(len(conditions)), default=STATES.index("normal"))
-        counts += np.bincount(states[status["live"]], minlength=len(STATES))
+def _count_families(status: np.ndarray, shown: int) -> Iterator[Metric]:
+    conditions = [status["alarm"], status["silent"], status["drift"], np.isnan(status["score"])]
+    states = np.select(conditions, range(len(conditions)), default=STATES.index("normal"))
+    counts = np.bincount(states[status["live"]], minlength=len(STATES))
     streams = GaugeMetricFamily("lkis_streams", "Streams held, by the first state that applies.", labels=["state"])
     for state, count in zip(STATES, counts.tolist(), strict=True):
         streams.add_metric([state], count)

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-_STATUS = np.dtype(
+STATUS = np.dtype(
     [
         ("live", "?"),
         ("alarm", "?"),
@@ -32,7 +32,7 @@ _STATUS = np.dtype(
     ],
     align=True,
 )
-_VACANT = np.array((False, False, False, False, np.nan, np.nan, np.nan, np.nan, 0, np.nan, 0.0), _STATUS)
+_VACANT = np.array((False, False, False, False, np.nan, np.nan, np.nan, np.nan, 0, np.nan, 0.0), STATUS)
 
 
 class StreamTable:
@@ -49,7 +49,7 @@ class StreamTable:
         self.lock = threading.Lock()
         self.keys: dict[int, str] = {}
         self.blame: dict[int, tuple[Blame, ...]] = {}  # from each stream's latest incident
-        self.status = np.empty(0, _STATUS)
+        self.status = np.empty(0, STATUS)
         self.observed = np.empty((0, len(self.channels)))
         self.expected = np.empty((0, len(self.channels)))
         self._peak_seconds = peak_seconds

@@ -93,6 +93,14 @@ def test_the_cap_keeps_the_urgent_streams_of_a_large_fleet():
     assert fleet.value("streams", state="normal") == 99_998
 
 
+def test_the_cap_spans_models():
+    fleet = Fleet(max_streams=2)
+    fleet.metrics.add_model("unused", made_up.model(), modified=0)
+    fleet.metrics.add_model("fan", made_up.model(["rpm"]), modified=0).add(0, "restored", alarm=True)
+    assert fleet.shown() == {"restored", "a"}
+    assert fleet.value("stream_info", stream="restored", model="fan") == 1
+
+
 def test_series_vanish_and_a_reused_slot_starts_clean():
     fleet = Fleet()
     firing = Transition(0, 1, "firing", "anomaly", 0, 0, 0, 5, 5, 1, (Blame("temp", 30, 20, 0.8),))
