@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
+from functools import partial
 from itertools import groupby
 from operator import itemgetter
 from typing import Any
@@ -10,8 +11,9 @@ from confluent_kafka import Consumer, KafkaError, KafkaException, Message, Topic
 
 from lkis_stream.service.kafka import options
 from lkis_stream.service.kafka.confluent.admin import ConfluentAdmin
+from lkis_stream.service.kafka.confluent.bounded import BoundedCalls
 from lkis_stream.service.kafka.confluent.connection import Connector
-from lkis_stream.service.kafka.errors import BrokerError, BrokerRefused, OffsetOutOfRange
+from lkis_stream.service.kafka.errors import BrokerError, BrokerRefused, BrokerUnavailable, OffsetOutOfRange
 from lkis_stream.service.kafka.interface import Batch, Commit
 from lkis_stream.service.kafka.membership import Membership
 
@@ -36,6 +38,7 @@ class ConfluentReader:
         self._out_of_range: set[int] = set()
         self._failure: BrokerError | None = None
         self._admin: ConfluentAdmin | None = None
+        self._calls = BoundedCalls()
         config = {
             "group.id": connector.settings.group,  # required, but unused until it subscribes
             "isolation.level": "read_committed",
@@ -102,7 +105,7 @@ class ConfluentReader:
 
     def close(self) -> None:
         with suppress(Exception):
-            self._consumer.close()
+            self._calls.run(self._consumer.close, options.CLOSE_TIMEOUT)
         if self._admin:
             self._admin.close()
 
@@ -182,7 +185,11 @@ class ConfluentMember(ConfluentReader):
 
     def commit(self, offsets: Mapping[int, Commit]) -> None:
         self.membership.generation_for(offsets)
-        _checked(self._consumer.commit(offsets=self.native_offsets(offsets), asynchronous=False))
+        commit = partial(self._consumer.commit, offsets=self.native_offsets(offsets), asynchronous=False)
+        try:
+            _checked(self._calls.run(commit, 2 * self._connector.timeout))
+        except TimeoutError:
+            raise BrokerUnavailable("Kafka did not confirm the offsets in time") from None
 
     def _on_assign(self, consumer: Any, assigned: list[Any]) -> None:
         self._positions = {}

@@ -7,6 +7,7 @@ from typing import Any
 from confluent_kafka import KafkaError, KafkaException, Producer
 
 from lkis_stream.service.kafka import options
+from lkis_stream.service.kafka.confluent.bounded import BoundedCalls
 from lkis_stream.service.kafka.confluent.connection import Connector
 from lkis_stream.service.kafka.confluent.consumer import ConfluentMember
 from lkis_stream.service.kafka.errors import BrokerError, BrokerUnavailable
@@ -44,7 +45,7 @@ class ConfluentProducer:
     def __init__(self, connector: Connector, transactional_id: str | None) -> None:
         self._connector = connector
         self._transactional = transactional_id is not None
-        self._in_transaction = False
+        self._in_transaction = self._closed = False
         self._timeout = 2 * connector.timeout
         self._failure = _FirstFailure(connector)
         config: dict[str, Any] = {
@@ -113,22 +114,27 @@ class ConfluentProducer:
                 self._in_transaction = False
 
     def close(self) -> None:
+        if self._closed:
+            return
+        self._closed = True
         if self._in_transaction:
-            self._in_transaction = False
             with suppress(Exception):
                 self._producer.abort_transaction(options.CLOSE_TIMEOUT)
         with suppress(Exception):
             self._producer.purge(blocking=False)
             self._producer.poll(0)
-        self._producer = None  # the library closes it with the last reference
+            BoundedCalls().run(self._producer.close, options.CLOSE_TIMEOUT)
 
     def _start_transactions(self) -> None:
         try:
             with self._connector.errors("starting transactions"):
                 self._producer.init_transactions(self._connector.timeout)
-        except BrokerUnavailable:
-            self._serve_callbacks(0)
-            raise options.no_transactions("timed out") from None
+        except BrokerError as error:
+            self.close()
+            self._failure.check()
+            if isinstance(error, BrokerUnavailable):
+                raise options.no_transactions("timed out") from None
+            raise
 
     def _begin(self) -> None:
         if self._transactional and not self._in_transaction:
