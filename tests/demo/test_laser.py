@@ -1,0 +1,29 @@
+import numpy as np
+
+from lkis_stream.demo import laser
+from lkis_stream.demo.tally import Tally
+
+
+def test_the_rule_finds_25_collapses_and_13_are_held_out():
+    series = laser.load_series()
+    collapses = laser.find_collapses(series)
+    assert series.shape == (10_093,)
+    assert (len(collapses), sum(rows.start >= laser.TRAINING_ROWS for rows in collapses)) == (25, 13)
+    assert collapses[0] == range(176, 196)
+    assert laser.label_collapses(series).sum() == 25 * 20
+
+
+def test_only_the_first_of_a_run_of_falling_peaks_starts_a_collapse():
+    series = np.zeros(60)
+    series[1:14:2] = [200, 255, 160, 50, 50, 50, 50]
+    assert laser.find_collapses(series) == [range(4, 24)]
+    assert laser.find_collapses(series / 2) == []
+
+
+def test_a_collapse_counts_once_and_only_within_its_rows():
+    tally = Tally([range(10, 30), range(50, 70)])
+    for row in (9, 12, 25, 70):
+        tally.count(row)
+    assert (
+        str(tally) == "Alarmed on 1 of 2 collapses within their labelled rows, with 3 other incidents. Missed: row 50."
+    )

@@ -1,0 +1,40 @@
+import re
+import socket
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import lkis_stream
+
+DEMO = [sys.executable, "-m", "lkis_stream", "demo", "--fast"]
+
+
+def test_the_demo_finds_the_collapses_and_leaves_a_report_and_no_process(tmp_path):
+    done = subprocess.run(DEMO, cwd=tmp_path, capture_output=True, text=True, timeout=600)
+    assert done.returncode == 0, done.stderr
+    folder = tmp_path / "lkis-demo"
+
+    alarm = lkis_stream.load(folder / "laser.lkis").detect(np.loadtxt(folder / "live.csv", skiprows=1)).alarm
+    opened = 5000 + np.flatnonzero(np.diff(alarm.astype(int), prepend=0) == 1)
+    assert [int(row) for row in re.findall(r"row +(\d+) +FIRING", done.stdout)] == opened.tolist()
+    assert "Santa Fe laser" in (folder / "report.html").read_text()
+
+    ports = re.findall(r"127\.0\.0\.1:(\d+)", done.stdout)
+    assert len(ports) == 2
+    for port in ports:
+        with pytest.raises(ConnectionRefusedError):
+            socket.create_connection(("127.0.0.1", int(port)))
+
+    caught, others = re.search(r"Alarmed on (\d+) of 13 collapses .* with (\d+) other", done.stdout).groups()
+    assert int(caught) >= 12
+    assert int(others) <= 5
+
+
+def test_the_demo_does_not_write_over_other_files(tmp_path):
+    (tmp_path / "history.csv").write_text("mine")
+    done = subprocess.run([*DEMO, "--output", tmp_path], capture_output=True, text=True, timeout=120)
+    assert done.returncode == 1
+    assert "not the demo's" in done.stderr
+    assert (tmp_path / "history.csv").read_text() == "mine"
