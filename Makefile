@@ -1,0 +1,45 @@
+# Every target builds the virtual environment that it needs. Pass options as ARGS="...".
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(abspath $(VENV))/bin
+export PATH := $(BIN):$(PATH)
+
+.PHONY: help demo test lint kafka bench quality speed chaos
+
+help: ## List the targets
+	@awk -F ':.*## ' '/^[a-z]+:.*## / {printf "make %-8s %s\n", $$1, $$2}' Makefile
+
+demo: $(VENV)/.has-demo ## Train on the laser series, stream it through Kafka and watch the alarms
+	"$(BIN)/lkis-stream" demo $(ARGS)
+
+test: $(VENV)/.has-dev ## Run every test; those on Apache Kafka need Java 17 and Maven
+	"$(BIN)/python" -m pytest $(ARGS)
+
+lint: $(VENV)/.has-dev ## Check style, types and the direction of imports
+	"$(BIN)/ruff" check .
+	"$(BIN)/ruff" format --check .
+	"$(BIN)/mypy"
+	"$(BIN)/lint-imports"
+
+kafka: ## Run Apache Kafka on 127.0.0.1:9092 until Ctrl-C
+	$(PYTHON) -m devtools.kafka_cluster $(ARGS)
+
+bench: $(VENV)/.has-bench ## Repeat the paper's experiments
+	"$(BIN)/python" -m bench.paper $(ARGS)
+
+quality: $(VENV)/.has-bench ## Measure detection quality beside the baselines
+	"$(BIN)/python" -m bench.quality $(ARGS)
+
+speed: $(VENV)/.has-dev ## Measure throughput, latency and memory beside the peers
+	"$(BIN)/python" -m bench.speed $(ARGS)
+
+chaos: $(VENV)/.has-dev ## Crash daemons and brokers, then check every record
+	"$(BIN)/python" -m bench.chaos $(ARGS)
+
+$(VENV)/bin/pip:
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or later is needed: make PYTHON=python3.11")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.has-%: pyproject.toml | $(VENV)/bin/pip
+	"$(BIN)/python" -m pip install --editable '.[$*]'
+	@touch $@
