@@ -16,9 +16,9 @@ class Record(NamedTuple):
     value: bytes | None
 
 
-def create_topic(client: Client, topic: str, partitions: int) -> None:
+def create_topic(client: Client, topic: str, partitions: int, config: dict[str, str] | None = None) -> None:
     with closing(client.admin()) as admin:
-        ensure_topics(admin, [TopicSpec(topic, partitions)])
+        ensure_topics(admin, [TopicSpec(topic, partitions, config or {})])
 
 
 def read_topic(client: Client, topic: str, timeout: float = 300) -> Iterator[Record]:

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lkis_stream.detection.outcomes import LEFT_OUT, Bools, Flag, Floats, Ints
+from lkis_stream.formats.forecast_json import forecast_objects
 
 VERSION = 1
 MAX_DETAIL_CHARACTERS = 500
@@ -38,7 +39,7 @@ class ScoreEvent(msgspec.Struct, gc=False):
     flags: tuple[str, ...]
     model: str
     source: Source
-    forecast: dict[str, list[float | None]] | None
+    forecast: msgspec.Raw | None
 
 
 class ChannelBlame(msgspec.Struct):
@@ -100,15 +101,9 @@ def encode_scores(
         map(_FLAG_NAMES.__getitem__, flags.tolist()),
         repeat(model),
         map(Source, repeat(partition), offsets.tolist()),
-        repeat(None) if forecast is None else _forecasts(channels, forecast),
+        repeat(None) if forecast is None else map(msgspec.Raw, forecast_objects(channels, forecast)),
     )
     return list(map(_encoder.encode, events))
-
-
-def _forecasts(channels: Sequence[str], forecast: Floats) -> Iterable[dict[str, list[float]] | None]:
-    cold = np.isnan(forecast[:, 0, 0]).tolist()
-    for is_cold, by_channel in zip(cold, forecast.transpose(0, 2, 1), strict=True):
-        yield None if is_cold else dict(zip(channels, by_channel.tolist(), strict=True))
 
 
 class DeadLetter(msgspec.Struct):

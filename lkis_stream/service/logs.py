@@ -13,6 +13,7 @@ from lkis_stream.service.settings import LogSettings
 log = logging.getLogger(__name__)
 
 _LINES_PER_WINDOW = 20
+_LIBRARY_LINES_PER_WINDOW = 5
 _WINDOW_SECONDS = 60
 
 
@@ -35,11 +36,33 @@ class _Formatter(logging.Formatter):
         return f"{line_text}\n{trace}" if trace else line_text
 
 
+class _Tally:
+    """Counts the lines of each kind within a minute."""
+
+    def __init__(self, clock: Callable[[], float]) -> None:
+        self._clock = clock
+        self._windows: dict[str, tuple[float, int]] = {}
+
+    def count(self, kind: str) -> int:
+        now = self._clock()
+        began, lines = self._windows.get(kind, (now, 0))
+        if now - began >= _WINDOW_SECONDS:
+            began, lines = now, 0
+        self._windows[kind] = began, lines + 1
+        return lines + 1
+
+
 def configure_logging(settings: LogSettings) -> None:
-    handler = logging.StreamHandler(sys.stderr)
+    handler, tally = logging.StreamHandler(sys.stderr), _Tally(time.monotonic)
     handler.setFormatter(_Formatter(as_json=settings.format == "json"))
-    # Libraries stay at warnings whatever the level: a Kafka client's debug lines can hold credentials.
-    logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
+    if settings.level != "debug":
+        # A Kafka client reports every retry. What it cannot mend reaches the daemon, which logs it once.
+        handler.addFilter(
+            lambda record: record.name.startswith("lkis_stream") or tally.count("") <= _LIBRARY_LINES_PER_WINDOW
+        )
+    # Libraries never go below warnings: a Kafka client's debug lines can hold credentials.
+    level = logging.ERROR if settings.level == "error" else logging.WARNING
+    logging.basicConfig(handlers=[handler], level=level, force=True)
     logging.getLogger("lkis_stream").setLevel(settings.level.upper())
     logging.captureWarnings(True)
 
@@ -49,8 +72,7 @@ class Notes:
 
     def __init__(self, metrics: Metrics, clock: Callable[[], float] = time.monotonic) -> None:
         self._metrics = metrics
-        self._clock = clock
-        self._windows: dict[str, tuple[float, int]] = {}
+        self._tally = _Tally(clock)
 
     def outcome(self, kind: str, message: str, *args: object, count: int = 1, level: int = logging.WARNING) -> None:
         """Count in lkis_outcomes_total, and log."""
@@ -58,12 +80,8 @@ class Notes:
         self.log(kind, message, *args, level=level)
 
     def log(self, kind: str, message: str, *args: object, level: int = logging.WARNING) -> None:
-        now = self._clock()
-        began, lines = self._windows.get(kind, (now, 0))
-        if now - began >= _WINDOW_SECONDS:
-            began, lines = now, 0
-        self._windows[kind] = began, lines + 1
-        if lines < _LINES_PER_WINDOW:
+        lines = self._tally.count(kind)
+        if lines <= _LINES_PER_WINDOW:
             log.log(level, message, *args, extra={"kind": kind})
-        elif lines == _LINES_PER_WINDOW:
+        elif lines == _LINES_PER_WINDOW + 1:
             log.log(level, "further lines of this kind are left out for up to a minute", extra={"kind": kind})

@@ -56,24 +56,45 @@ class Loop:
     _idle_check_at: float = 0.0
     _failures: int = 0  # in a row
 
+    def __post_init__(self) -> None:
+        self._batch_size = self.config.service.batch_size
+
     def run(self, stopped: Callable[[float], bool]) -> None:
         """Work until `stopped(seconds)`, which waits that long for a request to stop, returns true."""
-        pause = 0.0
-        while not stopped(pause):
-            began = time.monotonic()
-            try:
-                hurry = self.turn()
-                pause = (
-                    0.0 if hurry else max(0.0, began + _TURN_SECONDS[self.config.kafka.guarantee] - time.monotonic())
-                )
-            except BrokerRefused:
-                raise
-            except BrokerError as error:
-                self.recover(error)
-                pause = min(_MAX_RETRY_SECONDS, 0.05 * 2 ** min(self._failures, 10))
+        while not stopped(self.step()):
+            pass
         self.drain()
 
-    def turn(self) -> bool:
+    def step(self) -> float:
+        """One turn, or the way back from a failed one. Returns how long to pause before the next."""
+        began = time.monotonic()
+        try:
+            hurry = self._turn()
+        except BrokerRefused:
+            raise
+        except BrokerError as error:
+            self._recover(error)
+            return min(_MAX_RETRY_SECONDS, 0.05 * 2 ** min(self._failures, 10))
+        finally:
+            took = time.monotonic() - began
+            self._fit_batch_size(took)
+        return 0.0 if hurry else max(0.0, _TURN_SECONDS[self.config.kafka.guarantee] - took)
+
+    def drain(self) -> None:
+        """Every event is committed by now. A last checkpoint spares the next owner the replay."""
+        self.health.not_ready("stopping")
+        deadline = time.monotonic() + _DRAIN_SECONDS
+        behind = [partition for partition in self.ownership.live if partition.position > partition.replay_from]
+        try:
+            self.checkpoints.begin(behind, self.clock())
+            while any(partition.sweep for partition in behind) and time.monotonic() < deadline:
+                self.checkpoints.advance(behind, _DRAIN_SAVES_PER_TURN)
+                self._commit()
+                self.health.progress()
+        except BrokerError as error:
+            self.notes.log("stopping", "no last checkpoint, so the next start replays more input: %s", error)
+
+    def _turn(self) -> bool:
         """Returns whether more work is waiting."""
         self.outbox.connect()
         batches = self._poll()
@@ -92,9 +113,9 @@ class Loop:
         if stamps and len(milliseconds := np.concatenate(stamps)):
             self.metrics.latency.observe(np.maximum(self.clock() - milliseconds[milliseconds >= 0] / 1000, 0))
         self._report(progressed)
-        return records >= self.config.service.batch_size or self.ownership.why_not_ready == "restoring"
+        return records >= self._batch_size or self.ownership.why_not_ready == "restoring"
 
-    def recover(self, error: BrokerError) -> None:
+    def _recover(self, error: BrokerError) -> None:
         self._failures += 1
         self.health.not_ready("restoring")
         self.metrics.commits.labels("failed").inc()
@@ -102,23 +123,16 @@ class Loop:
         self.outbox.abandon()
         self.ownership.forget()
 
-    def drain(self) -> None:
-        """Every event is committed by now. A last checkpoint spares the next owner the replay."""
-        self.health.not_ready("stopping")
-        deadline = time.monotonic() + _DRAIN_SECONDS
-        behind = [partition for partition in self.ownership.live if partition.position > partition.replay_from]
-        try:
-            self.checkpoints.begin(behind, self.clock())
-            while any(partition.sweep for partition in behind) and time.monotonic() < deadline:
-                self.checkpoints.advance(behind, _DRAIN_SAVES_PER_TURN)
-                self._commit()
-                self.health.progress()
-        except BrokerError as error:
-            self.notes.log("stopping", "no last checkpoint, so the next start replays more input: %s", error)
+    def _fit_batch_size(self, seconds: float) -> None:
+        """Slow output must shrink the batches, or every transaction would time out and none would ever commit."""
+        if seconds > self.config.kafka.transaction_timeout / 4:
+            self._batch_size = max(1, self._batch_size // 2)
+        elif seconds < self.config.kafka.transaction_timeout / 16:
+            self._batch_size = min(self.config.service.batch_size, self._batch_size * 5 // 4 + 1)
 
     def _poll(self) -> list[Batch]:
         busy = self.ownership.loading or any(each.sweep or each.unrouted for each in self.ownership.live)
-        batches = self.member.poll(_BUSY_POLL_SECONDS if busy else _IDLE_POLL_SECONDS, self.config.service.batch_size)
+        batches = self.member.poll(_BUSY_POLL_SECONDS if busy else _IDLE_POLL_SECONDS, self._batch_size)
         if (assignment := self.member.take_assignment()) is not None:
             self.ownership.rebalance(assignment)
             return []
@@ -153,9 +167,16 @@ class Loop:
         self.metrics.lag.set(lag)
         unready = self.topics.problem or self.ownership.why_not_ready
         waiting_for_input = self.topics.input_missing and not self.topics.broker_unreachable
-        if progressed or waiting_for_input or not (unready or any(lag.values())):
+        if progressed or waiting_for_input or not (unready or self._has_backlog(lag)):
             self.health.progress()
         if unready:
             self.health.not_ready(unready)
         else:
             self.health.ready()
+
+    def _has_backlog(self, lag: dict[int, int]) -> bool:
+        """Lag includes a producer's open transaction, which nobody can read yet."""
+        behind = {number: each for number, each in self.ownership.partitions.items() if lag.get(number)}
+        if not behind or self.health.seconds_since_progress < self.config.service.stall_timeout / 4:
+            return bool(behind)
+        return any(end > behind[number].position for number, (_, end) in self.member.offset_ranges(behind).items())

@@ -11,6 +11,7 @@ import numpy as np
 from lkis_stream.detection.engine import Engine
 from lkis_stream.detection.model import Model, load
 from lkis_stream.errors import LkisError, ModelFileError
+from lkis_stream.formats.forecast_json import forecast_objects
 from lkis_stream.formats.model_folder import FALLBACK, SUFFIX, file_name, model_files
 from lkis_stream.service.logs import Notes
 from lkis_stream.service.metrics import Metrics
@@ -118,8 +119,10 @@ class ModelLibrary:
         self.channel_sets = {served.model.channels for served in self.in_use.values()}
 
     def _compile(self) -> None:
-        """The first step loads or compiles the engine's kernels. Do that before any partition waits for it."""
+        """The first step loads or compiles the kernels. Do that before any partition waits for it."""
         model = self.any().model
         engine, rows = model.engine(self._horizon), model.warmup + 2
         slots = np.full(rows, engine.add(), np.int64)
-        engine.step(slots, np.full(rows, np.nan), np.zeros((rows, len(model.channels))), np.arange(rows))
+        scored = engine.step(slots, np.full(rows, np.nan), np.zeros((rows, len(model.channels))), np.arange(rows))
+        if self._horizon:
+            forecast_objects(model.channels, scored.forecast)

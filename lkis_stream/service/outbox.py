@@ -24,6 +24,7 @@ class Outbox:
         self._producer: Producer | None = None
         self._state: defaultdict[int, tuple[list[bytes], list[bytes | None]]] = defaultdict(lambda: ([], []))
         self._alarms: list[AlarmEvent] = []
+        self._unflushed_letter_bytes = 0
         self.pending = False
 
     def connect(self) -> Producer:
@@ -45,6 +46,11 @@ class Outbox:
         source = Source(batch.partition, int(batch.offsets[record]))
         key, value = batch.keys[record], batch.values[record]
         letter = dead_letter(key, value, reason, detail, self._topics.input, source, self._dead_letter_bytes)
+        size = len(letter.key or b"") + len(letter.value or b"") + sum(len(n) + len(v) + 8 for n, v in letter.headers)
+        self._unflushed_letter_bytes += size
+        if self._unflushed_letter_bytes > self._dead_letter_bytes:  # the topic's limit applies to whole batches
+            self.connect().flush()
+            self._unflushed_letter_bytes = size
         self.connect().send(self._topics.dead_letters, [letter.key], [letter.value], headers=letter.headers)
         self._metrics.dead_letters.inc()
         self._metrics.rejects.labels(reason).inc()
@@ -91,4 +97,5 @@ class Outbox:
     def _clear(self) -> None:
         self._state.clear()
         self._alarms.clear()
+        self._unflushed_letter_bytes = 0
         self.pending = False

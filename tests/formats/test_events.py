@@ -1,0 +1,87 @@
+import json
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from lkis_stream.detection.outcomes import Flag
+from lkis_stream.formats.events import AlarmEvent, Source, dead_letter, encode_alarm, encode_scores, incident_id
+from lkis_stream.formats.forecast_json import forecast_objects
+
+ODD = 'Süd "2"\\\n'
+
+
+def test_a_score_is_null_during_warm_up_and_complete_after_it():
+    cold, warm = encode_scores(
+        model="abc",
+        channels=["temp", ODD],
+        partition=2,
+        streams=[ODD, "pump"],
+        offsets=np.array([7, 8]),
+        times=np.array([np.nan, 1700000000.5]),
+        score=np.array([np.nan, 1.25]),
+        phi=np.array([np.nan, 0.1]),
+        alarm=np.array([False, True]),
+        flags=np.array([0, Flag.BRIDGED | Flag.MISSING], np.uint8),
+        forecast=np.array([np.full((2, 2), np.nan), [[21.5, 900], [21.6, -901]]]),
+    )
+    assert [json.loads(cold)[field] for field in ("stream", "score", "phi", "forecast")] == [ODD, None, None, None]
+    assert json.loads(warm) == {
+        "version": 1,
+        "stream": "pump",
+        "timestamp": 1700000000.5,
+        "score": 1.25,
+        "phi": 0.1,
+        "alarm": True,
+        "flags": ["bridged", "missing"],
+        "model": "abc",
+        "source": {"partition": 2, "offset": 8},
+        "forecast": {"temp": [21.5, 21.6], ODD: [900, -901]},
+    }
+
+
+def written(numbers):
+    return json.loads(forecast_objects(["x"], np.array([0.0, *numbers]).reshape(1, -1, 1))[0])["x"][1:]
+
+
+@settings(derandomize=True, deadline=None, max_examples=200)
+@given(st.lists(st.floats(-1e308, 1e308), max_size=20))
+def test_forecasts_keep_twelve_digits(numbers):
+    assert written(numbers) == pytest.approx(numbers, rel=5.1e-12, abs=1e-290)
+
+
+def test_forecasts_around_every_power_of_ten():
+    numbers = np.outer(10.0 ** np.arange(-289, 308), [1, -1 + 1e-16, 1 - 1e-12, 1 - 1e-13, 1 + 1e-11, 3.3]).ravel()
+    assert written(numbers) == pytest.approx(numbers, rel=5.1e-12, abs=0)
+    assert written([np.inf, -np.inf, np.nan]) == [None] * 3
+
+
+def test_an_alarm_always_has_every_field():
+    fields = {"id": "1", "status": "firing", "cause": "silence", "stream": "pump", "model": "abc"}
+    alarm = AlarmEvent(**fields, started_at=np.nan, timestamp=5.0, source=Source(0, 3))
+    nulls = dict.fromkeys(["resolution", "started_at", "score", "peak_score", "phi"])
+    rest = {"version": 1, "timestamp": 5.0, "channels": [], "source": {"partition": 0, "offset": 3}}
+    assert json.loads(encode_alarm(alarm)) == fields | nulls | rest
+
+
+def test_incident_ids_never_change_and_tell_incidents_apart():
+    # An upgraded daemon resolves the incidents that the old one opened.
+    assert incident_id("pump", 1, 2, "anomaly") == "b40b8d2cb98a622872dde7d2"
+    incidents = [("a", 1, 2, "anomaly"), ("b", 1, 2, "anomaly"), ("a", 2, 2, "anomaly"), ("a", 1, 3, "anomaly")]
+    assert len({incident_id(*each) for each in [*incidents, ("a", 1, 2, "silence")]}) == 5
+
+
+def test_a_dead_letter_is_the_original_unless_that_cannot_fit():
+    whole = dead_letter(None, b"\xff\x00", "malformed", "bad \ud800", "in", Source(1, 9), max_bytes=100)
+    assert (whole.key, whole.value) == (None, b"\xff\x00")
+    assert dict(whole.headers) == {
+        "lkis.version": b"1",
+        "lkis.reason": b"malformed",
+        "lkis.detail": b"bad \\ud800",
+        "lkis.topic": b"in",
+        "lkis.partition": b"1",
+        "lkis.offset": b"9",
+    }
+    cut = dead_letter(b"key", b"v" * 200, "too_large", "", "in", Source(1, 9), max_bytes=100)
+    assert (cut.key, cut.value, dict(cut.headers)["lkis.truncated_from"]) == (b"key", b"v" * 97, b"203")

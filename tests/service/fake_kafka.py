@@ -1,0 +1,124 @@
+"""Kafka in memory for one daemon at a time, which can fail at any step of a commit.
+
+Real brokers cannot be made to fail at a chosen step. What they do promise is tested in tests/integration.
+"""
+
+from collections import defaultdict
+
+from lkis_stream.service.kafka.errors import BrokerError
+from lkis_stream.service.kafka.interface import Batch
+
+
+class FakeKafka:
+    def __init__(self, rng):
+        self.rng = rng
+        self.failure_rate = 0.0
+        self.failures = 0
+        self.logs = defaultdict(list)  # (topic, partition): [(key, value)]
+        self.counts = {}
+        self.offsets = {}
+
+    def fails(self):
+        failing = self.rng.random() < self.failure_rate
+        self.failures += failing
+        return failing
+
+    def admin(self):
+        return self
+
+    def partition_counts(self, topics):
+        return {topic: self.counts[topic] for topic in topics if topic in self.counts}
+
+    def create_topic(self, spec, replication_factor=None):
+        self.counts.setdefault(spec.name, spec.partitions)
+
+    def topic_config(self, topic):
+        return {}
+
+    def close(self):
+        pass
+
+    def reader(self, topic):
+        return _Member(self, topic)
+
+    member = reader
+
+    def producer(self, transactional_id=None):
+        return _Producer(self, transactional_id is not None)
+
+
+class _Member:
+    rebalancing = False
+
+    def __init__(self, kafka, topic):
+        self._kafka, self._topic, self._positions = kafka, topic, {}
+        self._assignment = frozenset(range(kafka.counts[topic]))
+
+    def poll(self, timeout, max_records):
+        batches = []
+        for partition, start in self._positions.items():
+            records = self._kafka.logs[self._topic, partition][start : start + max_records]
+            if records:
+                self._positions[partition] = stop = start + len(records)
+                batches.append(Batch(partition, range(start, stop), *zip(*records, strict=True), [0] * len(records)))
+        return batches
+
+    def seek(self, offsets):
+        self._positions.update(offsets)
+
+    def pause(self, partitions):
+        for partition in list(partitions):
+            self._positions.pop(partition, None)
+
+    def positions(self):
+        return dict(self._positions)
+
+    def lag(self):
+        return {each: len(self._kafka.logs[self._topic, each]) - at for each, at in self._positions.items()}
+
+    def offset_ranges(self, partitions, uncommitted=False):
+        return {partition: (0, len(self._kafka.logs[self._topic, partition])) for partition in partitions}
+
+    def take_assignment(self):
+        assignment, self._assignment = self._assignment, None
+        return assignment
+
+    def committed(self, partitions):
+        return {partition: self._kafka.offsets.get(partition) for partition in partitions}
+
+    def close(self):
+        pass
+
+
+class _Producer:
+    def __init__(self, kafka, transactional):
+        self._kafka, self._transactional = kafka, transactional
+        self._queued = defaultdict(list)
+
+    def send(self, topic, keys, values, partition=None, headers=None):
+        self._queued[topic, partition or 0] += zip(keys, values, strict=True)
+
+    def flush(self):
+        """A failure lets any beginning of each partition's records through."""
+        failing = self._kafka.fails()
+        if not self._transactional:
+            self._write(lambda count: self._kafka.rng.randint(0, count) if failing else count)
+        if failing:
+            raise BrokerError("a write failed")
+
+    def commit(self, member=None, offsets=None):
+        self.flush()
+        if self._kafka.fails():
+            raise BrokerError("the commit failed")
+        self._write(lambda count: count)
+        self._kafka.offsets.update(offsets or {})
+        if self._kafka.fails():
+            raise BrokerError("the commit succeeded, but its answer was lost")
+
+    def close(self):
+        self._queued.clear()
+
+    def _write(self, how_many):
+        for place, records in self._queued.items():
+            self._kafka.logs[place] += records[: how_many(len(records))]
+        self._queued.clear()
