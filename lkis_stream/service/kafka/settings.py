@@ -75,7 +75,7 @@ class KafkaSettings(_Section):
     guarantee: Literal["exactly_once", "at_least_once"] = "exactly_once"
     start_from: Literal["earliest", "latest"] = "earliest"
     session_timeout: float = Field(20.0, ge=1, le=1800)
-    transaction_timeout: float = Field(30.0, ge=1, le=900)
+    transaction_timeout: float = Field(12.0, ge=1, le=900)
     request_timeout: float = Field(15.0, ge=1, le=300)
     replication_factor: int | None = Field(None, ge=1, le=32767)
     tls: TlsSettings | None = None

@@ -36,6 +36,16 @@ def test_offsets_and_notes_are_committed_with_the_records(kafka, unique, transac
     assert kafka.read_all(output) == [(0, b"k", b"result")]
 
 
+def test_a_note_survives_a_change_of_client(open_kafka, kafka, client_name):
+    topic = kafka.topic(partitions=40)
+    member = kafka.member(topic)
+    kafka.join(member)
+    offsets = {partition: (1, "n" * (3 * partition)) for partition in range(40)}
+    kafka.producer().commit(member, offsets)
+    other = open_kafka(client="confluent" if client_name == "kafka-python" else "kafka-python")
+    assert other.member(topic).committed(offsets) == offsets
+
+
 def test_closing_aborts_and_readers_pass_over_aborted_records(kafka, unique):
     topic, producer = kafka.topic(), kafka.producer(unique)
     producer.send(topic, [b"k"], [b"committed"])

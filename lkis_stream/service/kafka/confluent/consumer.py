@@ -178,7 +178,7 @@ class ConfluentMember(ConfluentReader):
         timeout = self._connector.timeout + self._connector.settings.transaction_timeout
         with self._connector.errors("reading the group's offsets"):
             found = _checked(self._consumer.committed(sources, timeout))
-        return {each.partition: (each.offset, each.metadata or "") if each.offset >= 0 else None for each in found}
+        return {each.partition: (each.offset, _note_of(each)) if each.offset >= 0 else None for each in found}
 
     def native_offsets(self, offsets: Mapping[int, Commit]) -> list[Any]:
         return [TopicPartition(self._topic, int(each), int(offset), note) for each, (offset, note) in offsets.items()]
@@ -199,6 +199,13 @@ class ConfluentMember(ConfluentReader):
     def _on_revoke(self, consumer: Any, revoked: list[Any]) -> None:
         self._positions = {}
         self.membership.revoke()
+
+
+def _note_of(committed: Any) -> str:
+    try:
+        return committed.metadata or ""
+    except UnicodeDecodeError:  # left by another program that used this group
+        return ""
 
 
 def _checked(partitions: list[Any]) -> list[Any]:

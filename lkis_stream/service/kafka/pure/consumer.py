@@ -14,6 +14,9 @@ from lkis_stream.service.kafka.membership import Membership
 from lkis_stream.service.kafka.pure.admin import PureAdmin
 from lkis_stream.service.kafka.pure.connection import Connector
 
+# confluent-kafka ends an offset's note with this, and reads past the end of a note that lacks it.
+_END = "\0"
+
 
 class PureReader:
     def __init__(self, connector: Connector, topic: str, **group: Any) -> None:
@@ -188,12 +191,13 @@ class PureMember(PureReader):
         timeout_ms = self._connector.timeout_ms + options.milliseconds(self._connector.settings.transaction_timeout)
         with self._connector.errors("reading the group's offsets"):
             found = self._consumer._coordinator.fetch_committed_offsets(sources, timeout_ms)
-        commits = {source.partition: (each.offset, each.metadata or "") for source, each in found.items()}
+        commits = {key.partition: (each.offset, (each.metadata or "").rstrip(_END)) for key, each in found.items()}
         return {source.partition: commits.get(source.partition) for source in sources}
 
     def native_offsets(self, offsets: Mapping[int, Commit]) -> dict[Any, Any]:
         return {
-            self._source(each): OffsetAndMetadata(int(offset), note, -1) for each, (offset, note) in offsets.items()
+            self._source(each): OffsetAndMetadata(int(offset), note + _END, -1)
+            for each, (offset, note) in offsets.items()
         }
 
     def commit(self, offsets: Mapping[int, Commit]) -> None:
