@@ -18,6 +18,11 @@ def fold(name: str) -> str:
     return unicodedata.normalize("NFKC", tidy(name)).casefold()
 
 
+def loose(name: str) -> str:
+    """The form in which a channel is looked for: 'Flow Rate' also finds flow_rate."""
+    return fold(name).replace(" ", "").replace("_", "")
+
+
 def words(name: str) -> list[str]:
     """'eventTime (ms)' gives event, time, ms."""
     return re.findall(r"[^\W_]+", fold(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)))

@@ -3,6 +3,7 @@
 import math
 import re
 import unicodedata
+from contextlib import suppress
 
 _MISSING = frozenset(
     {"", "-", "--", "---", "–", "—", "?", ".", "na", "n/a", "n.a.", "nan", "nat", "<na>", "null", "(null)", "<null>"}
@@ -14,6 +15,7 @@ _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}(?:(?:[, '’]\d{3})+|(?:,\d\d)+,\d{3})(?:\.\d*)?"),
     ",": re.compile(r"[+-]?[1-9]\d{0,2}(?:[. '’]\d{3})+(?:,\d*)?"),
 }
+_BOOKKEEPING = re.compile(r"\(([\d.,]+)\)|([\d.,]+)-")  # negative numbers as (1.5) and 1.5-
 _MAX_LENGTH = 400
 
 
@@ -25,6 +27,9 @@ def parse_number(text: str, decimal: str = ".") -> float | None:
     """The number that the text spells, NaN if it spells a missing value, and None if it is something else."""
     if len(text) > _MAX_LENGTH:
         return None
+    if decimal == "." and text.isascii() and "_" not in text:
+        with suppress(ValueError):
+            return float(text)
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text).replace("−", "-").replace("\u200b", "").replace("\ufeff", "")
     text = text.strip(" \t\r\n\0").lower()
@@ -32,6 +37,10 @@ def parse_number(text: str, decimal: str = ".") -> float | None:
         return math.nan
     if text in _WORDS:
         return _WORDS[text]
+    if text.endswith(("%", "°", "°c", "°f")):
+        text = text.rstrip("%°cf ")
+    if text.endswith(("-", ")")) and (negative := _BOOKKEEPING.fullmatch(text)):
+        text = f"-{negative[1] or negative[2]}"
     if _GROUPED[decimal].fullmatch(text):
         text = re.sub(rf"[^\d+{decimal}-]", "", text)
     if "_" in text:

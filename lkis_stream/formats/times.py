@@ -37,19 +37,20 @@ _TIME_NAMES = words(
     "horodatage dateheure heure fechahora fecha hora tijd tid czas время дата 时间 時間 日期 日時 時刻 시간 elapsed t"
 )
 _QUALIFIERS = words("event sample utc gmt local iso and of measurement measured reading")
+# In English, German, French, Spanish, Italian, Portuguese and Dutch. The first three letters or more will do.
 _MONTHS = (
-    "jan ene gen",
-    "feb fev",
-    "mar mrz maer mrt",
-    "apr avr abr",
-    "may mai mag mei",
-    "jun juin giu",
-    "jul juil lug",
-    "aug aou ago",
-    "sep set",
-    "oct okt ott out",
-    "nov",
-    "dec dez dic",
+    "january januar janvier enero gennaio janeiro januari",
+    "february februar fevrier febrero febbraio fevereiro februari",
+    "march marz maerz mrz mars marzo marco maart mrt",
+    "april avril abril aprile",
+    "may mai mayo maggio maio mei",
+    "june juni juin junio giugno junho",
+    "july juli juillet julio luglio julho",
+    "august aout agosto augustus",
+    "september septembre septiembre settembre setembro",
+    "october oktober octobre octubre ottobre outubro",
+    "november novembre noviembre novembro",
+    "december dezember decembre diciembre dicembre dezembro",
 )
 _WEEKDAY = re.compile(r"(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|st|nd|rd|th|t|at|of|de")
 _ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "cest": 2, "mez": 1, "mesz": 2}
@@ -59,6 +60,7 @@ _CLOCK = re.compile(
     r"(?<!\d)(\d{1,2}):(\d\d?)(?::(\d\d?)(?:[.,:](\d+))?)?(?!\d)\s*(?:([ap])\.?m\.?)?"
     rf"\s*(?:({'|'.join(_ZONE_HOURS)})\b)?\s*(?:([+-])(\d\d?):?(\d\d)?)?(?:\s*(?:utc|\[.*\]|\(.*\)))?"
 )
+_ELAPSED = re.compile(r"(?:(\d{1,6}) days?,? )?(\d{1,6}):([0-5]\d):([0-5]\d(?:\.\d+)?)")
 _DOTTED_CLOCK = re.compile(r"(?<=\d[ t_])(\d\d?)[.-](\d\d)[.-](\d\d)(?=$|[.,]\d+$|z$)")
 _COMPACT = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d(?:[0-2]\d[0-5]\d(?:[0-5]\d)?)?")
 _NUMERIC_DATE = re.compile(r"\d([-/._])\s*\d\d?\1\s*\d|\d{4} +\d\d? +\d")
@@ -134,6 +136,9 @@ def parse_date(text: str, order: DateOrder | None = None) -> float:
     if not text.isascii():
         text = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", text))
         text = re.sub("[年月日]", " ", text)
+    if elapsed := _ELAPSED.fullmatch(text):
+        days, hours, minutes, seconds = map(float, elapsed.groups("0"))
+        return days * DAY + hours * 3600 + minutes * 60 + seconds
     if compact := re.fullmatch(r"(\d{4})(\d\d)(\d\d)(?:[t_ -]?(\d\d)(\d\d)(\d\d)?([.z+-].*)?)?", text):
         year, month, day, hour, minute, second, rest = compact.groups("")
         text = f"{year}-{month}-{day} {hour or 0}:{minute or 0}:{second or 0}{rest}"
@@ -163,7 +168,7 @@ def _clock_seconds(clock: re.Match[str]) -> tuple[int, float]:
 def _midnight(text: str, order: DateOrder | None) -> float:
     numbers = re.findall(r"\d+", text)
     names = [word for word in re.findall(r"[^\W\d_]+", text) if not _WEEKDAY.fullmatch(word)]
-    if len(names) == 1 and len(numbers) == 2 and len(names[0]) < 11:
+    if len(names) == 1 and len(numbers) == 2:
         month = _month_number(names[0])
         year, day = numbers if len(numbers[0]) == 4 else numbers[::-1]
     elif not names and re.fullmatch(r"\d{4}-\d\d", text):
@@ -180,8 +185,8 @@ def _midnight(text: str, order: DateOrder | None) -> float:
 
 
 def _month_number(name: str) -> int:
-    for number, starts in enumerate(_MONTHS, 1):
-        if name.startswith(tuple(starts.split())):
+    for number, spellings in enumerate(_MONTHS, 1):
+        if len(name) >= 3 and any(spelling.startswith(name) for spelling in spellings.split()):
             return number
     raise ValueError("not a month")
 

@@ -15,7 +15,7 @@ from lkis_stream.errors import DataError
 from lkis_stream.formats.csv_output import CsvWriter, escape
 from lkis_stream.formats.history import History, Rows
 from lkis_stream.formats.model_folder import FALLBACK, file_name
-from lkis_stream.formats.names import fold, listing
+from lkis_stream.formats.names import listing, loose
 
 if TYPE_CHECKING:
     from lkis_stream.report import Report
@@ -92,9 +92,9 @@ class Backtest:
 
     def _new_lane(self, file: str) -> _Lane:
         model, history = self._models[file], self._history
-        found = {fold(name): column for column, name in enumerate(history.channels)}
+        found = {loose(name): column for column, name in enumerate(history.channels)}
         columns = [
-            history.channels.index(n) if n in history.channels else found.get(fold(n), -1) for n in model.channels
+            history.channels.index(n) if n in history.channels else found.get(loose(n), -1) for n in model.channels
         ]
         if absent := [name for name, column in zip(model.channels, columns, strict=True) if column < 0]:
             raise DataError(

@@ -14,7 +14,7 @@ from lkis_stream.errors import DataError
 from lkis_stream.formats.history.grid import Numbered, first_rows, grid_table
 from lkis_stream.formats.history.header import is_datum
 from lkis_stream.formats.history.options import ReadOptions
-from lkis_stream.formats.history.table import Block, Cells, Oddities, Table, block_rows, check_width
+from lkis_stream.formats.history.table import Block, Cells, Oddities, Table, block_rows, check_width, number_text
 from lkis_stream.formats.names import fold, listing, quote, tidy
 
 _BLOCKS_PER_READ = 16
@@ -124,4 +124,4 @@ def workbook_table(path: Path, options: ReadOptions, expected: Sequence[str]) ->
 def _sheet_cell(cell: Any) -> str:
     if isinstance(cell, timedelta):
         cell = cell.total_seconds()
-    return repr(cell).removesuffix(".0") if isinstance(cell, float) else str(cell)
+    return number_text(cell) if isinstance(cell, float) else str(cell)

@@ -17,6 +17,7 @@ from lkis_stream.formats.numbers import is_missing
 from lkis_stream.koopman.arrays import Floats, Ints
 
 _EXCEL_1970 = 25_569  # spreadsheets count days from 1899-12-30
+_SPREADSHEET_DAYS = (30_000, 60_000)
 _YEARS_2000_TO_2100 = (9.4e8, 4.2e9)
 _CALENDAR_PARTS = ("year", "month", "day", "hour", "minute", "second")
 _NUMERIC_DATE = re.compile(r"(?<![\d:./-])(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)(?!\d)")
@@ -173,18 +174,27 @@ class TimeFinder:
         numbers = numbers[np.isfinite(numbers)]
         if not len(numbers):
             raise self._not_a_time(column)
-        unit = self._options.time_unit or times.unit_in_name(name)
-        if unit is None and 30_000 < numbers.min() <= numbers.max() < 60_000:
-            fractions = numbers[numbers % 1 != 0]
-            # Seconds have few decimals. Fractions of a day have many, and come to whole seconds.
-            seconds = fractions * times.DAY
-            endless = np.any(np.abs(fractions - fractions.round(4)) > 1e-9)
-            is_dated = {"date", "datetime", "datum"} & set(words(name))
-            if is_dated or (len(fractions) and (fold(name) == "timestamp" or (endless and _near_whole(seconds)))):
-                unit = "excel"  # type: ignore[assignment]
+        unit = self._options.time_unit or times.unit_in_name(name) or self._spreadsheet_unit(column, numbers)
         # A count from zero stays in seconds however large it gets; epoch times may even mix units.
         by_size = "epoch" if np.median(np.abs(numbers)) > 1e8 else "s"
         return TimeColumns((column,), unit or by_size, self._marks.certain(column))
+
+    def _spreadsheet_unit(self, column: int, numbers: Floats) -> str | None:
+        """45352.5 is noon of 1 March 2024 to a spreadsheet, but may as well count seconds."""
+        if not _SPREADSHEET_DAYS[0] < numbers.min() <= numbers.max() < _SPREADSHEET_DAYS[1]:
+            return None
+        if {"date", "datetime", "datum"} & set(words(self._table.names[column])):
+            return "excel"
+        # Fractions of a day have endless decimals, yet come to whole seconds or, if rounded, nearly to whole minutes.
+        if not _are_multiples(numbers, 1e-4, 1e-9):
+            seconds = numbers * times.DAY
+            return "excel" if _are_multiples(seconds, 1, 0.1) or _are_multiples(seconds, 60, 0.5) else None
+        if _are_multiples(numbers, 1, 0) or not _are_multiples(numbers, 1 / 16, 0):
+            return None
+        raise DataError(
+            f"{quote(self._table.label(column))}: {numbers[numbers % 1 != 0][0]} could be a spreadsheet's date or "
+            "count seconds; pass --time-unit excel or --time-unit s"
+        )
 
     def _not_a_time(self, column: int) -> DataError:
         example = quote(next(iter(self._sample(column)), ""))
@@ -225,5 +235,5 @@ class TimeFinder:
         return "dmy"
 
 
-def _near_whole(numbers: Floats) -> bool:
-    return bool(np.all(np.abs(numbers - numbers.round()) < 0.1))
+def _are_multiples(numbers: Floats, step: float, tolerance: float) -> bool:
+    return bool(np.all(np.abs(numbers - step * np.round(numbers / step)) <= tolerance))

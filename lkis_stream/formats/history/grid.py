@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
 
 from lkis_stream.errors import DataError
-from lkis_stream.formats.history.header import Heading, Row, find_heading, is_comment, is_datum
+from lkis_stream.formats.history.header import Heading, Misfit, Row, find_heading, is_comment, is_datum, usual_width
 from lkis_stream.formats.history.table import Block, Oddities, Table, block_rows
 from lkis_stream.formats.names import fold, quote
 
@@ -39,7 +39,19 @@ def grid_table(
     marks_empty_cells: bool = True,
 ) -> Table:
     head = first_rows(rows())
-    heading = find_heading([row for _, row in head], header, expected)
+    plain_rows = [row for _, row in head]
+    try:
+        heading = find_heading(plain_rows, header, expected)
+    except Misfit as misfit:
+        raise DataError(
+            f"{line_word} {head[misfit.index][0]} has {misfit.names} names, but the rows below have {misfit.fields} "
+            "fields. Are decimal commas mixed with commas between fields? If that line is a title, pass --no-header"
+        ) from None
+    if not marks_empty_cells and len(heading.names) > usual_width(plain_rows):
+        raise DataError(
+            f"the header has {len(heading.names)} names, but the rows below have {usual_width(plain_rows)} fields; "
+            "put quotes around names with spaces, or pass --no-header"
+        )
 
     def read(oddities: Oddities) -> Iterator[Block]:
         body = _Body(heading, line_word, marks_empty_cells, oddities)
@@ -76,6 +88,8 @@ class _Body:
                 if mended is None:
                     continue
                 row = mended
+            if width == 1 and lines and line > lines[-1] + 1:
+                self._oddities.add("blank lines, skipped and not taken as missing values", f"before line {line}")
             lines.append(line)
             rows.append(row)
             if len(rows) == size + _FOOTER_ROWS:  # the last rows wait, in case they are the file's totals
@@ -89,7 +103,7 @@ class _Body:
         width = self._width
         if not any(map(str.strip, row)):
             return row if row == [""] and width == 1 else None  # pandas writes a lone missing value as ""
-        if row[0].lstrip("\ufeff") == (self._heading.row or [None])[0] and row[1:] == (self._heading.row or [])[1:]:
+        if [row[0].lstrip("\ufeff"), *row[1:]] == self._heading.row:
             self._oddities.add("repeats of the header that were skipped", f"{self._line_word} {line}")
             return None
         if len(row) == width and not (is_comment(row) and (width == 1 or not any(map(is_datum, row[1:])))):

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import pairwise
 
 from lkis_stream.errors import DataError
 from lkis_stream.formats.history.table import check_width
@@ -14,7 +15,7 @@ from lkis_stream.formats.times import is_date, time_name_rank
 
 Row = list[str]
 _UNIT = re.compile(
-    r"[\[(].*[\])]|.*[°%].*|deg ?[cf]?|[mkμun]?(?:s|m|g|v|a|w|wh|pa|hz|bar|l|n|nm|j)\d?(?:/\w+)?"
+    r"-|[\[(].*[\])]|.*[°%].*|deg ?[cf]?|[mkμun]?(?:s|m|g|v|a|w|wh|pa|hz|bar|l|n|nm|j)\d?(?:/\w+)?"
     r"|rpm|psi|ppm|hpa|c|f|k|h|min|sec|db|avg|smp|utc|units?"
 )
 
@@ -25,6 +26,15 @@ class Heading:
     row: Row | None  # as it stands in the file
     start: int  # index of the first row of data
     skipped: list[int]  # rows above it that are neither blank nor the names
+
+
+@dataclass
+class Misfit(Exception):
+    """The row of names does not have one for each field of the data."""
+
+    index: int
+    names: int
+    fields: int
 
 
 @lru_cache(maxsize=4096)
@@ -57,10 +67,12 @@ def find_heading(rows: Sequence[Row], header: bool | None, expected: Sequence[st
     body = [rows[index] for index in filled if len(rows[index]) == width]
     numeric = _data_columns(body[len(body) // 2 :][-40:], width)
 
+    worded = {column for column in numeric if not any(_has_digit(row[column]) for row in body[-40:])}  # on, off
+
     def tally(index: int) -> tuple[int, int]:
-        cells = [rows[index][column] for column in numeric if column < len(rows[index])]
-        data = sum(map(is_datum, cells))
-        return data, sum(not is_missing(cell) for cell in cells) - data
+        cells = {column: rows[index][column] for column in numeric if column < len(rows[index])}
+        data = sum(is_datum(cell) and (column in worded or _has_digit(cell)) for column, cell in cells.items())
+        return data, sum(not is_missing(cell) for cell in cells.values()) - data
 
     def is_plain_data(index: int) -> bool:
         data, words = tally(index)
@@ -73,6 +85,7 @@ def find_heading(rows: Sequence[Row], header: bool | None, expected: Sequence[st
     chosen = None
     if header is not False:
         candidates = [index for index in above if _could_be_names(rows[index], width, *tally(index))]
+        candidates = [index for index in candidates if index + 1 in filled or not _is_title(rows[index])]
         chosen = _best(rows, candidates, width, {fold(name) for name in expected})
         if chosen is None and first < len(rows) and (header or _is_numeric_header(rows[first])):
             chosen = above[-1] if above and len(rows[above[-1]]) == width else first
@@ -82,16 +95,25 @@ def find_heading(rows: Sequence[Row], header: bool | None, expected: Sequence[st
         row = rows[index]
         if is_comment(row) or (chosen is None and len(row) < width):
             return False
-        blank = all(is_missing(cell) for cell in row) and not any(cell.strip() == "-" for cell in row)
+        blank = all(is_missing(cell) for cell in row) and not any("-" in cell for cell in row)
         return bool(tally(index)[0]) or blank or (width == 1 and chosen is not None and not _is_unit(row[0]))
 
     after = -1 if chosen is None else chosen
     start = next((index for index in above if index > after and is_flawed_data(index)), max(first, after + 1))
     skipped = [index for index in above if index < start and index != chosen]
     if chosen is None:
+        if header is None and start - 1 in skipped and _is_all_words(rows[start - 1]):
+            raise Misfit(start - 1, len(rows[start - 1]), width)
         return Heading([""] * width, None, start, skipped)
     groups = rows[chosen - 1] if chosen - 1 in skipped else []
-    return Heading(_names(rows[chosen], groups, width), rows[chosen], start, skipped)
+    names = [tidy(cell) for cell in _uncommented(rows[chosen])]
+    while len(names) > width and not names[-1]:
+        names.pop()
+    if len(names) == width - 1 and width - 1 in numeric:
+        if not _has_row_names(names, body):
+            raise Misfit(chosen, len(names), width)
+        names.insert(0, "")
+    return Heading(_told_apart(names + [""] * (width - len(names)), groups), rows[chosen], start, skipped)
 
 
 def _data_columns(rows: Sequence[Row], width: int) -> list[int]:
@@ -110,6 +132,10 @@ def _could_be_names(row: Row, width: int, data: int, words: int) -> bool:
         return False
     # Sensors may be named by numbers, as in "time,101,102".
     return words > data or not data + words or time_name_rank(row[0]) is not None
+
+
+def _is_title(row: Row) -> bool:
+    return len(row) > 1 and not any(map(str.strip, row[1:]))
 
 
 def _best(rows: Sequence[Row], candidates: list[int], width: int, expected: set[str]) -> int | None:
@@ -140,11 +166,24 @@ def _uncommented(row: Row) -> Row:
     return [row[0].lstrip()[1:], *row[1:]] if row[0].lstrip().startswith("#") and row[0].strip() != "#" else row
 
 
-def _names(row: Row, groups: Row, width: int) -> list[str]:
-    names = [tidy(cell) for cell in _uncommented(row)]
-    if len(names) == width - 1:
-        names.insert(0, "")  # R gives no name to its column of row names
-    names += [""] * (width - len(names))
+def _has_digit(cell: str) -> bool:
+    return any(map(str.isdigit, cell))
+
+
+def _is_all_words(row: Row) -> bool:
+    return len(row) > 1 and not is_comment(row) and all(cell.strip() and not is_datum(cell) for cell in row)
+
+
+def _has_row_names(names: list[str], body: Sequence[Row]) -> bool:
+    """R and pandas may leave out the name above their first column: row numbers, dates or words."""
+    firsts = [row[0].strip() for row in body[-20:]]
+    if all(cell.isdecimal() and len(cell) < 20 for cell in firsts):
+        return all(int(one) < int(other) for one, other in pairwise(firsts))
+    return time_name_rank(names[0]) is None and parse_number(firsts[-1]) is None
+
+
+def _told_apart(names: list[str], groups: Row) -> list[str]:
+    """Equal names take on the group's name from the row above."""
     counts = Counter(names)
     group = ""
     for column, cell in enumerate(groups[: len(names)] if len(groups) > 1 else []):

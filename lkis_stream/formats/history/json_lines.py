@@ -11,7 +11,7 @@ import msgspec
 from lkis_stream.errors import DataError
 from lkis_stream.formats.encodings import LENIENT
 from lkis_stream.formats.history.source import Source
-from lkis_stream.formats.history.table import Block, Oddities, Table, block_rows, check_width
+from lkis_stream.formats.history.table import Block, Oddities, Table, block_rows, check_width, number_text
 from lkis_stream.formats.history.text import read_lines
 from lkis_stream.formats.names import tidy
 from lkis_stream.formats.records.fields import FieldFinder, column_name
@@ -20,20 +20,21 @@ from lkis_stream.formats.records.refusal import Refusal
 from lkis_stream.formats.records.settings import InputSettings
 
 MAX_DOCUMENT_BYTES = 256 << 20  # for one array, which cannot be read in parts
-_START = re.compile(
-    r'\s*(?:```\w*\s*)?(?:\{\s*["}]|\[\s*(?:[\[{\]]|(?:-?[\d.]+(?:e[+-]?\d+)?|null|NaN|"[^"]*")\s*[,\]]))'
-)
+_REMARK = re.compile(r"^(?:```|//|#)[^\r\n]*", re.MULTILINE)  # comments and code fences
+_START = re.compile(r'\s*(?:\{\s*["}]|\[\s*(?:[\[{\]]|(?:-?[\d.]+(?:e[+-]?\d+)?|null|NaN|"[^"]*")\s*[,\]]))')
 
 
 def looks_like_json(start: str) -> bool:
-    return _START.match(start) is not None
+    return _START.match(_REMARK.sub("", start)) is not None
 
 
 def json_table(source: Source, encoding: str, start: str) -> Table:
     finder = FieldFinder((), InputSettings())
-    by_line = re.match(r"\s*(?:```\w*\s*)?(?:\{.*\}|\[[^\[{\n]*\](?=\s*\[))[ \t]*(?:[\r\n]|\Z)", start) is not None
+    start = _REMARK.sub("", start)
+    by_line = re.match(r"\s*(?:\{.*\}|\[[^\[{\n]*\](?=\s*\[))[ \t]*(?:[\r\n]|\Z)", start) is not None
+    items = _rows_of_one_line(source, encoding) if by_line else _whole_array(source, encoding)
+    by_line = items is None
     line_word = "line" if by_line else "item"
-    items = None if by_line else _whole_array(source, encoding)
 
     def rows() -> Iterator[tuple[int, dict[Any, Any]]]:
         for number, document in _documents(source, encoding) if items is None else enumerate(items, 1):
@@ -62,6 +63,8 @@ def json_table(source: Source, encoding: str, start: str) -> Table:
 
 
 def _cell(value: Any) -> str:
+    if isinstance(value, float):
+        return number_text(value)
     return "" if value is None else "[...]" if isinstance(value, list | dict) else str(value)
 
 
@@ -80,7 +83,7 @@ def _parse(text: str, first_line: int) -> Any:
 def _documents(source: Source, encoding: str) -> Iterator[tuple[int, Any]]:
     for number, line in enumerate(read_lines(source, encoding), 1):
         text = line.strip().lstrip("\ufeff")
-        if text and not text.startswith("```"):
+        if text and not _REMARK.match(text):
             yield number, _parse(text, number)
 
 
@@ -89,10 +92,25 @@ def _whole_array(source: Source, encoding: str) -> list[Any]:
         raw = stream.read(MAX_DOCUMENT_BYTES + 1)
     if len(raw) > MAX_DOCUMENT_BYTES:
         raise DataError(f"one JSON document of more than {MAX_DOCUMENT_BYTES >> 20} MiB; write one object a line")
-    document = _parse(re.sub(r"(?m)^```\w*\s*$", "", raw.decode(encoding, LENIENT)), 1)
-    if isinstance(document, dict):
-        arrays = [value for value in document.values() if isinstance(value, list)]
-        if len(arrays) != 1:
-            raise DataError("the JSON must be one object a line, or one array of rows")
+    document = _parse(_REMARK.sub("", raw.decode(encoding, LENIENT)), 1)
+    if (rows := _rows_of(document)) is None:
+        raise DataError("the JSON must be one object a line, one array of rows, or one object of equal columns")
+    return rows
+
+
+def _rows_of_one_line(source: Source, encoding: str) -> list[Any] | None:
+    documents = [document for _, document in islice(_documents(source, encoding), 2)]
+    return _rows_of(documents[0]) if len(documents) == 1 else None
+
+
+def _rows_of(document: Any) -> list[Any] | None:
+    """An array, an object around one, or an object of columns as pandas writes it."""
+    if not isinstance(document, dict):
+        return document if isinstance(document, list) else None
+    columns = [list(value.values()) if isinstance(value, dict) else value for value in document.values()]
+    arrays = [value for value in document.values() if isinstance(value, list) and value]
+    if len(arrays) == 1 and isinstance(arrays[0][0], dict | list):
         return arrays[0]
-    return list(document)
+    if all(isinstance(column, list) for column in columns) and len(set(map(len, columns))) == 1:
+        return [dict(zip(document, row, strict=True)) for row in zip(*columns, strict=True)]
+    return None

@@ -12,7 +12,7 @@ from lkis_stream.formats.history.clock import TimeColumns, TimeFinder, steps_by_
 from lkis_stream.formats.history.options import NO_TIME_COLUMN, ReadOptions
 from lkis_stream.formats.history.table import Oddities, Table, as_text
 from lkis_stream.formats.history.values import DecimalMarks, to_floats
-from lkis_stream.formats.names import default_names, fold, listing, quote, suggestion, words
+from lkis_stream.formats.names import default_names, fold, listing, loose, quote, suggestion, words
 from lkis_stream.formats.times import time_name_rank
 from lkis_stream.koopman.arrays import Ints
 
@@ -47,6 +47,7 @@ class RoleFinder:
         self._table, self._options = table, options
         self._names = [unescape(name) for name in table.names]
         self._folded = [fold(name) for name in self._names]
+        self._loose = [loose(name) for name in self._names]
         self._marks = DecimalMarks(table, options.decimal)
         self.keys = np.zeros(len(table.head.lines), np.int64)  # of the rows of the head
 
@@ -85,7 +86,8 @@ class RoleFinder:
                 self._check_by_position(wanted, matches, roles, is_chosen=bool(chosen))
         for column in free:
             if column not in roles.channels:
-                reason = "label" if column == roles.label else "not in the model" if wanted else "not chosen"
+                is_label = self._squeezed(column) in _LABELS | _OTHER_LABELS
+                reason = "label" if is_label else "not in the model" if wanted else "not chosen"
                 roles.left_out.setdefault(column, reason)
         roles.names = tuple(wanted or self._channel_names(roles))
         roles.decimals = [self._marks.certain(column) for column in roles.channels]
@@ -105,8 +107,9 @@ class RoleFinder:
         return "".join(words(self._names[column]))
 
     def _lookup(self, name: str, among: Sequence[int]) -> int | None:
-        folded = fold(name)
+        folded, spelling = fold(name), loose(name)
         found = [column for column in among if self._folded[column] == folded]
+        found = found or [column for column in among if self._loose[column] == spelling]
         found = found or [column for column in among if self._folded[column].endswith(f".{folded}")]
         if len(found) > 1:
             exact = [column for column in found if self._names[column] == name]
@@ -147,6 +150,10 @@ class RoleFinder:
                 reasons[column] = "row number"
             elif column not in reasons and self._is_second_time(column):
                 reasons[column] = "time"
+            elif column not in reasons and len(free) > 1 and self._is_identifier(column):
+                reasons[column] = "identifier"
+            if roles.key is None and reasons.get(column) in ("text", "identifier") and self._could_be_key(column):
+                reasons[column] += "; if it names streams, pass --key-column"
         roles.left_out |= reasons
         return [column for column in free if column not in reasons]
 
@@ -175,6 +182,15 @@ class RoleFinder:
             if counts or (is_named_so and max(np.sum(steps > 0), np.sum(steps < 0)) >= 0.9 * len(steps)):
                 return True
         return False
+
+    def _is_identifier(self, column: int) -> bool:
+        """Such as machine_id. A bare Id may be a drain current, which is why it must be whole."""
+        values, _ = to_floats(self._table.head.columns[column], self._marks.likely(column))
+        return words(self._names[column])[-1:] == ["id"] and bool(np.all(values == np.floor(values)))
+
+    def _could_be_key(self, column: int) -> bool:
+        cells = as_text(self._table.head.columns[column])
+        return all(cells) and 1 < len(set(cells)) <= len(cells) / 5
 
     def _is_second_time(self, column: int) -> bool:
         """Such as epoch seconds beside a date, or the time itself under `--time-column none`."""

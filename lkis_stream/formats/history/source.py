@@ -48,6 +48,7 @@ class Source:
                 self._path = self._spool(pipe)
         with self._path.open("rb") as file:
             magic = file.read(8)
+        self._unpack: Callable[[Path], Any] | None
         self.packing, self._unpack = next(
             (unpacker for mark, unpacker in _UNPACKERS.items() if magic.startswith(mark)), ("", None)
         )

@@ -73,6 +73,12 @@ def block_rows(width: int) -> int:
     return min(max(_BLOCK_CELLS // max(width, 1), 64), 16_384)
 
 
+def number_text(number: float) -> str:
+    """A typed number as a cell. A fourth decimal keeps 1.234 from being taken for thousands."""
+    text = repr(number).removesuffix(".0")
+    return f"{text}0" if text[-4:-3] == "." and "e" not in text else text
+
+
 def as_text(cells: Cells) -> Sequence[str]:
     if not isinstance(cells, np.ndarray):
         return cells

@@ -63,6 +63,8 @@ def _split(lines: Iterable[str], separator: str) -> Iterator[Numbered]:
 
 
 def _split_csv(lines: Iterable[str], separator: str) -> Iterator[Numbered]:
+    if separator == _ONE_COLUMN:  # a line of spaces is blank, and not an empty cell
+        lines = ("\n" if line.isspace() else line for line in lines)
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     line = 1
     try:

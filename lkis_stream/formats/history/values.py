@@ -69,7 +69,8 @@ class DecimalMarks:
         self._texts: list[Sequence[str]] = [() if isinstance(c, np.ndarray) else c for c in table.head.columns]
         self._proven = [None if given else _proven_mark(cells[:2000]) for cells in self._texts]
         proven = set(self._proven) - {None}
-        self._common = proven.pop() if len(proven) == 1 and table.decimal != "." else None
+        self._common = next(iter(proven)) if len(proven) == 1 else None
+        self._has_comma_proof = "," in self._proven
 
     def likely(self, column: int) -> str:
         mark = self._given or self._proven[column] or self._common
@@ -79,14 +80,15 @@ class DecimalMarks:
 
     def certain(self, column: int) -> str:
         """As `likely`, but a column that could be read either way is refused."""
-        if not (self._given or self._proven[column] or self._common or self._table.decimal == ","):
+        if not (self._given or self._proven[column] or self._common):
+            doubtful = ".," if self._has_comma_proof else "" if self._table.decimal == "," else ","
             for line, cell in zip(self._table.head.lines, self._texts[column], strict=False):
-                if "," in cell and _EITHER_WAY.fullmatch(cell.strip()):
+                if _EITHER_WAY.fullmatch(cell.strip()) and cell.strip()[-4] in doubtful:
                     return _proven_mark(self._texts[column]) or self._refuse(column, line, cell)
         return self.likely(column)
 
     def _refuse(self, column: int, line: int, cell: str) -> str:
         raise DataError(
-            f"{self._table.line_word} {line}, {quote(self._table.label(column))}: the comma in {quote(cell)} could be "
-            "a decimal mark or separate thousands; pass --decimal , for the first or --decimal . for the second"
+            f"{self._table.line_word} {line}, {quote(self._table.label(column))}: {quote(cell)} could have three "
+            "decimals or count thousands; name the decimal mark with --decimal , or --decimal ."
         )

@@ -11,7 +11,7 @@ import numpy as np
 from lkis_stream.formats.records.layouts import MISFIT, Layout, learn_layout
 from lkis_stream.formats.records.payloads import key_name, parse_payload, unwrap
 from lkis_stream.formats.records.refusal import Reason, Refusal
-from lkis_stream.formats.records.samples import UNNAMED_STREAM, Origin, Sample, SampleReader
+from lkis_stream.formats.records.samples import Origin, Sample, SampleReader
 from lkis_stream.formats.records.settings import InputSettings
 from lkis_stream.koopman.arrays import Floats, Ints
 
@@ -140,7 +140,7 @@ class Decoder:
         if misfits:
             records = np.setdiff1d(records, misfits, assume_unique=True)
         names = batch.key_names if len(records) == len(values) else [batch.key_names[i] for i in records.tolist()]
-        streams: list[Any] = layout.streams(structs, names, UNNAMED_STREAM)
+        streams: list[Any] = layout.streams(structs, names)
         times, numbers = layout.times(structs, batch.stamps[records]), layout.values(structs)
         sound = ~np.isinf(times)
         if None in streams or not sound.all():

@@ -2,12 +2,12 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
-from lkis_stream.formats.names import default_names, fold, listing, quote
+from lkis_stream.formats.names import default_names, listing, loose, quote
 from lkis_stream.formats.records.refusal import Refusal
 from lkis_stream.formats.records.settings import InputSettings
 from lkis_stream.formats.times import TimeUnit, time_name_rank, unit_in_name
@@ -38,9 +38,14 @@ def column_name(path: Path) -> str:
     return dotted(path[1:] if len(path) > 1 and path[0] in ("fields", "tags") else path)
 
 
+def tag_paths(paths: Iterable[Path]) -> list[Path]:
+    """A Telegraf metric's tags. After its name, they name the stream of a record that has no key."""
+    return sorted((path for path in paths if path[0] == "tags" and len(path) == 2), key=dotted)
+
+
 def _spellings(setting: str) -> tuple[str, ...]:
     """A configured path in dotted form, with and without the step into Kafka Connect's envelope."""
-    path = fold(re.sub(r"\[(\d+)\]", r".\1", setting.strip().removeprefix("$.")))
+    path = loose(re.sub(r"\[(\d+)\]", r".\1", setting.strip().removeprefix("$.")))
     return path, path.removeprefix("payload.")
 
 
@@ -48,7 +53,7 @@ class FieldFinder:
     def __init__(self, channels: Sequence[str], settings: InputSettings) -> None:
         self._channels = tuple(channels)
         self._settings = settings
-        self._channel_paths = {fold(name): path for name, path in settings.channels.items()}
+        self._channel_paths = {loose(name): path for name, path in settings.channels.items()}
         configured = filter(None, [settings.stream, settings.time, *settings.channels.values()])
         self._indexed_lists = {
             spelling[: step.start()]
@@ -73,7 +78,7 @@ class FieldFinder:
                 raise Refusal("key_too_long", detail)
             if type(value) is dict:
                 self._collect(value.items(), path, length + 1, fields)
-            elif type(value) is list and self._indexed_lists and fold(dotted(path)) in self._indexed_lists:
+            elif type(value) is list and self._indexed_lists and loose(dotted(path)) in self._indexed_lists:
                 self._collect(enumerate(value), path, length + 1, fields)
             elif len(fields) < limits.fields:
                 fields[path] = value
@@ -88,22 +93,22 @@ class FieldFinder:
         whole: dict[str, list[Path]] = defaultdict(list)
         by_leaf: dict[str, list[Path]] = defaultdict(list)
         for path in sorted(paths, key=dotted):  # the order of fields must not matter
-            whole[fold(dotted(path))].append(path)
+            whole[loose(dotted(path))].append(path)
             if len(path) > 1 and not (is_telegraf and path[0] == "tags"):
-                by_leaf[fold(str(path[-1]))].append(path)
+                by_leaf[loose(str(path[-1]))].append(path)
             if is_telegraf and len(path) > 1 and path[0] in ("fields", "tags"):
-                whole[fold(dotted(path[1:]))].insert(0, path)
+                whole[loose(dotted(path[1:]))].insert(0, path)
 
         def configured(setting: str | None) -> Path | None:
             return next((whole[name][0] for name in _spellings(setting) if name in whole), None) if setting else None
 
         # Once a channel is found by its whole name, a nested field named like another (limits.temp) is not a stand-in.
-        by_name = [name for name in self._channels if fold(name) not in self._channel_paths]
-        index = whole if any(fold(name) in whole for name in by_name) else by_leaf
+        by_name = [name for name in self._channels if loose(name) not in self._channel_paths]
+        index = whole if any(loose(name) in whole for name in by_name) else by_leaf
         channels = [
-            configured(self._channel_paths[fold(name)])
-            if fold(name) in self._channel_paths
-            else _only(name, index.get(fold(name), []), is_telegraf)
+            configured(self._channel_paths[loose(name)])
+            if loose(name) in self._channel_paths
+            else _only(name, index.get(loose(name), []), is_telegraf)
             for name in self._channels
         ]
         stream = configured(settings.stream)
@@ -120,7 +125,7 @@ def _only(channel: str, candidates: list[Path], is_telegraf: bool) -> Path | Non
     if len(candidates) > 1 and is_telegraf:
         candidates = [path for path in candidates if path[0] == "fields"] or candidates
     if len(candidates) > 1:
-        exact = [path for path in candidates if dotted(path) == channel]
+        exact = [path for path in candidates if channel in (dotted(path), column_name(path))]
         if len(exact) != 1:
             found = listing([dotted(path) for path in candidates])
             raise Refusal(

@@ -1,27 +1,31 @@
-"""The fast path: a typed msgspec decoder for records with exactly the fields of one that was read the general way.
+"""The fast path: a decoder made for records with exactly the fields of one that was read the general way.
 
 A layout takes a record only if it is sure to give the general result, so it never matters which path a record took.
 """
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+import re
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
 from itertools import chain
-from operator import attrgetter
+from operator import attrgetter, itemgetter
 from typing import Any
 
 import msgspec
 import numpy as np
 
-from lkis_stream.formats.records.fields import Path, Plan
+from lkis_stream.formats.records.fields import Fields, Path, Plan, tag_paths
 from lkis_stream.formats.records.payloads import frame_length, is_envelope, unwrap
 from lkis_stream.formats.records.refusal import Refusal
-from lkis_stream.formats.records.samples import SampleReader
+from lkis_stream.formats.records.samples import UNNAMED_STREAM, SampleReader
 from lkis_stream.formats.times import MAX_SECONDS, epoch_seconds
 from lkis_stream.koopman.arrays import Floats
 
 MISFIT = (msgspec.DecodeError, ValueError, RecursionError)
 _SCALAR = str | float | bool | None
+_LINE_NAME = r'[^\x00- ,="\\]++'
+_LINE_NUMBER = r"(-?\d++\.?+\d*+(?:[eE][+-]?\d++)?+)[iu]?"
+_LINE_OTHER = rf'(?:"[^\x00-\x1f"\\]*+"|{_LINE_NAME})'
 
 
 @dataclass(frozen=True)
@@ -29,14 +33,15 @@ class Layout:
     decode: Callable[[bytes], Any]  # raises one of MISFIT
     reader: SampleReader
     plan: Plan | None  # None for a bare number
-    attributes: dict[Path, str]
+    places: dict[Path, Any]  # of each field in what `decode` returns
+    getter: Callable[..., Callable[[Any], Any]] = attrgetter  # takes places
     has_text_time: bool = False
 
     def values(self, structs: Sequence[Any]) -> Floats:
         if self.plan is None:
             return np.array(structs, np.float64)[:, None]
-        present = [self.attributes[path] for path in self.plan.channels if path]
-        rows = map(attrgetter(*present), structs)
+        present = [self.places[path] for path in self.plan.channels if path]
+        rows = map(self.getter(*present), structs)
         cells = np.fromiter(chain.from_iterable(rows) if len(present) > 1 else rows, float, len(structs) * len(present))
         if len(present) == len(self.plan.channels):
             return cells.reshape(len(structs), -1)
@@ -48,7 +53,7 @@ class Layout:
         """Infinite where the general path must say what is wrong."""
         if self.plan is None or self.plan.time is None:
             return fallback
-        stamps = map(attrgetter(self.attributes[self.plan.time]), structs)
+        stamps = map(self.getter(self.places[self.plan.time]), structs)
         if self.has_text_time:
             return np.fromiter(map(self._text_time, stamps, fallback.tolist()), float, len(structs))
         times = epoch_seconds(np.fromiter(stamps, float, len(structs)), self.plan.time_unit)
@@ -60,67 +65,89 @@ class Layout:
         except Refusal:
             return math.inf
 
-    def streams(self, structs: Sequence[Any], from_keys: list[str | None], unnamed: str) -> list[str | None]:
+    def streams(self, structs: Sequence[Any], from_keys: list[str | None]) -> list[str | None]:
         """None where the general path must find the name."""
         if self.plan and self.plan.stream:
-            longest = self.reader.settings.limits.key_length
-            names = map(str, map(attrgetter(self.attributes[self.plan.stream]), structs))
-            return [name if 0 < len(name) <= longest else None for name in names]
+            return self._checked(map(str, map(self.getter(self.places[self.plan.stream]), structs)))
         if "" not in from_keys:
             return from_keys
-        keyless = None if self.reader.settings.stream or (self.plan and self.plan.is_telegraf) else unnamed
-        return [keyless if name == "" else name for name in from_keys]
+        keyless: list[str | None] = [None if self.reader.settings.stream else UNNAMED_STREAM] * len(structs)
+        if self.plan and self.plan.is_telegraf and not self.reader.settings.stream:
+            keyless = self._checked(self._series_names(structs))
+        return [other if name == "" else name for name, other in zip(from_keys, keyless, strict=True)]
+
+    def _series_names(self, structs: Sequence[Any]) -> Iterable[str]:
+        tags = tag_paths(self.places)
+        template = ",".join(["%s", *(f"{str(path[-1]).replace('%', '%%')}=%s" for path in tags)])
+        parts = self.getter(self.places["name",], *(self.places[path] for path in tags))
+        return (template % parts(struct) for struct in structs)
+
+    def _checked(self, names: Iterable[str]) -> list[str | None]:
+        longest = self.reader.settings.limits.key_length
+        return [name if 0 < len(name) <= longest else None for name in names]
 
 
 def learn_layout(raw: bytes, document: Any, reader: SampleReader) -> Layout | None:
     """The layout of a record that the general path read as one sample, if it can have one."""
-    sample = unwrap(document)
-    if isinstance(document, int | float) and not frame_length(raw):
-        layout = Layout(msgspec.json.Decoder(float).decode, reader, None, {})
-    elif isinstance(sample, dict) and not is_envelope(sample):
-        fields = reader.finder.flatten(sample)
-        plan = reader.finder.plan(tuple(fields))
-        if not plan.has_channels or plan.samples or any(isinstance(step, int) for path in fields for step in path):
-            return None
-        has_text_time = plan.time is not None and isinstance(fields[plan.time], str)
-        kinds: dict[Path | None, Any] = dict.fromkeys(plan.channels, float | bool | None)
-        kinds |= {plan.time: str if has_text_time else float, plan.stream: str | int}
-        if (plan.stream and plan.stream in (plan.time, *plan.channels)) or (plan.time and plan.time in plan.channels):
-            return None
-        attributes: dict[Path, str] = {}
-        try:
-            struct = _struct(sample, (), "" if sample is document else "payload.", kinds, attributes)
-            if sample is not document:
-                parts = [("schema", msgspec.Raw), ("payload", struct)]
-                struct = msgspec.defstruct("Envelope", parts, forbid_unknown_fields=True)
-        except ValueError:  # a field's name that msgspec cannot match, such as one with a quote
-            return None
-        layout = Layout(_unframed(msgspec.json.Decoder(struct).decode, raw), reader, plan, attributes, has_text_time)
-    else:
-        return None
     try:
-        layout.decode(raw)
-    except MISFIT:
+        layout = None
+        if isinstance(document, int | float):
+            layout = Layout(msgspec.json.Decoder(float).decode, reader, None, {})
+        elif isinstance(document, dict):
+            layout = _json_layout(raw, document, reader)
+        elif raw[:1].isalpha() and isinstance(document, list):
+            layout = _line_layout(document[0], reader)
+        if layout:
+            layout.decode(raw)
+    except MISFIT:  # also a field's name that msgspec cannot match, such as one with a quote
         return None
     return layout
 
 
+def _plain_plan(sample: Any, reader: SampleReader) -> tuple[Fields, Plan]:
+    """Raises ValueError unless each field has one use and one place."""
+    if not isinstance(sample, dict) or is_envelope(sample):
+        raise ValueError("not an object")
+    fields = reader.finder.flatten(sample)
+    plan = reader.finder.plan(tuple(fields))
+    series = [("name",), *tag_paths(fields)] if plan.is_telegraf else []
+    uses = [path for path in (*set(plan.channels), plan.time, *{plan.stream, *series}) if path]
+    has_indexes = any(isinstance(step, int) for path in fields for step in path)
+    if not plan.has_channels or plan.samples or has_indexes or len(set(uses)) < len(uses):
+        raise ValueError("not a plain sample")
+    return fields, plan
+
+
+def _json_layout(raw: bytes, document: dict[str, Any], reader: SampleReader) -> Layout:
+    sample = unwrap(document)
+    fields, plan = _plain_plan(sample, reader)
+    has_text_time = plan.time is not None and isinstance(fields[plan.time], str)
+    kinds: dict[Path | None, Any] = dict.fromkeys(plan.channels, float | bool | None)
+    kinds |= {plan.time: str if has_text_time else float, plan.stream: str | int}
+    if plan.is_telegraf:
+        kinds |= dict.fromkeys([("name",), *tag_paths(fields)], str)
+    places: dict[Path, str] = {}
+    struct = _struct(sample, (), "" if sample is document else "payload.", kinds, places)
+    if sample is not document:
+        struct = msgspec.defstruct(
+            "Envelope", [("schema", msgspec.Raw), ("payload", struct)], forbid_unknown_fields=True
+        )
+    decode = _unframed(msgspec.json.Decoder(struct).decode, raw)
+    return Layout(decode, reader, plan, places, has_text_time=has_text_time)
+
+
 def _struct(
-    sample: dict[str, Any],
-    parent: Path,
-    prefix: str,
-    kinds: dict[Path | None, Any],
-    attributes: dict[Path, str],
+    sample: dict[str, Any], parent: Path, prefix: str, kinds: dict[Path | None, Any], places: dict[Path, str]
 ) -> type:
     members: list[tuple[str, Any]] = []
     for number, (name, value) in enumerate(sample.items()):
         path, attribute = (*parent, name), f"f{number}"
         kind: Any
         if isinstance(value, dict):
-            kind = _struct(value, path, f"{prefix}{attribute}.", kinds, attributes)
+            kind = _struct(value, path, f"{prefix}{attribute}.", kinds, places)
         else:
             kind = kinds.get(path, list[_SCALAR] if isinstance(value, list) else _SCALAR)
-            attributes[path] = prefix + attribute
+            places[path] = prefix + attribute
         members.append((attribute, kind))
     names = {attribute: name for (attribute, _), name in zip(members, sample, strict=True)}
     return msgspec.defstruct("Sample", members, rename=names, forbid_unknown_fields=True, gc=False)
@@ -129,3 +156,35 @@ def _struct(
 def _unframed(decode: Callable[[bytes], Any], example: bytes) -> Callable[[bytes], Any]:
     length, magic = frame_length(example), example[:1]
     return (lambda raw: decode(raw[length:] if raw[:1] == magic else raw)) if length else decode
+
+
+def _line_layout(metric: dict[str, Any], reader: SampleReader) -> Layout:
+    """One regular expression for lines with these tags and fields, in ASCII and without escapes."""
+    _, plan = _plain_plan(metric, reader)
+    tags = [("tags", name) for name in metric["tags"]]
+    numbers = [("fields", name) for name in metric["fields"] if ("fields", name) in plan.channels]
+    is_plain = all(re.fullmatch(_LINE_NAME, name) for name in (*metric["tags"], *metric["fields"]))
+    if not is_plain or plan.stream not in (None, ("name",), *tags) or plan.time not in (None, ("timestamp",)):
+        raise ValueError("not a plain line")
+    if not set(plan.channels) <= {None, *numbers}:
+        raise ValueError("a channel is not a field")
+    pattern = re.compile(
+        f"(?=[A-Za-z])({_LINE_NAME})"
+        + "".join(f",{re.escape(name)}=({_LINE_NAME})" for _, name in tags)
+        + " "
+        + ",".join(
+            f"{re.escape(name)}={_LINE_NUMBER if ('fields', name) in numbers else _LINE_OTHER}"
+            for name in metric["fields"]
+        )
+        + ("" if metric["timestamp"] is None else r" (\d{1,19})")
+        + r"\n?"
+    )
+
+    def decode(raw: bytes) -> tuple[Any, ...]:
+        if line := pattern.fullmatch(raw.decode("ascii")):
+            return line.groups()
+        raise ValueError("another layout")
+
+    groups: list[Path] = [("name",), *tags, *numbers, ("timestamp",)]
+    plan = replace(plan, time=None) if metric["timestamp"] is None else plan
+    return Layout(decode, reader, plan, {path: group for group, path in enumerate(groups)}, itemgetter)

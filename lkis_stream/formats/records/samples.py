@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from lkis_stream.formats.names import listing, quote
 from lkis_stream.formats.numbers import parse_number, to_number
-from lkis_stream.formats.records.fields import FieldFinder, Fields, Plan, dotted
+from lkis_stream.formats.records.fields import FieldFinder, Fields, Plan, dotted, tag_paths
 from lkis_stream.formats.records.payloads import checked_name, unwrap
 from lkis_stream.formats.records.refusal import Refusal
 from lkis_stream.formats.records.settings import InputSettings
@@ -136,7 +136,7 @@ class SampleReader:
                 "bad_stream", f"the record has neither {quote(self.settings.stream)} (input.stream) nor a key"
             )
         if plan and plan.is_telegraf and isinstance(fields["name",], str):
-            tags = sorted(f"{path[-1]}={tag}" for path, tag in fields.items() if path[0] == "tags" and len(path) == 2)
+            tags = (f"{path[-1]}={fields[path]}" for path in tag_paths(fields))
             return checked_name(",".join([fields["name",], *tags]), self.settings.limits) or UNNAMED_STREAM
         return UNNAMED_STREAM
 

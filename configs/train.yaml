@@ -1,0 +1,34 @@
+# lkis-stream train history.csv -o pump.lkis --config configs/train.yaml
+# Every key is optional, and a flag overrides it. The keys that are not commented out show their defaults.
+
+# Reading: see docs/history-files.md. A column is given by its name, or by its number from 1.
+# columns: [temp, rpm]     # the channels; default: every column of measurements
+# ignore: [setpoint]
+# time_column: logged_at   # or none, for evenly spaced rows
+# key_column: machine      # splits a fleet's file into streams
+# time_unit: ms            # s, ms, us, ns, min, h, d or excel
+# date_order: dmy          # for dates such as 03/04/2024: dmy, mdy or ymd
+# decimal: ","
+# separator: ";"           # one character, tab or space
+# encoding: cp1250
+# header: false
+# sheet: Data
+
+# Known incidents, which the model must not learn as normal.
+# label_column: anomaly
+# exclude:
+#   - 2024-03-01 08:00..2024-03-01 12:00
+#   - 2024-03-09..2024-03-10
+
+# Alarms.
+false_alarms: 1/10000      # incidents allowed on normal data: per samples, or 2/day, 1/hour
+# min_deviation:           # the smallest deviation that matters, in each channel's own unit
+#   temp: 0.5
+# signal: phi              # alarm on the paper's eigenfunction alone; default: fused
+
+# Training. The network's other options are in docs/python.md.
+preset: default            # or paper
+seed: 0
+device: cpu
+per_key: false             # true: -o names a folder, which gets a model for each key
+# period: 0.5              # seconds between samples; default: from the times
