@@ -7,6 +7,8 @@ from importlib.resources import files
 from string import Template
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from lkis_stream import __version__
 from lkis_stream.detection.outcomes import Blame
 from lkis_stream.report.payload import chart_data
@@ -98,7 +100,7 @@ def _incident_table(
     listed = worst(incident for stream in charted for incident in stream.incidents)
     if not listed:
         return '<p class="hint">None.</p>'
-    listed.sort(key=lambda incident: (incident.stream, incident.first_row))
+    listed.sort(key=lambda incident: (np.nan_to_num(incident.started_at), incident.first_row, incident.stream))
     places = {stream.name: place for place, stream in enumerate(charted)}
     rows = "".join(
         _incident_row(incident, order, places[incident.stream], channels, len(streams) > 1, has_labels)

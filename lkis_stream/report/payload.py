@@ -20,6 +20,7 @@ def chart_data(model: "Model", streams: list[StreamSummary]) -> str:
     lower, upper = (np.nan_to_num(offsets[0]).tolist() for offsets in model.band(1))
     data = {
         "channels": model.channels,
+        "period": model.period,
         "lower": lower,
         "upper": upper,
         "streams": [_pack_stream(stream, model.channels) for stream in streams],

@@ -88,6 +88,23 @@ def test_incidents_are_shaded_and_choosing_one_shows_its_stream_and_channel(brow
         assert page.input_value("#stream").startswith("north")
 
 
+def test_an_outage_breaks_the_line_and_a_lone_value_gets_a_dot(browser, tmp_path):
+    values = np.full((200, 1), 20.0)
+    values[20:60], values[40] = np.nan, 35
+    report = Report(made_up.model(), "gaps")
+    times = 1.7e9 + np.arange(200) + 100 * (np.arange(200) >= 100)
+    made_up.backtest(report, "pump", np.full(200, 0.1), values, times=times)
+    with opened(browser, report, tmp_path / "gaps.html") as page:
+        assert page.evaluate(DRAWN_HIGHS)[99:102] == [20, None, 20]
+        blue = """() => {
+            const plot = view.charts[1].plot;
+            const [x, y] = [plot.valToPos(1.7e9 + 40, "x", true), plot.valToPos(35, "y", true)];
+            const [red, , blue] = plot.ctx.getImageData(x, y, 1, 1).data;
+            return blue - red;
+        }"""
+        assert page.evaluate(blue) > 50
+
+
 def test_names_stay_text(browser, tmp_path):
     name = "</script><!--<img src=x onerror=alert(1)> $data \"'&amp; 泵"
     report = Report(made_up.model([name, "b"]), name)

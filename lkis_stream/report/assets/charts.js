@@ -2,7 +2,17 @@
 "use strict";
 
 const colour = (name) => () => getComputedStyle(document.documentElement).getPropertyValue(`--${name}`);
-const line = (name, width = 1.25) => ({ stroke: colour(name), width, points: { show: false } });
+
+// A value with no neighbour makes no line, so it gets a dot.
+function loneValues(plot, series) {
+  const y = plot.data[series];
+  const lone = [...y.keys()].filter((i) => y[i] !== null && (y[i - 1] ?? y[i + 1] ?? null) === null);
+  return lone.length ? lone : null;
+}
+
+function line(name, width = 1.25) {
+  return { stroke: colour(name), width, points: { show: false, filter: loneValues, size: 3, fill: colour(name) } };
+}
 
 function formatNumber(value, digits = 5) {
   if (value === null) return "none";

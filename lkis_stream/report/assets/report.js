@@ -14,7 +14,7 @@ function setRange([from, to]) {
   const span = Math.min(Math.max(to - from, narrowest), last - first);
   const start = Math.min(Math.max(from, first), last - span);
   view.range = [start, start + span];
-  view.points = pointsInView(view.stream, view.range, byId("charts").clientWidth);
+  view.points = pointsInView(view.stream, view.range, byId("charts").clientWidth, report.period);
   view.alarm = view.points.highest(COLUMN.alarm);
   view.label = view.points.highest(COLUMN.label);
 

@@ -36,15 +36,18 @@ function indexAt(sorted, value) {
 }
 
 // Groups the bins in view into at most one point a pixel. Point i covers the bins edges[i] to edges[i + 1] - 1.
-function pointsInView(stream, [from, to], pixels) {
+function pointsInView(stream, [from, to], pixels, period) {
   const end = Math.min(indexAt(stream.x, to) + 2, stream.size);
   const first = indexAt(stream.x, from);
   // Dense oscillations beat against single pixels; wider groups show their outline instead.
   const groups = end - first > 3 * pixels ? pixels / 2 : pixels;
+  const followsOutage = (bin) =>
+    stream.timeAxis && period && stream.x[bin] - stream.x[bin - 1] > 2 * period * (stream.rows[bin] - stream.rows[bin - 1] + 5);
   const edges = [];
   let previous = NaN;
   for (let bin = first; bin < end; bin++) {
     const pixel = Math.floor(((stream.x[bin] - from) / (to - from)) * groups);
+    if (pixel > previous + 2 && followsOutage(bin)) edges.push(bin); // an empty point, which breaks the lines
     if (pixel !== previous) edges.push(bin);
     previous = pixel;
   }
@@ -61,7 +64,7 @@ function pointsInView(stream, [from, to], pixels) {
     });
   return {
     edges,
-    x: starts.map((bin) => stream.x[bin]),
+    x: starts.map((bin, point) => (bin < edges[point + 1] ? stream.x[bin] : (stream.x[bin - 1] + stream.x[bin]) / 2)),
     highest: (column, shift = 0) => extremes(stream.high[column], Math.max, shift),
     lowest: (column, shift = 0) => extremes(stream.low[column], Math.min, shift),
   };
