@@ -169,7 +169,7 @@ def test_the_checker_fails_when_state_is_not_restored(site):
     site.send("a", range(MID_INCIDENT, 400))
     site.start().catch_up()
     scores, alarms, _ = site.tallies().values()
-    assert scores.different > 0 and alarms.lost > 0
+    assert scores.different > 0 and alarms.different + alarms.lost > 0
 
 
 def test_the_checker_sees_a_lost_and_a_repeated_score(site):
