@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
 
-from lkis_stream.service.drift import BLOCK_SAMPLES, MIN_BLOCKS, DriftWatcher
+from lkis_stream.detection.outcomes import Flag
+from lkis_stream.service.drift import BLOCK_SAMPLES, MIN_BLOCKS, DriftWatcher, evidence
+from tests import made_up
 
 
 def usual_errors(count, seed=0):
@@ -44,6 +46,11 @@ def test_a_lasting_misfit_is_reported_once_and_withdrawn_once(healthy, factor):
 def test_slow_wear_is_reported():
     [(_, drifting)] = verdicts(usual_errors(100_000) * np.linspace(1, 2.5, 100_000))
     assert drifting
+
+
+def test_an_endless_alarm_is_drift_and_errors_after_gaps_are_not():
+    assert verdicts(evidence(made_up.scored(np.full(2000, 1.5), error=1.0))) == [(1024, True)]
+    assert verdicts(evidence(made_up.scored(np.full(2000, 0.5), error=9.0, flags=Flag.BRIDGED))) == []
 
 
 def test_streams_are_judged_apart_and_unscored_samples_are_ignored():

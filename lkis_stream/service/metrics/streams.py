@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lkis_stream.detection.outcomes import Blame, Flag, Scored
+from lkis_stream.detection.outcomes import Blame, Scored
 from lkis_stream.koopman.arrays import Floats, Ints
-from lkis_stream.service.drift import DriftWatcher
+from lkis_stream.service.drift import DriftWatcher, evidence
 
 if TYPE_CHECKING:
     from lkis_stream.detection.model import Model
@@ -109,9 +109,7 @@ class StreamTable:
             self.observed[slots] = values[rows]
             self.expected[slots] = scored.expected[rows]
             self.blame.update((each.slot, each.channels) for each in scored.transitions if each.status == "firing")
-        # After a gap the error measures the gap, not the model.
-        errors = np.where(scored.flags & int(Flag.BRIDGED), np.nan, scored.error)
-        for slot, drifting in self._drift.observe(slots, errors[rows]):
+        for slot, drifting in self._drift.observe(slots, evidence(scored)[rows]):
             self._report_drift(slot, drifting)
 
     def recent_peaks(self, status: np.ndarray, now: float) -> Floats:
