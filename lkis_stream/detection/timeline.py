@@ -179,10 +179,15 @@ def _mix(digest: int, value: float) -> int:
     return np.int64(mixed >> np.uint64(12))  # type: ignore[return-value]
 
 
-def estimate_period(episodes: Sequence[Floats]) -> float | None:
-    """Seconds between samples, judged from their times. Gaps, repeats, jitter and coarse stamps do not mislead it."""
+def estimate_period(episodes: Sequence[Floats], values: Sequence[Floats] | None = None) -> float | None:
+    """Seconds between samples, judged from their times. Gaps, jitter and coarse stamps do not mislead it.
+
+    The episodes' `values` tell rows that were saved twice from two samples to each stamp.
+    """
     times = [np.asarray(episode, float) for episode in episodes]
     steps = np.concatenate([np.empty(0), *(np.diff(episode) for episode in times)])
+    if values is not None and len(steps):
+        steps = _without_copies(steps, values)
     steps = steps[np.isfinite(steps) & (steps >= 0)]
     forward = steps[steps > 0]
     if not len(forward):
@@ -199,6 +204,16 @@ def estimate_period(episodes: Sequence[Floats]) -> float | None:
         exact = np.abs(forward / typical - 1) < 0.01
         usual = forward[exact if exact.mean() > 0.5 else np.abs(forward / typical - 1) < 0.5]
     return float(f"{usual.mean():.6g}")
+
+
+def _without_copies(steps: Floats, values: Sequence[Floats]) -> Floats:
+    """A steady signal repeats its values too, but then it does so across stamps as well."""
+    rows = [np.nan_to_num(episode if episode.ndim > 1 else episode[:, None]) for episode in values]
+    unchanged = np.concatenate([(episode[1:] == episode[:-1]).all(axis=1) for episode in rows])
+    shared, apart = unchanged[steps == 0], unchanged[steps > 0]
+    if len(shared) and len(apart) and shared.mean() > apart.mean() + 0.3:
+        return steps[(steps != 0) | ~unchanged]
+    return steps
 
 
 def _is_rounding_pattern(steps: Floats, typical: float) -> bool:

@@ -99,6 +99,12 @@ def test_whole_second_stamps_lose_and_invent_nothing(period, flat):
     assert not run(offsets, estimate, np.ones((3000, 1)) if flat else None)[1].any()
 
 
+def test_values_tell_copied_rows_from_a_higher_rate():
+    times = [START + np.arange(100.0).repeat(2)]
+    assert estimate_period(times, [noise(100).repeat(2, axis=0)]) == 1
+    assert estimate_period(times, [noise(200)]) == estimate_period(times, [np.ones(200)]) == 0.5
+
+
 def test_lost_second_in_whole_second_stamps_is_bridged():
     gaps, _ = run(np.r_[0:10, 11:20].repeat(10), 0.1)
     assert gaps[100] == gaps.sum() == 10
