@@ -59,8 +59,8 @@ def measure_restore(setup: Setup, streams: int, warmup: int) -> None:
         loaded = megabytes(daemon)
         print(f"memory: {idle:.0f} MB idle, {loaded:.0f} MB with {streams:,} streams:", end=" ")
         print(f"{(loaded - idle) * 1000 / streams:.1f} KB a stream, buffers included", flush=True)
-        # A checkpoint begins after 16 samples a stream, so 8 is the average case and 15 is close to the worst.
-        for case, more in [("SIGTERM", 0), ("SIGKILL, 8 samples a stream to replay", 8), ("SIGKILL, 15", 7)]:
+        # A checkpoint begins after 8 samples a stream, so 4 is the average case and 7 is close to the worst.
+        for case, more in [("SIGTERM", 0), ("SIGKILL, 4 samples a stream to replay", 4), ("SIGKILL, 7", 3)]:
             setup.feed(daemon, range(streams), range(row, row + more))
             row += more
             daemon.kill() if more else daemon.stop()

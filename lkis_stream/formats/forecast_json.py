@@ -9,10 +9,10 @@ from functools import lru_cache
 
 import msgspec
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
 from lkis_stream.koopman.arrays import Floats, Ints
+from lkis_stream.koopman.jit import kernel
 
 Text = NDArray[np.uint8]
 
@@ -44,7 +44,7 @@ def _labels(channels: tuple[str, ...]) -> tuple[Text, Ints]:
     return np.frombuffer(b"".join(pieces), np.uint8), np.cumsum([0, *map(len, pieces)])
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _write_rows(forecast: Floats, labels: Text, label_ends: Ints, text: Text, ends: Ints) -> None:
     at = 0
     for row in range(len(forecast)):
@@ -65,14 +65,14 @@ def _write_rows(forecast: Floats, labels: Text, label_ends: Ints, text: Text, en
         ends[row + 1] = at
 
 
-@njit
+@kernel
 def _write_null(text: Text, at: int) -> int:
     for index in range(4):
         text[at + index] = _NULL[index]
     return at + 4
 
 
-@njit
+@kernel
 def _write_number(number: float, text: Text, at: int) -> int:
     size = abs(number)
     if not size < np.inf:
@@ -111,7 +111,7 @@ def _write_number(number: float, text: Text, at: int) -> int:
     return at
 
 
-@njit
+@kernel
 def _write_digits(digits: int, text: Text, at: int) -> int:
     # Unsigned, so that neither a division nor an index needs a test for negative numbers.
     rest, start, four = np.uint64(digits), np.uint64(at), np.uint64(4)

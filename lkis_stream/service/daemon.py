@@ -4,10 +4,12 @@ import gc
 import logging
 import os
 import signal
+import sys
 import time
 import uuid
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
+from importlib import import_module
 from types import FrameType
 
 from threadpoolctl import threadpool_limits
@@ -50,12 +52,13 @@ def run(config: ServeConfig) -> None:
     with ExitStack() as stack:
         port = stack.enter_context(serve_http(config.metrics.host, config.metrics.port, metrics.registry, health))
         log.info("lkis-stream %s, metrics at http://%s:%d/metrics", __version__, config.metrics.host, port)
+        _keep_numba_from_loading_blas()
         models = ModelLibrary(config.model, config.scores.published_horizon, metrics, notes)
         stack.enter_context(threadpool_limits(1))
         topics = Topics(client, config, notes)
         if not topics.prepare(health, stop.wait):
             return
-        loop = assemble(config, client, topics, models, health, metrics, notes, stack)
+        loop = assemble(config, client, topics, models, health, metrics, notes, stack, _steady_clock())
         # A batch makes many short-lived objects and few cycles, so frequent collections would be wasted.
         gc.freeze()
         gc.set_threshold(200_000)
@@ -77,7 +80,7 @@ def assemble(
     metrics: Metrics,
     notes: Notes,
     stack: ExitStack,
-    clock: Callable[[], float] = time.time,
+    clock: Callable[[], float],
 ) -> Loop:
     """Connect, and wire the loop's parts. `stack` closes the connections."""
     owner = uuid.uuid4().hex[:16]
@@ -109,6 +112,24 @@ def assemble(
         notes=notes,
         clock=clock,
     )
+
+
+def _steady_clock() -> Callable[[], float]:
+    """Seconds since the epoch, without the steps of the system's clock: one would silence every stream at once."""
+    offset = time.time() - time.monotonic()
+    return lambda: offset + time.monotonic()
+
+
+def _keep_numba_from_loading_blas() -> None:
+    """Numba imports scipy.linalg just to see if it could speed up np.convolve, which costs 12 MB and half a second."""
+    blas = "scipy.linalg.cython_blas"
+    if blas not in sys.modules:
+        sys.modules[blas] = None  # type: ignore[assignment]
+        try:
+            with suppress(ImportError):
+                import_module("numba.np.arraymath")
+        finally:
+            del sys.modules[blas]
 
 
 class _StopRequest:

@@ -124,4 +124,4 @@ class Lifecycle:
 def sample_positions(offsets: Ints) -> Ints:
     """Positions of samples whose record offsets ascend."""
     place = np.arange(len(offsets)) - np.searchsorted(offsets, offsets)
-    return (offsets << POSITION_BITS) | place
+    return (offsets << POSITION_BITS) | np.minimum(place, 2**POSITION_BITS - 1)

@@ -28,7 +28,7 @@ _BUSY_POLL_SECONDS = 0.002
 _TURN_SECONDS = {"exactly_once": 0.04, "at_least_once": 0.004}
 _MAX_RETRY_SECONDS = 3.0
 _MIN_SAVES_PER_TURN = 128
-_RECORDS_PER_SAVE = 4
+_RECORDS_PER_SAVE = 2
 _DRAIN_SAVES_PER_TURN = 5000
 _DRAIN_SECONDS = 10.0
 _STREAMS_SCANNED_PER_SECOND = 100_000
@@ -50,7 +50,7 @@ class Loop:
     health: Health
     metrics: Metrics
     notes: Notes
-    clock: Callable[[], float] = time.time
+    clock: Callable[[], float]
 
     _reload_at: float = 0.0
     _idle_check_at: float = 0.0
@@ -111,7 +111,7 @@ class Loop:
         self._housekeep(now, records)
         progressed |= self._commit()
         if stamps and len(milliseconds := np.concatenate(stamps)):
-            self.metrics.latency.observe(np.maximum(self.clock() - milliseconds[milliseconds >= 0] / 1000, 0))
+            self.metrics.latency.observe(np.maximum(time.time() - milliseconds[milliseconds >= 0] / 1000, 0))
         self._report(progressed)
         return records >= self._batch_size or self.ownership.why_not_ready == "restoring"
 

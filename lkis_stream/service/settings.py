@@ -40,7 +40,7 @@ class StreamSettings(_Section):
 
 
 class StateSettings(_Section):
-    checkpoint_samples: int = Field(16, ge=1, description="Save all streams after this many samples a stream.")
+    checkpoint_samples: int = Field(8, ge=1, description="Save all streams after this many samples a stream.")
     checkpoint_interval: Seconds = Field(300, description="Save them after this long, however few samples came.")
 
 

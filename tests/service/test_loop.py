@@ -156,7 +156,9 @@ def test_batches_shrink_while_commits_are_slow(site, monkeypatch):
     daemon = site.start(service={"batch_size": 64}).catch_up()
     site.send("a", range(200))
     ticks = iter(range(0, 10**6, 10))
-    monkeypatch.setattr("lkis_stream.service.loop.time", type("Slow", (), {"monotonic": lambda: next(ticks)}))
+    monkeypatch.setattr(
+        "lkis_stream.service.loop.time", type("Slow", (), {"monotonic": lambda: next(ticks), "time": time.time})
+    )
     for _ in range(3):
         daemon.loop.step()
     assert len(site.scores()) == 64 + 32 + 16
