@@ -1,0 +1,1 @@
+"""Throughput, latency and memory beside the peers, on Apache Kafka: `python -m bench.speed`."""

@@ -1,0 +1,1 @@
+"""What a user would run instead. Each is a script that needs nothing from this project."""

@@ -1,0 +1,80 @@
+"""What was measured, and the Markdown that docs/performance.md shows."""
+
+import os
+import platform
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import psutil
+
+from bench.tables import markdown
+from devtools.kafka_jars import KAFKA_VERSION
+
+_BEGIN, _END = "<!-- results -->", "<!-- /results -->"
+
+
+@dataclass(frozen=True)
+class Rate:
+    samples: int
+    wall: float
+    cpu: float
+    broker_cpu: float | None = None
+    memory: int | None = None
+
+    @property
+    def per_second(self) -> float:
+        return self.samples / self.wall
+
+    def micros(self, seconds: float | None) -> str:
+        return "" if seconds is None else f"{1e6 * seconds / self.samples:.1f}"
+
+
+@dataclass
+class Results:
+    targets: list[list[str]] = field(default_factory=list)
+    runs: list[list[str]] = field(default_factory=list)
+
+    def run(self, name: str, streams: int, rate: Rate) -> Rate:
+        memory = "" if rate.memory is None else f"{rate.memory / 1e6:,.0f}"
+        costs = [rate.micros(seconds) for seconds in (rate.wall, rate.cpu, rate.broker_cpu)]
+        self.runs.append([name, f"{streams:,}", f"{rate.per_second:,.0f}", *costs, memory])
+        print(" | ".join(self.runs[-1]), flush=True)
+        return rate
+
+    def target(self, measure: str, ours: str, beside: str, target: str, met: bool) -> None:
+        self.targets.append([measure, ours, beside, target, "yes" if met else "**no**"])
+        print(" | ".join(self.targets[-1]), flush=True)
+
+    def ratio(self, measure: str, ours: Rate, peer_name: str, peer: Rate, at_least: float) -> None:
+        by_wall = ours.per_second / peer.per_second
+        by_cpu = (peer.cpu / peer.samples) / (ours.cpu / ours.samples)
+        self.target(
+            measure, f"{by_wall:.1f}× ({by_cpu:.1f}× by CPU)", peer_name, f"≥ {at_least:g}×", by_wall >= at_least
+        )
+
+    def markdown(self, command: str) -> str:
+        machine = f"{os.cpu_count()} cores ({_processor()}), {psutil.virtual_memory().total / 2**30:.0f} GiB"
+        costs = ["Wall µs", "CPU µs", "Broker CPU µs"]
+        return "\n\n".join(
+            [
+                f"`{command}` on {machine}, Python {platform.python_version()}, Apache Kafka {KAFKA_VERSION}.",
+                markdown(["Measure", "Result", "Beside", "Target", "Met"], self.targets),
+                "Times are per sample.",
+                markdown(["Run", "Streams", "Samples/s", *costs, "Memory, MB"], self.runs),
+            ]
+        )
+
+
+def replace_results(page: Path, text: str) -> None:
+    before, _, rest = page.read_text().partition(_BEGIN)
+    _, found, after = rest.partition(_END)
+    if not found:
+        raise ValueError(f"{page} has no {_BEGIN} ... {_END} section")
+    page.write_text(f"{before}{_BEGIN}\n{text}\n{_END}{after}")
+
+
+def _processor() -> str:
+    info = Path("/proc/cpuinfo")
+    named = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    return named[1] if named else platform.machine()
