@@ -41,6 +41,8 @@ def detect(
         say_section(history.name, history.description())
         if model.is_dir() and not (history.has_keys or key):
             raise ConfigError(f"{model} holds a model for each key; pass --key-column, or --key for a single stream")
+        if key and history.has_keys:
+            raise ConfigError("--key names one stream, but the file has a key column; leave one of them out")
         backtest = Backtest(models, history, key, horizon, with_report=report is not None)
         with open_output(output) as file:
             backtest.run(CsvWriter(file))

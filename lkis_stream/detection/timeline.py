@@ -8,11 +8,11 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
 from lkis_stream.detection.outcomes import Flag
 from lkis_stream.koopman.arrays import Floats, Ints
+from lkis_stream.koopman.jit import kernel
 
 MAX_BRIDGE = 20  # most rows filled in for one gap; a longer gap starts a new warm-up
 MAX_LATE_RUN = 16  # this many unfamiliar late samples in a row mean that the clock was set back
@@ -64,7 +64,7 @@ def off_rate_step(clock: Floats) -> float | None:
     return float(clock[_OFF_RATE_STEP]) or None
 
 
-@njit(cache=True)
+@kernel
 def _advance(
     clocks: Floats, slots: Ints, times: Floats, values: Floats, period: float, gaps: Ints, flags: NDArray[np.uint8]
 ) -> None:
@@ -93,7 +93,7 @@ def _advance(
         flags[row] = flag | (_OFF_RATE if clock[_OFF_RATE_STEP] else 0)
 
 
-@njit(cache=True, inline="always")
+@kernel
 def _place(clock: Floats, time: float, digest: int, period: float) -> tuple[int, int]:
     """The gap before a sample and its flag, for a clock that has started."""
     seconds = time - clock[_NEWEST]
@@ -122,7 +122,7 @@ def _place(clock: Floats, time: float, digest: int, period: float) -> tuple[int,
     return gap, _BRIDGED if gap else 0
 
 
-@njit(cache=True, inline="always")
+@kernel
 def _is_repeat(clock: Floats, digest: int, period: float, rounded: bool) -> bool:
     """Whether a sample with the same stamp as the last one is to be left out."""
     same_values = digest == clock[_DIGEST]
@@ -137,7 +137,7 @@ def _is_repeat(clock: Floats, digest: int, period: float, rounded: bool) -> bool
     return True
 
 
-@njit(cache=True, inline="always")
+@kernel
 def _was_set_back(clock: Floats, time: float, digest: int, period: float) -> bool:
     """Whether a sample from the past shows the stream's true clock, so that it is the newest stamp that is wrong."""
     if clock[_RUN] <= 2 and clock[_NEWEST] - time > MAX_BRIDGE * period:
@@ -148,7 +148,7 @@ def _was_set_back(clock: Floats, time: float, digest: int, period: float) -> boo
     return clock[_LATE_RUN] >= MAX_LATE_RUN
 
 
-@njit(cache=True, inline="always")
+@kernel
 def _watch_rate(clock: Floats, seconds: float, period: float) -> None:
     clock[_WINDOW_STEPS] += 1
     clock[_WINDOW_SECONDS] += seconds
@@ -164,13 +164,13 @@ def _watch_rate(clock: Floats, seconds: float, period: float) -> None:
     clock[_WINDOW_STEPS] = clock[_WINDOW_SECONDS] = clock[_WINDOW_ON_BEAT] = 0
 
 
-@njit(cache=True, inline="always")
+@kernel
 def _mark_position(time: float, period: float) -> tuple[int, int]:
     beat = int(min(abs(time) / period + 0.25, 1e18)) % (_MARK_FIELDS * _MARKS_PER_FIELD)
     return _MARKS + beat // _MARKS_PER_FIELD, 4 * (beat % _MARKS_PER_FIELD)
 
 
-@njit(cache=True, inline="always")
+@kernel
 def _mix(digest: int, value: float) -> int:
     """Fold a number into a 52-bit hash. All missing values hash alike, and so do both zeros."""
     bits = np.float64(value + 0.0 if math.isfinite(value) else math.inf).view(np.uint64)

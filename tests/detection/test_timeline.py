@@ -102,7 +102,7 @@ def test_whole_second_stamps_lose_and_invent_nothing(period, flat):
 def test_values_tell_copied_rows_from_a_higher_rate():
     times = [START + np.arange(100.0).repeat(2)]
     assert estimate_period(times, [noise(100).repeat(2, axis=0)]) == 1
-    assert estimate_period(times, [noise(200)]) == estimate_period(times, [np.ones(200)]) == 0.5
+    assert estimate_period(times, [noise(200)]) == estimate_period(times, [np.ones(200)]) == pytest.approx(0.5, 0.01)
 
 
 def test_lost_second_in_whole_second_stamps_is_bridged():

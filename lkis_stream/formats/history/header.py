@@ -14,6 +14,7 @@ from lkis_stream.formats.numbers import is_missing, parse_number
 from lkis_stream.formats.times import is_date, time_name_rank
 
 Row = list[str]
+_MAX_PREAMBLE = 40
 _UNIT = re.compile(
     r"-|[\[(].*[\])]|.*[°%].*|deg ?[cf]?|[mkμun]?(?:s|m|g|v|a|w|wh|pa|hz|bar|l|n|nm|j)\d?(?:/\w+)?"
     r"|rpm|psi|ppm|hpa|c|f|k|h|min|sec|db|avg|smp|utc|units?"
@@ -78,7 +79,11 @@ def find_heading(rows: Sequence[Row], header: bool | None, expected: Sequence[st
         data, words = tally(index)
         return data > 3 * words and len(rows[index]) >= width and not is_comment(rows[index])
 
-    first = next((index for index in filled if is_plain_data(index)), None)
+    # Export details such as "Rate,100" can pass for data, but not if a full row of names follows them.
+    named = next((index for index in filled[:_MAX_PREAMBLE] if _is_full_header(rows[index], width)), 0)
+    are_details = not any(is_datum(rows[index][0]) for index in filled if index < named)
+    floor = named if are_details and header is not False else 0
+    first = next((index for index in filled if index >= floor and is_plain_data(index)), None)
     if first is None:
         first = next((index for index in filled if tally(index)[0] and len(rows[index]) >= width), len(rows))
     above = [index for index in filled if index < first]
@@ -172,6 +177,11 @@ def _has_digit(cell: str) -> bool:
 
 def _is_all_words(row: Row) -> bool:
     return len(row) > 1 and not is_comment(row) and all(cell.strip() and not is_datum(cell) for cell in row)
+
+
+def _is_full_header(row: Row, width: int) -> bool:
+    is_distinct = len(set(row)) == len(row) == width and not any(map(is_missing, row))
+    return is_distinct and _is_all_words(row)
 
 
 def _has_row_names(names: list[str], body: Sequence[Row]) -> bool:

@@ -99,6 +99,11 @@ def test_names_that_could_be_values(read):
     assert read(table("On,Inf,No", lambda i: f"{i % 2},{wobble(i)},0.5"))[0].channels == ("On", "Inf", "No")
 
 
+def test_export_details_that_look_like_rows(read):
+    history, rows = read(table("Rate,100\nSerial,5\nsite,temp", lambda i: f"hall,{wobble(i)}"))
+    assert (history.channels, len(rows)) == (("temp",), 20)
+
+
 def test_groups_tell_equal_names_apart(read):
     history, _ = read(table("Inlet,,Outlet,\ntemp,bar,temp,flow", lambda i: "1.5,2.5,3.5,4.5"))
     assert history.channels == ("Inlet temp", "bar", "Outlet temp", "flow")
