@@ -92,12 +92,8 @@ def _alarms(records: Iterable[Record]) -> Iterable[tuple[tuple[str, int], Event]
 def _tally(wanted: dict[Hashable, Event], published: Iterable[tuple[tuple[str, int], Event]]) -> Tally:
     seen, latest, repeated, different = set(), dict[str, int](), 0, 0
     for (stream, offset), (exact, numbers) in published:
-        model_answer = wanted.get((stream, offset))
-        right = (
-            model_answer is not None
-            and exact == model_answer[0]
-            and np.allclose(numbers, model_answer[1], TOLERANCE, TOLERANCE, equal_nan=True)
-        )
+        answer = wanted.get((stream, offset))
+        right = answer is not None and exact == answer[0] and _close(numbers, answer[1])
         if (stream, offset) in seen:
             repeated += 1
         else:
@@ -106,3 +102,9 @@ def _tally(wanted: dict[Hashable, Event], published: Iterable[tuple[tuple[str, i
             latest[stream] = offset
         different += not right
     return Tally(len(wanted), len(wanted.keys() - seen), repeated, different)
+
+
+def _close(numbers: np.ndarray, wanted: np.ndarray) -> bool:
+    """As np.allclose with equal_nan, without its cost for each call."""
+    near = np.abs(numbers - wanted) <= TOLERANCE * (1 + np.abs(wanted))
+    return bool(near.all() or (near | (np.isnan(numbers) & np.isnan(wanted))).all())

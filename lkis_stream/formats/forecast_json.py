@@ -82,7 +82,7 @@ def _write_number(number: float, text: Text, at: int) -> int:
     power, digits = 0, 0
     if size >= _POWERS[308 + _LOWEST_POWER]:
         # The binary exponent times log10(2) gives the decimal one, or one less.
-        power = (((np.float64(size).view(np.int64) >> 52) - 1023) * 78913) >> 18
+        power = ((int(np.float64(size).view(np.int64) >> 52) - 1023) * 78913) >> 18
         power += size >= _POWERS[309 + power]
         digits = int(size * _POWERS[308 + _DIGITS - 1 - power] + 0.5)
         if digits >= 10**_DIGITS:
