@@ -63,7 +63,7 @@ class Stage:
 
     @contextmanager
     def topics(self, *roles: str) -> Iterator[str]:
-        """A fresh name for a group, and topics NAME.ROLE. All that begin with it are deleted: they grow to gigabytes."""
+        """A fresh group name, and topics NAME.ROLE. All of NAME.* are deleted afterwards: they grow to gigabytes."""
         name = f"speed-{uuid.uuid4().hex[:8]}"
         try:
             for role in roles:

@@ -1,7 +1,6 @@
 """The daemon working off a backlog, beside the bare loop and Quix Streams; and its memory."""
 
 import json
-from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from functools import cache

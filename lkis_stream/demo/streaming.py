@@ -21,7 +21,7 @@ def alarms_from(client: Client, topics: TopicSettings, daemon: Child, series: Fl
     records = [json.dumps({CHANNEL: value}).encode() for value in series.tolist()]
     sent = scored = announced = 0
     incident_open = False
-    seen = set()
+    seen: set[tuple[str, str]] = set()
     with (
         closing(client.producer()) as producer,
         closing(client.reader(topics.scores)) as scores,

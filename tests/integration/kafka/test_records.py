@@ -162,3 +162,23 @@ def test_offsets_are_found_by_time(kafka):
     between = int(time.time() * 1000)
     kafka.write(topic, [b"new"], partition=0)
     assert kafka.reader(topic).offsets_at([0, 1], between) == {0: 3, 1: None}
+
+
+def test_the_brokers_timestamps_are_used_where_the_topic_asks_for_them(kafka, bootstrap_servers):
+    stamped = kafka.topic("stamped", config={"message.timestamp.type": "LogAppendTime"})
+    plain, sent = kafka.topic(), [int(time.time() * 1000) - age for age in (5000, 9000, 7000)]
+    producer = confluent_kafka.Producer({"bootstrap.servers": bootstrap_servers})
+    for topic in (stamped, plain):
+        for timestamp in sent:
+            producer.produce(topic, b"value", timestamp=timestamp, headers=[("trace", b"1"), ("empty", None)])
+    producer.flush()
+
+    def timestamps(topic):
+        reader, found = kafka.reader(topic), []
+        reader.seek({0: 0})
+        for _ in kafka.until(lambda: len(found) == 3):
+            found.extend([stamp for batch in reader.poll(0.1, 3) for stamp in batch.timestamps])
+        return found
+
+    assert timestamps(plain) == sent
+    assert min(timestamps(stamped)) >= sent[0] + 5000

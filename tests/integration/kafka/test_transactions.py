@@ -134,3 +134,21 @@ def test_added_partitions_are_assigned(open_kafka, client_name):
     assert kafka.join(member) == {0}
     kafka.admin().add_partitions(topic, 2)
     assert kafka.join(member) == {0, 1}
+
+
+def test_interleaved_transactions_are_told_apart_from_any_starting_offset(kafka, unique):
+    topic, kept = kafka.topic(), []
+    good = kafka.producer(f"{unique}-good")
+    for turn in range(3):
+        flaky = kafka.producer(f"{unique}-flaky")
+        for producer, commits in ((good, True), (flaky, turn == 1), (good, True), (flaky, turn == 1)):
+            values = [b"%d-%d" % (len(kept), index) if commits else b"aborted" for index in range(3)]
+            producer.send(topic, [b"k"] * 3, values)
+            producer.flush()
+            kept += values if commits else []
+        good.commit()
+        flaky.commit() if turn == 1 else flaky.close()
+    assert [value for _, _, value in kafka.read_all(topic)] == kept
+    reader = kafka.reader(topic)
+    reader.seek({0: 4})  # inside the first aborted batch
+    assert kafka.read(reader, len(kept) - 3) == kept[3:]

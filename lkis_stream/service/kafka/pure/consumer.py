@@ -13,6 +13,7 @@ from lkis_stream.service.kafka.interface import Batch, Commit
 from lkis_stream.service.kafka.membership import Membership
 from lkis_stream.service.kafka.pure.admin import PureAdmin
 from lkis_stream.service.kafka.pure.connection import Connector
+from lkis_stream.service.kafka.pure.unpack import use_plain_records
 
 # confluent-kafka ends an offset's note with this, and reads past the end of a note that lacks it.
 _END = "\0"
@@ -35,6 +36,7 @@ class PureReader:
             retry_backoff_ms=20,
             **group,
         )
+        use_plain_records(self._consumer)
 
     def poll(self, timeout: float, max_records: int) -> list[Batch]:
         with self._connector.errors(f"reading topic {self._topic!r}"):
@@ -46,7 +48,7 @@ class PureReader:
                 raise self._out_of_range(error.divergent_offsets) from None
         batches = []
         for source, records in fetched.items():
-            _, _, _, offsets, timestamps, _, keys, values, *_ = zip(*records, strict=True)
+            offsets, timestamps, keys, values = zip(*records, strict=True)
             batches.append(Batch(source.partition, offsets, keys, values, timestamps))
         return batches
 
