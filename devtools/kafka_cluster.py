@@ -26,6 +26,7 @@ from devtools.certificates import issue_certificates
 from devtools.kafka_jars import KAFKA_VERSION, KafkaUnavailable, kafka_jars
 
 USERNAME, PASSWORD = "lkis", "correct-horse-battery"
+RESTRICTED_USERNAME = "restricted"  # PLAIN only, same password; may do nothing until it is given ACLs
 SECURE_LISTENERS = {"TLS": "SSL", "MTLS": "SSL", "SASL": "SASL_PLAINTEXT", "SASLTLS": "SASL_SSL"}
 
 # A short-lived broker spends more on the optimising compiler and parallel collectors than it gets back.
@@ -182,10 +183,13 @@ class KafkaCluster:
     def _security_properties(self) -> dict[str, object]:
         if self.certificates is None:
             return {}
-        plain = f'org.apache.kafka.common.security.plain.PlainLoginModule required user_{USERNAME}="{PASSWORD}";'
+        users = " ".join(f'user_{name}="{PASSWORD}"' for name in (USERNAME, RESTRICTED_USERNAME))
+        plain = f"org.apache.kafka.common.security.plain.PlainLoginModule required {users};"
         scram = "org.apache.kafka.common.security.scram.ScramLoginModule required;"
         logins = {"PLAIN": plain, "SCRAM-SHA-256": scram, "SCRAM-SHA-512": scram}
         return {
+            "authorizer.class.name": "org.apache.kafka.metadata.authorizer.StandardAuthorizer",
+            "super.users": f"User:ANONYMOUS;User:{USERNAME};User:CN=client",
             "ssl.keystore.type": "PEM",
             "ssl.keystore.location": self.certificates.broker,
             "ssl.truststore.type": "PEM",

@@ -4,11 +4,14 @@ import logging
 import subprocess
 
 import pytest
+from confluent_kafka.admin import AclBinding, AdminClient
 
 from devtools.certificates import issue_certificates
-from devtools.kafka_cluster import PASSWORD, USERNAME
+from devtools.kafka_cluster import PASSWORD, RESTRICTED_USERNAME, USERNAME
 from lkis_stream.errors import ConfigError
-from lkis_stream.service.kafka.errors import BrokerRefused, BrokerUnavailable
+from lkis_stream.service.kafka.errors import BrokerRefused, BrokerUnavailable, MissingTopics
+from lkis_stream.service.kafka.interface import TopicSpec
+from lkis_stream.service.kafka.topics import ensure_topics
 
 
 @pytest.fixture
@@ -99,3 +102,44 @@ def test_a_missing_or_foreign_client_certificate_is_named(secure, certificates, 
 def test_the_wrong_protocol_points_at_the_settings(secure):
     with pytest.raises(BrokerUnavailable, match=r"speaks PLAINTEXT \(kafka.tls, kafka.sasl\)"):
         secure("TLS", request_timeout=1).admin()
+
+
+def test_the_documented_rights_are_enough_and_a_missing_one_is_named(secure, shared_cluster, unique):
+    source, output, forbidden = f"{unique}.in", f"{unique}.out", f"{unique}.forbidden"
+    rights = [
+        ("TOPIC", source, "READ"),
+        ("GROUP", unique, "READ"),
+        ("TOPIC", output, "WRITE"),
+        ("TRANSACTIONAL_ID", unique, "WRITE"),
+    ]
+    user = f"User:{RESTRICTED_USERNAME}"
+    acls = [AclBinding(kind, name, "PREFIXED", user, "*", operation, "ALLOW") for kind, name, operation in rights]
+    root = AdminClient({"bootstrap.servers": shared_cluster.bootstrap_servers})
+    for created in root.create_acls(acls).values():
+        created.result()
+    owner = secure("PLAINTEXT")
+    owner.write(owner.topic(), [b"sample"])
+    kafka = secure("SASL", sasl={"username": RESTRICTED_USERNAME, "password": PASSWORD})
+    admin = kafka.admin()
+
+    with pytest.raises(MissingTopics, match=f"{output} .partitions=1.*(?i:authorization)"):
+        ensure_topics(admin, [TopicSpec(output, 1)])
+    owner.topic("out")
+    assert ensure_topics(admin, [TopicSpec(output, 1)]) == {output: 1}
+    with pytest.raises(BrokerRefused, match=forbidden):
+        admin.partition_counts([forbidden])
+    with pytest.raises(BrokerRefused, match=r"(?i)authorization"):
+        admin.topic_config(output)
+    with pytest.raises(BrokerRefused, match=r"(?i)transactional.?id.?authorization"):
+        kafka.producer("not-ours")
+    with pytest.raises(BrokerRefused, match=r"(?i)group.?authorization"):
+        kafka.join(secure("SASL", sasl=kafka.settings.sasl, group="not-ours").member(source))
+    with pytest.raises(BrokerRefused, match=r"(?i)topic.?authorization"):
+        kafka.write(source, [b"no right to write"])
+
+    member, producer = kafka.member(source), kafka.producer(f"{unique}-1")
+    kafka.join(member)
+    member.seek({0: 0})
+    producer.send(output, [b"k"], kafka.read(member, 1))
+    producer.commit(member, {0: (1, "")})
+    assert owner.read_all(output) == [(0, b"k", b"sample")]

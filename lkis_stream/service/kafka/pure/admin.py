@@ -8,6 +8,7 @@ from kafka import KafkaAdminClient, TopicPartition, errors
 from kafka.admin import ConfigResource
 from kafka.protocol.consumer import IsolationLevel, OffsetSpec
 
+from lkis_stream.service.kafka.errors import BrokerRefused
 from lkis_stream.service.kafka.interface import TopicSpec
 from lkis_stream.service.kafka.pure.connection import Connector
 from lkis_stream.service.kafka.topics import wait_for_partitions
@@ -47,6 +48,8 @@ class PureAdmin:
     def topic_config(self, topic: str) -> dict[str, str]:
         with self._connector.errors(f"reading the configuration of topic {topic!r}"):
             answer = self._admin.describe_configs([ConfigResource("topic", topic)], config_filter="all")
+        if not answer["topic"][topic]:  # the library drops the error
+            raise BrokerRefused(f"cannot read the configuration of topic {topic!r}: no such topic, or no authorization")
         return {name: entry["value"] for name, entry in answer["topic"][topic].items() if entry["value"] is not None}
 
     def offset_ranges(self, topic: str, partitions: Iterable[int], uncommitted: bool) -> dict[int, tuple[int, int]]:
