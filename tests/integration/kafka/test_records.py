@@ -104,9 +104,9 @@ def test_seek_pause_positions_and_lag(kafka):
 def test_an_expired_offset_is_reported_and_never_skipped_silently(kafka, bootstrap_servers):
     topic = kafka.topic()
     kafka.write(topic, [b"gone", b"gone", b"kept"])
-    admin = AdminClient({"bootstrap.servers": bootstrap_servers})
-    for future in admin.delete_records([confluent_kafka.TopicPartition(topic, 0, 2)]).values():
-        future.result()
+    with AdminClient({"bootstrap.servers": bootstrap_servers}) as admin:
+        for future in admin.delete_records([confluent_kafka.TopicPartition(topic, 0, 2)]).values():
+            future.result()
     reader = kafka.reader(topic)
     reader.seek({0: 0})
     with pytest.raises(OffsetOutOfRange) as info:

@@ -114,9 +114,9 @@ def test_the_documented_rights_are_enough_and_a_missing_one_is_named(secure, sha
     ]
     user = f"User:{RESTRICTED_USERNAME}"
     acls = [AclBinding(kind, name, "PREFIXED", user, "*", operation, "ALLOW") for kind, name, operation in rights]
-    root = AdminClient({"bootstrap.servers": shared_cluster.bootstrap_servers})
-    for created in root.create_acls(acls).values():
-        created.result()
+    with AdminClient({"bootstrap.servers": shared_cluster.bootstrap_servers}) as root:
+        for created in root.create_acls(acls).values():
+            created.result()
     owner = secure("PLAINTEXT")
     owner.write(owner.topic(), [b"sample"])
     kafka = secure("SASL", sasl={"username": RESTRICTED_USERNAME, "password": PASSWORD})
