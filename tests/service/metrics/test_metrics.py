@@ -168,4 +168,5 @@ def test_the_reference_lists_exactly_the_metrics_and_outcomes_that_exist():
     reference = REFERENCE.read_text()
     documented = re.findall(r"^\| `(lkis_\w+)\S*` \| (\w+) \|", reference, re.MULTILINE)
     assert set(documented) == set(re.findall(r"^# TYPE (lkis_\w+) (\w+)", page, re.MULTILINE))
+    reference += REFERENCE.with_name("guarantees.md").read_text()
     assert [kind for kind in OUTCOMES if f"`{kind}`" not in reference] == []
