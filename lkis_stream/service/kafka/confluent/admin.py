@@ -2,8 +2,9 @@
 
 import time
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 from confluent_kafka import IsolationLevel, KafkaError, KafkaException, TopicPartition
@@ -12,17 +13,8 @@ from confluent_kafka.admin import AdminClient, ConfigResource, NewPartitions, Ne
 from lkis_stream.service.kafka import options
 from lkis_stream.service.kafka.confluent.connection import Connector
 from lkis_stream.service.kafka.interface import TopicSpec
+from lkis_stream.service.kafka.retry import T, retry
 from lkis_stream.service.kafka.topics import wait_for_partitions
-
-
-def _result(futures: dict[Any, Any], unless: int | None = None) -> Any:
-    (future,) = futures.values()
-    try:
-        return future.result()
-    except KafkaException as exception:
-        if exception.args[0].code() != unless:
-            raise
-        return None
 
 
 class ConfluentAdmin:
@@ -34,48 +26,44 @@ class ConfluentAdmin:
         self._connect()
 
     def partition_counts(self, topics: Iterable[str]) -> dict[str, int]:
-        counts = {}
-        for name in topics:
-            with self._connector.errors(f"looking up topic {name!r}"):
-                topic = self._admin.list_topics(name, timeout=self._timeout).topics[name]
-                if topic.error and topic.error.code() != KafkaError.UNKNOWN_TOPIC_OR_PART:
-                    raise KafkaException(topic.error)
-            if topic.partitions:
-                counts[name] = len(topic.partitions)
-        self._admin.poll(0)  # or its log lines pile up
-        return counts
+        def count(name: str) -> int:
+            topic = self._admin.list_topics(name, timeout=self._timeout).topics[name]
+            if topic.error and topic.error.code() != KafkaError.UNKNOWN_TOPIC_OR_PART:
+                raise KafkaException(topic.error)
+            return len(topic.partitions)
+
+        counts = {name: self._request(f"looking up topic {name!r}", partial(count, name)) for name in topics}
+        return {name: partitions for name, partitions in counts.items() if partitions}
 
     def create_topic(self, spec: TopicSpec, replication_factor: int | None = None) -> None:
         topic = NewTopic(spec.name, spec.partitions, replication_factor or -1, config=dict(spec.config))
-        with self._connector.errors(f"creating topic {spec.name!r}"):
-            _result(self._admin.create_topics([topic], request_timeout=self._timeout), KafkaError.TOPIC_ALREADY_EXISTS)
+        create = partial(self._ask, self._admin.create_topics, topic, unless=KafkaError.TOPIC_ALREADY_EXISTS)
+        self._request(f"creating topic {spec.name!r}", create)
 
     def add_partitions(self, topic: str, total: int) -> None:
-        with self._connector.errors(f"adding partitions to topic {topic!r}"):
-            futures = self._admin.create_partitions([NewPartitions(topic, total)], request_timeout=self._timeout)
-            # "Invalid" means that the topic has that many already: another daemon was quicker.
-            _result(futures, KafkaError.INVALID_PARTITIONS)
+        # "Invalid" means that the topic has that many already: another daemon was quicker.
+        wanted, done = NewPartitions(topic, total), KafkaError.INVALID_PARTITIONS
+        add = partial(self._ask, self._admin.create_partitions, wanted, unless=done)
+        self._request(f"adding partitions to topic {topic!r}", add)
         wait_for_partitions(self, {topic: total})
 
     def topic_config(self, topic: str) -> dict[str, str]:
-        resource = ConfigResource(ConfigResource.Type.TOPIC, topic)
-        with self._connector.errors(f"reading the configuration of topic {topic!r}"):
-            entries = _result(self._admin.describe_configs([resource], request_timeout=self._timeout))
+        describe = partial(self._ask, self._admin.describe_configs, ConfigResource(ConfigResource.Type.TOPIC, topic))
+        entries = self._request(f"reading the configuration of topic {topic!r}", describe)
         return {name: entry.value for name, entry in entries.items() if entry.value is not None}
 
     def offset_ranges(self, topic: str, partitions: Iterable[int], uncommitted: bool) -> dict[int, tuple[int, int]]:
         wanted = [TopicPartition(topic, partition) for partition in partitions]
-        if not wanted:
-            return {}
         isolation = IsolationLevel.READ_UNCOMMITTED if uncommitted else IsolationLevel.READ_COMMITTED
-        with self._connector.errors(f"reading the offsets of topic {topic!r}"):
+
+        def look_up() -> dict[int, tuple[int, int]]:
+            list_offsets = partial(self._admin.list_offsets, isolation_level=isolation, request_timeout=self._timeout)
             first, end = (
-                self._admin.list_offsets(
-                    dict.fromkeys(wanted, spec), isolation_level=isolation, request_timeout=self._timeout
-                )
-                for spec in (OffsetSpec.earliest(), OffsetSpec.latest())
+                list_offsets(dict.fromkeys(wanted, at)) for at in (OffsetSpec.earliest(), OffsetSpec.latest())
             )
             return {each.partition: (first[each].result().offset, end[each].result().offset) for each in wanted}
+
+        return self._request(f"reading the offsets of topic {topic!r}", look_up) if wanted else {}
 
     def close(self) -> None:
         self._admin = None  # the library closes it with the last reference
@@ -95,3 +83,20 @@ class ConfluentAdmin:
         self.close()
         causes = [each.str() for each in self._failures if each.code() != KafkaError._ALL_BROKERS_DOWN]
         raise options.unreachable(self._connector.settings, self._connector.redact(causes[-1] if causes else ""))
+
+    def _request(self, doing: str, call: Callable[[], T]) -> T:
+        def attempt() -> T:
+            self._admin.poll(0)  # or its log lines pile up
+            with self._connector.errors(doing):
+                return call()
+
+        return retry(attempt, self._timeout)
+
+    def _ask(self, method: Any, subject: Any, unless: int | None = None) -> Any:
+        (answer,) = method([subject], request_timeout=self._timeout).values()
+        try:
+            return answer.result()
+        except KafkaException as exception:
+            if exception.args[0].code() != unless:
+                raise
+            return None

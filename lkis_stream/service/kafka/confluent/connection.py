@@ -1,6 +1,5 @@
 """librdkafka's options, and its errors in our terms."""
 
-import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -10,6 +9,7 @@ from confluent_kafka import KafkaError, KafkaException
 from lkis_stream.errors import ConfigError
 from lkis_stream.service.kafka import options
 from lkis_stream.service.kafka.errors import BrokerError, BrokerRefused, BrokerUnavailable
+from lkis_stream.service.kafka.library_log import relay_library_log
 from lkis_stream.service.kafka.settings import KafkaSettings, TlsSettings
 
 _REFUSALS = {
@@ -55,12 +55,10 @@ class Connector:
             "allow.auto.create.topics": False,
             "socket.nagle.disable": True,
             "enable.metrics.push": False,
-            "logger": logging.getLogger("kafka.librdkafka"),
+            "logger": relay_library_log(self.redact),
             "log_level": 3,  # errors only
             **(_tls_options(settings.tls) if settings.tls else {}),
         }
-        # Keeps Python from printing these lines where the program has not set up logging.
-        logging.getLogger("kafka.librdkafka").handlers = [logging.NullHandler()]
         if sasl := settings.sasl:
             self._common |= {
                 "sasl.mechanism": sasl.mechanism,

@@ -1,7 +1,6 @@
 """kafka-python's options, its first connection, and its errors in our terms."""
 
 import difflib
-import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -14,6 +13,7 @@ from kafka.net.selector import NetworkSelector
 from lkis_stream.errors import ConfigError
 from lkis_stream.service.kafka import options
 from lkis_stream.service.kafka.errors import BrokerError, BrokerRefused, BrokerUnavailable
+from lkis_stream.service.kafka.library_log import relay_library_log
 from lkis_stream.service.kafka.settings import KafkaSettings
 
 _DEFAULTS = KafkaAdminClient.DEFAULT_CONFIG | KafkaProducer.DEFAULT_CONFIG | KafkaConsumer.DEFAULT_CONFIG
@@ -72,10 +72,9 @@ class _ExplainingManager(KafkaConnectionManager):
 
 class Connector:
     def __init__(self, settings: KafkaSettings) -> None:
-        # At debug level the library logs its options and its requests, with the password in both.
-        logging.getLogger("kafka").setLevel(max(logging.getLogger("kafka").level, logging.WARNING))
         self.settings = settings
         self.redact = options.Redactor(settings)
+        relay_library_log(self.redact)
         self.timeout_ms = options.milliseconds(settings.request_timeout)
         self._user = {name: _typed(name, value) for name, value in options.user_options(settings, "_").items()}
         self._common = {
