@@ -1,0 +1,36 @@
+"""The speed benchmark must notice wrong outputs, or its timings would mean nothing."""
+
+from dataclasses import replace
+
+import pytest
+
+from bench.chaos.workload import train_model
+from bench.speed.offline import time_engine
+from bench.speed.results import Rate, Results, replace_results
+from bench.speed.workload import CHANNELS, WrongOutput
+
+
+def test_the_engine_is_timed_only_if_its_scores_are_right(monkeypatch):
+    model = train_model(len(CHANNELS), preset="paper", epochs=1, restarts=1)
+    assert time_engine(model, streams=70, samples=700).samples == 700
+
+    engine = type(model.engine())
+    step = engine.step
+
+    def step_wrongly_on_mixed_batches(self, slots, *columns):
+        scored = step(self, slots, *columns)
+        return replace(scored, score=1.001 * scored.score) if len(set(slots)) > 1 else scored
+
+    monkeypatch.setattr(engine, "step", step_wrongly_on_mixed_batches)
+    with pytest.raises(WrongOutput, match="scores differ"):
+        time_engine(model, streams=70, samples=700)
+
+
+def test_a_missed_target_is_marked_and_only_the_results_are_replaced(tmp_path):
+    results, page = Results(), tmp_path / "page.md"
+    results.ratio("Engine", Rate(900, wall=1, cpu=0.5), "peer", Rate(100, wall=1, cpu=1), at_least=10)
+    page.write_text("before\n<!-- results -->\nstale\n<!-- /results -->\nafter\n")
+    replace_results(page, results.markdown("make speed"))
+    text = page.read_text()
+    assert "| Engine | 9.0× (18.0× by CPU) | peer | ≥ 10× | **no** |" in text
+    assert text.startswith("before\n") and text.endswith("\nafter\n") and "stale" not in text
