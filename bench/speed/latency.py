@@ -25,7 +25,7 @@ def _measure(stage: Stage, name: str, workload: Workload) -> tuple[np.ndarray, n
     warm, total = workload.model.warmup * _STREAMS, workload.rows * _STREAMS
     keys, values = workload.records(range(total))
     sent_at, arrivals = np.zeros(total), []
-    producer = Producer({"bootstrap.servers": stage.servers, "linger.ms": 0, "partitioner": "murmur2"})
+    producer = Producer({"bootstrap.servers": stage.servers, "linger.ms": 1, "partitioner": "murmur2"})
 
     def produce(samples: range, seconds_apart: float) -> None:
         began = time.perf_counter()
@@ -56,8 +56,15 @@ def _percentiles(milliseconds: np.ndarray) -> str:
     return "p99 {:.0f} ms, median {:.0f}".format(*np.percentile(milliseconds, [99, 50]))
 
 
+def _bare_loop(stage: Stage, workload: Workload, guarantee: str, record_bytes: int) -> np.ndarray:
+    options = {"transactional": guarantee == "exactly_once", "record_bytes": record_bytes, "batch": BATCH}
+    with stage.topics("input", "scores") as name, stage.peer("bare_loop.py", name, **options):
+        return _measure(stage, name, workload)[1]
+
+
 def latency_rows(stage: Stage, model: Model, sizes: Sizes, results: Results) -> None:
     workload = Workload(model, _STREAMS, model.warmup + (_SETTLE_SAMPLES + sizes.latency_seconds * _RATE) // _STREAMS)
+    _bare_loop(stage, workload, "exactly_once", 0)  # not counted: a new broker is slow until Java has compiled it
     for guarantee, target in _TARGET_MS.items():
         ours = {}
         for client in ("kafka-python", "confluent"):
@@ -65,9 +72,7 @@ def latency_rows(stage: Stage, model: Model, sizes: Sizes, results: Results) -> 
                 daemon.wait_until_ready()
                 indices, ours[client], events = _measure(stage, name, workload)
             workload.check_scores(indices, np.array([json.loads(event)["score"] for event in events], dtype=float))
-        options = {"transactional": guarantee == "exactly_once", "record_bytes": len(events[-1]), "batch": BATCH}
-        with stage.topics("input", "scores") as name, stage.peer("bare_loop.py", name, **options):
-            bare = f"bare loop: {_percentiles(_measure(stage, name, workload)[1])}"
+        bare = f"bare loop: {_percentiles(_bare_loop(stage, workload, guarantee, len(events[-1])))}"
         for client, milliseconds in ours.items():
             measure = f"Latency, {guarantee.replace('_', '-')}, {client}"
             met = np.percentile(milliseconds, 99) <= target

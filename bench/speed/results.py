@@ -34,6 +34,7 @@ class Rate:
 class Results:
     targets: list[list[str]] = field(default_factory=list)
     runs: list[list[str]] = field(default_factory=list)
+    sizing: str = ""
 
     def run(self, name: str, streams: int, rate: Rate) -> Rate:
         memory = "" if rate.memory is None else f"{rate.memory / 1e6:,.0f}"
@@ -62,8 +63,9 @@ class Results:
                 markdown(["Measure", "Result", "Beside", "Target", "Met"], self.targets),
                 "Times are per sample.",
                 markdown(["Run", "Streams", "Samples/s", *costs, "Memory, MB"], self.runs),
+                self.sizing,
             ]
-        )
+        ).rstrip()
 
 
 def replace_results(page: Path, text: str) -> None:

@@ -70,7 +70,7 @@ class Stage:
                 create_topic(self.client, f"{name}.{role}", PARTITIONS)
             yield name
         finally:
-            admin = AdminClient({"bootstrap.servers": self.servers})
+            admin = AdminClient({"bootstrap.servers": self.servers, "log_level": 3})
             if ours := [topic for topic in admin.list_topics(timeout=30).topics if topic.startswith(f"{name}.")]:
                 for deletion in admin.delete_topics(ours).values():
                     deletion.result()
@@ -91,7 +91,7 @@ class Stage:
     @contextmanager
     def peer(self, script: str, name: str, python: Path | str = sys.executable, **options: Any) -> Iterator[Any]:
         arguments = {"servers": self.servers, "group": name, "source": f"{name}.input", "output": f"{name}.scores"}
-        command = [python, Path(__file__).parent / "peers" / script, json.dumps(arguments | options)]
+        command = [python, "-W", "ignore", Path(__file__).parent / "peers" / script, json.dumps(arguments | options)]
         with subprocess.Popen(command, cwd=self.folder) as process:
             try:
                 yield process

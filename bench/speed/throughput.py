@@ -10,6 +10,7 @@ import numpy as np
 from bench.chaos.topics import read_topic
 from bench.chaos.workload import START
 from bench.speed.results import Rate, Results
+from bench.speed.sizing import sizing_table
 from bench.speed.stage import Stage, quix_python, resident_bytes
 from bench.speed.workload import CHANNELS, SOME_STREAMS, Sizes, Workload, require
 from lkis_stream.detection.model import Model
@@ -122,9 +123,10 @@ def daemon_rows(stage: Stage, model: Model, sizes: Sizes, rows: Collection[str],
         workload = Workload(model, streams, model.warmup + -(-samples * len(trials) // streams))
         with stage.topics("input") as name:
             fleet = Fleet(stage, name, workload)
-            memory = fleet.warm_up()
+            memory, rates = fleet.warm_up(), {}
             for trial in trials:
                 ours = results.run(f"Daemon, {trial.title}", streams, fleet.run(trial, samples))
+                rates[trial.title] = ours
                 measure = f"Daemon, {trial.title}, {streams:,} streams"
                 if trial.client == "kafka-python":
                     peer = bare(streams, round(np.mean(fleet.score_bytes)))
@@ -134,10 +136,12 @@ def daemon_rows(stage: Stage, model: Model, sizes: Sizes, rows: Collection[str],
                     keys = min(streams, SOME_STREAMS)
                     results.ratio(measure, ours, f"Quix Streams, {keys:,} keys", quix(keys), trial.at_least)
     if "memory" in rows:
-        _memory_rows(stage, model, many, memory, results)
+        each = _memory_rows(stage, model, many, memory, results)
+        results.sizing = sizing_table(rates, many, each) if rates else ""
 
 
-def _memory_rows(stage: Stage, model: Model, streams: int, loaded: int, results: Results) -> None:
+def _memory_rows(stage: Stage, model: Model, streams: int, loaded: int, results: Results) -> float:
+    """Returns the bytes a stream."""
     idle = {}
     for client in ("kafka-python", "confluent"):
         with stage.topics("input") as name:
@@ -148,3 +152,4 @@ def _memory_rows(stage: Stage, model: Model, streams: int, loaded: int, results:
     results.target(
         f"Memory a stream at {streams:,}, buffers included", f"{each / 1e3:.1f} KB", "", "≤ 8 KB", each <= 8e3
     )
+    return each
