@@ -9,6 +9,8 @@ import numpy as np
 import polars as pl
 from scipy.signal import argrelmax, correlate
 
+from lkis_stream.demo import laser as santa_fe
+
 SOURCES = {
     "tsb-ad-u": "https://github.com/TheDatumOrg/TSB-AD",
     "skab": "https://github.com/waico/SKAB (its data folder)",
@@ -18,7 +20,6 @@ SOURCES = {
 SKAB_TRAINING_ROWS = 400
 TEP_FAULTS = range(1, 22)
 TEP_FAULT_START = 160
-LASER_TRAINING_ROWS = 5000
 
 
 class DataError(Exception):
@@ -110,6 +111,12 @@ def tennessee_eastman(data: Path) -> tuple[np.ndarray, np.ndarray, list[np.ndarr
     root = folder(data, "tep")
     runs = [np.loadtxt(root / f"d{fault:02}_te.dat") for fault in (0, *TEP_FAULTS)]
     return np.ascontiguousarray(np.loadtxt(root / "d00.dat").T), runs[0], runs[1:]
+
+
+def laser() -> Labelled:
+    """The Santa Fe laser series that reservoirpy ships, with rule-labelled collapses."""
+    series = santa_fe.load_series()
+    return Labelled(series[:, None], santa_fe.label_collapses(series), santa_fe.TRAINING_ROWS, buffer_length(series))
 
 
 def lorenz(data: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

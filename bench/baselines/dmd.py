@@ -27,10 +27,11 @@ def hankel_eigenvalues(episodes: list[np.ndarray], delay: int) -> np.ndarray:
 
 
 def kernel_eigenvalues(series: np.ndarray, kernel: Kernel, count: int) -> np.ndarray:
-    """DMD in a reproducing kernel Hilbert space (Kawahara, 2016), on the leading `count` kernel POD modes."""
+    """DMD in a reproducing kernel Hilbert space (Kawahara, 2016), on at most `count` leading kernel POD modes."""
     before, after = series[:-1], series[1:]
     energies, modes = np.linalg.eigh(kernel(before, before))
-    whitened = modes[:, -count:] / np.sqrt(np.maximum(energies[-count:], energies[-1] * 1e-15))
+    kept = np.flatnonzero(energies > 1e-13 * energies[-1])[-count:]
+    whitened = modes[:, kept] / np.sqrt(energies[kept])
     return np.linalg.eigvals(whitened.T @ kernel(after, before) @ whitened)
 
 

@@ -21,11 +21,13 @@ DELAY = 10
 OBSERVABLES = 10
 ALPHA = 0.01
 BATCH_SIZE = 250
-LEARNING_RATE = 1e-2
+LEARNING_RATE = 3e-3
 STEPS = 2_000
 HOLDOUT = 0.2
-MAX_HELD_OUT_PAIRS = 5_000
+MAX_CHECKED_PAIRS = 2_000
 MAX_DMD_PAIRS = 50_000
+KINK_SPREAD = 1.5  # in standard deviations of a hidden unit's input
+OUTPUT_GAIN = 0.1
 
 
 class Lkis(nn.Module):
@@ -39,6 +41,23 @@ class Lkis(nn.Module):
         self.embedder = nn.Identity() if plain else nn.Linear(delay * channels, embedding, bias=False)
         self.g = perceptron(embedding, options.hidden or math.ceil((embedding + size) / 2), size)
         self.h = perceptron(size, options.hidden or math.ceil((size + channels) / 2), channels)
+        self._start_linear()
+
+    def _start_linear(self) -> None:
+        """Begin as Hankel DMD with a constant, and let training bend g.
+
+        The loss falls as g shrinks, so it does little to undo the arbitrary bends of a random start. Batch norm would
+        put every kink at the mean, hence the spread; a small g keeps the RSS from crushing its rank in the first steps.
+        """
+        if isinstance(self.embedder, nn.Linear):
+            nn.init.orthogonal_(self.embedder.weight)
+        for first, norm, activation, _ in (self.g, self.h):
+            nn.init.orthogonal_(first.weight)
+            nn.init.uniform_(norm.bias, -KINK_SPREAD, KINK_SPREAD)
+            nn.init.ones_(activation.weight)
+        *_, last = self.g
+        nn.init.orthogonal_(last.weight, OUTPUT_GAIN)
+        nn.init.uniform_(last.bias, -OUTPUT_GAIN / 2, OUTPUT_GAIN / 2)
 
     def forward(self, windows: Tensor) -> Tensor:
         observables: Tensor = self.g(self.embedder(windows))
@@ -57,7 +76,8 @@ class _Restart:
     def __post_init__(self) -> None:
         self.network = Lkis(self.split.channels, self.delay, self.options).to(self.options.device)
         self.fit, held_out = self.split.pairs(self.delay)
-        self.held_out = thin(held_out, MAX_HELD_OUT_PAIRS)
+        # Networks this small hardly overfit, and the held-out tail of a transient says little about its start.
+        self.checked = thin(np.concatenate([self.fit, held_out]), MAX_CHECKED_PAIRS)
 
     def _tensor(self, values: Floats) -> Tensor:
         return torch.as_tensor(values, dtype=torch.float32, device=self.options.device)
@@ -84,14 +104,14 @@ class _Restart:
             observables = self._observe(ends)
         return self._reconstruction(observables, ends)
 
-    def _descend(self, part: nn.Module, loss: Callable[[Ints], Tensor], share: float, progress: Callable) -> float:
+    def _descend(self, part: nn.Module, loss: Callable[[Ints], Tensor], share: float, progress: Callable) -> None:
         batch_size = self.options.batch_size or BATCH_SIZE
         epochs = self.options.epochs
         steps = epochs * max(1, len(self.fit) // batch_size) if epochs else STEPS
-        return descend(
+        descend(
             part,
             loss,
-            lambda: loss(self.held_out),
+            lambda: loss(self.checked),
             self.fit,
             steps=math.ceil(steps * share),
             batch_size=batch_size,
@@ -100,31 +120,36 @@ class _Restart:
             progress=progress,
         )
 
-    def learn_observables(self, progress: Callable[[float], None]) -> float:
-        return self._descend(self.network, self._joint_loss, 1.0, progress)
+    def learn_observables(self, progress: Callable[[float], None]) -> None:
+        self._descend(self.network, self._joint_loss, 1.0, progress)
 
     def refine_reconstructor(self, progress: Callable[[float], None]) -> None:
         self._descend(self.network.h, self._reconstructor_loss, 0.5, progress)
 
+    def dynamics(self) -> Dynamics:
+        observe = freeze([self.network.embedder, *self.network.g])
+        ends = thin(self.fit, MAX_DMD_PAIRS)
+        spectrum = dmd(*(observe(self.split.windows(side, self.delay)) for side in (ends, ends + 1)))
+        return Dynamics(self.delay, observe, spectrum, spectrum.propagator(1)[None], freeze(self.network.h))
 
-def fit_network(split: Split, delay: int, options: TrainOptions, progress: Callable[[float], None]) -> Lkis:
-    """Both stages. Of several restarts, the one with the lowest held-out loss goes on to the second."""
-    random = np.random.default_rng(options.seed)
-    restarts = [_Restart(split, delay, options, random) for _ in range(options.restarts or 1)]
-    stages = len(restarts) + 1
-
-    def stage(index: int) -> Callable[[float], None]:
-        return lambda done: progress((index + done) / stages)
-
-    losses = [restart.learn_observables(stage(index)) for index, restart in enumerate(restarts)]
-    best = restarts[int(np.argmin(losses))]
-    best.refine_reconstructor(stage(len(restarts)))
-    return best.network
+    def forecast_error(self) -> float:
+        """One step ahead, in the measurements. Unlike the loss, it does not depend on the arbitrary scale of g."""
+        dynamics = self.dynamics()
+        observables = dynamics.observe(self.split.windows(self.checked, self.delay))
+        predicted = dynamics.forecast(observables, dynamics.forecast_matrix(1))[:, 0]
+        return float(np.mean((predicted - self.split.rows[self.checked + 1]) ** 2))
 
 
 def fit(split: Split, delay: int, options: TrainOptions, progress: Callable[[float], None]) -> Dynamics:
-    network = fit_network(split, delay, options, progress)
-    observe = freeze([network.embedder, *network.g])
-    ends = thin(split.pairs(delay)[0], MAX_DMD_PAIRS)
-    spectrum = dmd(observe(split.windows(ends, delay)), observe(split.windows(ends + 1, delay)))
-    return Dynamics(delay, observe, spectrum, spectrum.propagator(1)[None], freeze(network.h))
+    """Both stages. Of several restarts, the one that forecasts best goes on to the second."""
+    random = np.random.default_rng(options.seed)
+    restarts = [_Restart(split, delay, options, random) for _ in range(options.restarts or 1)]
+
+    def stage(index: int) -> Callable[[float], None]:
+        return lambda done: progress((index + done) / (len(restarts) + 1))
+
+    for index, restart in enumerate(restarts):
+        restart.learn_observables(stage(index))
+    best = min(restarts, key=_Restart.forecast_error)
+    best.refine_reconstructor(stage(len(restarts)))
+    return best.dynamics()
