@@ -8,7 +8,7 @@ from collections.abc import Iterable
 
 from lkis_stream.service.kafka.interface import Reader
 from lkis_stream.service.lifecycle import Lifecycle
-from lkis_stream.service.partition import Partition, Sweep
+from lkis_stream.service.partition import Partition, Sweep, log_ranges
 from lkis_stream.service.settings import StateSettings
 from lkis_stream.service.streams import Streams
 
@@ -36,7 +36,7 @@ class Checkpoints:
     def begin(self, partitions: list[Partition], now: float) -> None:
         if not partitions:
             return
-        ranges = self._state.offset_ranges([partition.number for partition in partitions], uncommitted=True)
+        ranges = log_ranges(self._state, [partition.number for partition in partitions])
         for partition in partitions:
             partition.sweep = Sweep(partition.position, ranges[partition.number][1], self._streams.of(partition.number))
             partition.samples_since_sweep, partition.swept_at = 0, now

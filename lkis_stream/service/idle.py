@@ -12,7 +12,7 @@ from lkis_stream.detection.outcomes import Floats, Ints
 from lkis_stream.service.kafka.interface import Reader
 from lkis_stream.service.lifecycle import Lifecycle
 from lkis_stream.service.logs import Notes
-from lkis_stream.service.partition import Partition
+from lkis_stream.service.partition import Partition, log_ranges
 from lkis_stream.service.settings import StreamSettings
 from lkis_stream.service.state import Silence
 from lkis_stream.service.streams import Streams
@@ -61,7 +61,7 @@ class IdleWatch:
         # A probe stands until it is reached, so a daemon that is always a little behind still gets there.
         unprobed = {partition.number: partition for partition in partitions if partition.probe is None}
         if unprobed:
-            for number, (_, end) in self._source.offset_ranges(unprobed, uncommitted=True).items():
+            for number, (_, end) in log_ranges(self._source, unprobed).items():
                 unprobed[number].probe = now, end
         for partition in partitions:
             if partition.probe and partition.position >= partition.probe[1]:

@@ -1,8 +1,22 @@
 """How far the daemon has come in one input partition."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
+from lkis_stream.service.kafka.errors import BrokerUnavailable
+from lkis_stream.service.kafka.interface import Reader
 from lkis_stream.service.state import Checkpoint
+
+
+def log_ranges(reader: Reader, partitions: Iterable[int]) -> dict[int, tuple[int, int]]:
+    """First offset and end of each partition, open transactions included.
+
+    An unknown end must never pass for an empty log: state would be given up, or the input scored again.
+    """
+    ranges = reader.offset_ranges(partitions, uncommitted=True)
+    if unknown := sorted(number for number, (first, end) in ranges.items() if not 0 <= first <= end):
+        raise BrokerUnavailable(f"no broker could tell the offsets of partitions {unknown}")
+    return ranges
 
 
 @dataclass

@@ -10,7 +10,7 @@ from lkis_stream.service.kafka.interface import Member, Reader
 from lkis_stream.service.lifecycle import Lifecycle
 from lkis_stream.service.logs import Notes
 from lkis_stream.service.models import ModelLibrary
-from lkis_stream.service.partition import Partition
+from lkis_stream.service.partition import Partition, log_ranges
 from lkis_stream.service.state import Checkpoint, StateKeys, decode_stream
 from lkis_stream.service.streams import Streams
 
@@ -50,9 +50,9 @@ class Recovery:
         """`committed` must be fetched first: the state that belongs to it then lies before the end found here."""
         if not committed:
             return
-        inputs = self._member.offset_ranges(committed, uncommitted=True)
+        inputs = log_ranges(self._member, committed)
         # Past any open transaction of a dead daemon: committed state may lie behind it.
-        states = self._state.offset_ranges(committed, uncommitted=True)
+        states = log_ranges(self._state, committed)
         for number, entry in committed.items():
             first, end = inputs[number]
             resume_at, checkpoint = self._starting_point(number, entry, first, end)

@@ -15,6 +15,7 @@ class FakeKafka:
         self.failure_rate = 0.0
         self.failures = 0
         self.logs = defaultdict(list)  # (topic, partition): [(key, value)]
+        self.leaderless = set()  # topics
         self.counts = {}
         self.offsets = {}
 
@@ -77,6 +78,8 @@ class _Member:
         return {each: len(self._kafka.logs[self._topic, each]) - at for each, at in self._positions.items()}
 
     def offset_ranges(self, partitions, uncommitted=False):
+        if self._topic in self._kafka.leaderless:
+            return dict.fromkeys(partitions, (-1001, -1001))  # as librdkafka answers
         return {partition: (0, len(self._kafka.logs[self._topic, partition])) for partition in partitions}
 
     def take_assignment(self):

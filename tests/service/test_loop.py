@@ -180,3 +180,17 @@ def test_the_checker_sees_a_lost_and_a_repeated_score(site):
     published = site.client.logs[site.topics.scores, 0]
     published[30] = published[29]
     assert site.tallies()["scores"] == Tally(expected=50, lost=1, repeated=1, different=0)
+
+
+@pytest.mark.parametrize("role", ["input", "state"])
+def test_a_partition_without_a_leader_is_not_taken_for_empty(site, role):
+    site.send("a", range(MID_INCIDENT))
+    site.start().catch_up().close()
+    site.send("a", range(MID_INCIDENT, 400))
+    site.client.leaderless = {getattr(site.topics, role)}
+    daemon = site.start()
+    for _ in range(5):
+        daemon.loop.step()
+    site.client.leaderless = set()
+    daemon.catch_up()
+    site.assert_equals_detect()
