@@ -15,6 +15,8 @@ from bench.paper.study import Study
 from lkis_stream import LkisError
 
 EXPERIMENTS = {"fixed-point": fixed_point, "limit-cycle": limit_cycle, "basins": basins, "chaos": chaos, "laser": laser}
+PRESETS = ["paper", "default"]
+WITH_DEFAULT_PRESET = ("chaos", "laser")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -22,7 +24,7 @@ def _parser() -> argparse.ArgumentParser:
     add = parser.add_argument
     add("--experiments", nargs="+", choices=EXPERIMENTS, default=list(EXPERIMENTS), help="default: all")
     add("--quick", action="store_true", help="one seed and a third of the training: a check, not a measurement")
-    add("--no-default-preset", action="store_true", help="leave out the rows of the default preset")
+    add("--presets", nargs="+", choices=PRESETS, default=PRESETS, help="default: both")
     add("--data", type=Path, help=f"a folder with lorenz/ from {SOURCES['lorenz']}; without it Lorenz-x is simulated")
     add("--output", type=Path, default=runner.ROOT / "build/bench/paper", help="the folder for figures and plots")
     runner.add_arguments(parser)
@@ -31,10 +33,12 @@ def _parser() -> argparse.ArgumentParser:
 
 def main(arguments: list[str] | None = None) -> int:
     given = _parser().parse_args(arguments)
-    study = Study(given.quick, not given.no_default_preset, given.data, given.workers, runner.Cache(given.cache))
+    study = Study(given.quick, given.presets, given.data, given.workers, runner.Cache(given.cache))
     given.output.mkdir(parents=True, exist_ok=True)
     status = 0
     for name in given.experiments:
+        if "paper" not in given.presets and name not in WITH_DEFAULT_PRESET:
+            continue
         try:
             finding = EXPERIMENTS[name].experiment(study)
         except (DataError, LkisError, FileNotFoundError) as error:

@@ -20,7 +20,7 @@ SETTINGS = {"delay": 1, "observables": 100, "period": systems.DUFFING_STEP, "epo
 class Fit:
     eigenvalues: np.ndarray  # continuous-time
     eigenvalue: complex  # of the eigenfunction below
-    position: np.ndarray  # (episodes, rows) the eigenfunction, scaled to 0 at one well and 1 at the other
+    position: np.ndarray  # (episodes, rows) the eigenfunction, scaled to 0 at the left well and 1 at the right
 
 
 def experiment(study: Study) -> Finding:
@@ -30,14 +30,19 @@ def experiment(study: Study) -> Finding:
         for seed, (episodes, _) in zip(study.seeds(), draws, strict=True)
     ]
     fits = run("Basins", jobs, study.workers)
-    right = [(fit.position > 0.5) == basin[:, None] for fit, (_, basin) in zip(fits, draws, strict=True)]
+    pairs = [(fit.position, basin[:, None]) for fit, (_, basin) in zip(fits, draws, strict=True)]
+    right = [(position > position.mean()) == basin for position, basin in pairs]
+    right_by_wells = [(position > 0.5) == basin for position, basin in pairs]
     figures: dict[str, Any] = {
-        "All points in the right basin": [float(points.mean()) for points in right],
-        "Starting points in the right basin": [float(points[:, 0].mean()) for points in right],
+        "Points in the right basin, split at the mean": [float(points.mean()) for points in right],
+        "The same, starting points alone": [float(points[:, 0].mean()) for points in right],
+        "Points in the right basin, split midway between the wells": [
+            float(points.mean()) for points in right_by_wells
+        ],
         "Eigenvalue of that eigenfunction": [fit.eigenvalue.real for fit in fits],
         "Eigenvalues found": [len(fit.eigenvalues) for fit in fits],
     }
-    forms = (".1%", ".1%", ".3f", ".0f")
+    forms = (".1%", ".1%", ".1%", ".3f", ".0f")
     rows = [[name, spread(values, form)] for (name, values), form in zip(figures.items(), forms, strict=True)]
     figures["eigenvalues"] = [as_pairs(fit.eigenvalues) for fit in fits]
     return Finding(markdown(["Measure", "LKIS-DMD"], rows), figures, _plot(fits[0], *draws[0]))
@@ -58,7 +63,8 @@ def _plot(fit: Fit, episodes: np.ndarray, basin: np.ndarray) -> Any:
     figure, (spectrum, true, learned) = panels(1, 3, 3.6)
     spectrum.axvline(0, color="0.6", linewidth=0.8)
     plot_eigenvalues(spectrum, fit.eigenvalues, color=OURS_COLOUR)
-    spectrum.set(title="Continuous-time eigenvalues, seed 0", xlabel="Re", ylabel="Im")
+    spectrum.set(title="Continuous-time eigenvalues", xlabel="Re", ylabel="Im")
+    spectrum.locator_params(nbins=6)
     for axes, title, shade in (
         (true, "True basins", basin.repeat(episodes.shape[1])),
         (learned, "Eigenfunction", fit.position),

@@ -69,10 +69,11 @@ def _compare(study: Study, name: str, parts: Parts) -> Results:
         "Hankel DMD": ("rank {}", "hankel", hankel, tuple(range(2, DELAY + 1)), range(1)),
     }
     results = {}
-    for title, (form, *contest) in contests.items():
-        size, found = tuned(*contest)
-        results[title] = form.format(size), found
-    if study.default_preset:
+    for title, (form, method, *contest) in contests.items():
+        if method != "lkis" or "paper" in study.presets:
+            size, found = tuned(method, *contest)
+            results[title] = form.format(size), found
+    if "default" in study.presets:
         results["Default preset"] = "automatic", fits("lkis", [{"seed": seed} for seed in study.seeds()])
     return results
 

@@ -29,7 +29,7 @@ def experiment(study: Study) -> Finding:
     series = datasets.laser()
     scores = _scores(study, series)
     figures = {name: _figures(series, own, smooth=name != DEFAULT) for name, own in scores.items()}
-    columns = list(figures[CHOSEN])
+    columns = list(figures["OC-SVM"])
     rows = [
         [name, *(spread(own[column]) if column in own else "" for column in columns)] for name, own in figures.items()
     ]
@@ -42,17 +42,12 @@ def _scores(study: Study, series: Labelled) -> dict[str, list[np.ndarray]]:
         return [output[field] for (output,) in run(f"Laser, {methods[0].title}", jobs, study.workers)]
 
     seeds = len(study.seeds(SEEDS))
-    fits = outputs([Method(OURS, study.paper(seed, **SETTINGS)) for seed in range(seeds * CANDIDATES)], "phi")
-
-    def burstiness(phi: np.ndarray) -> float:
-        """A detector of rare events is quiet most of the time. This needs no labels and no test rows."""
-        return kurtosis(phi[: series.training_rows], nan_policy="omit")
-
-    scores = {
-        "Paper preset, |φ|, one fit": fits,
-        CHOSEN: [max(fits[seed::seeds], key=burstiness) for seed in range(seeds)],
-    }
-    if study.default_preset:
+    scores = {}
+    if "paper" in study.presets:
+        fits = outputs([Method(OURS, study.paper(seed, **SETTINGS)) for seed in range(seeds * CANDIDATES)], "phi")
+        scores["Paper preset, |φ|, one fit"] = fits
+        scores[CHOSEN] = [_burstiest(fits[seed::seeds], series.training_rows) for seed in range(seeds)]
+    if "default" in study.presets:
         scores[DEFAULT] = outputs(Method(OURS).seeded(seeds))
     for method in (Method(name, {"delay": DELAY}) for name in ("ocsvm", "ar", "hst")):
         scores[method.title] = outputs(method.seeded(seeds))
@@ -62,6 +57,11 @@ def _scores(study: Study, series: Labelled) -> dict[str, list[np.ndarray]]:
         scores[f"RuLSIF, {count} samples, causal"] = [causal]
         scores[_centred_name(count)] = [rulsif.centred(causal, DELAY, count)]
     return scores
+
+
+def _burstiest(fits: list[np.ndarray], training_rows: int) -> np.ndarray:
+    """A detector of rare events is quiet most of the time. This needs no labels and no test rows."""
+    return max(fits, key=lambda phi: kurtosis(phi[:training_rows], nan_policy="omit"))
 
 
 def _centred_name(samples: int) -> str:

@@ -16,7 +16,7 @@ OURS_COLOUR, OTHER_COLOUR = "#c8401e", "#2a6fb0"
 @dataclass(frozen=True)
 class Study:
     quick: bool
-    default_preset: bool
+    presets: list[str]
     data: Path | None
     workers: int
     cache: Cache
