@@ -51,13 +51,12 @@ class Lkis(nn.Module):
         """
         if isinstance(self.embedder, nn.Linear):
             nn.init.orthogonal_(self.embedder.weight)
-        for first, norm, activation, _ in (self.g, self.h):
-            nn.init.orthogonal_(first.weight)
-            nn.init.uniform_(norm.bias, -KINK_SPREAD, KINK_SPREAD)
-            nn.init.ones_(activation.weight)
-        *_, last = self.g
-        nn.init.orthogonal_(last.weight, OUTPUT_GAIN)
-        nn.init.uniform_(last.bias, -OUTPUT_GAIN / 2, OUTPUT_GAIN / 2)
+        for network in (self.g, self.h):
+            nn.init.orthogonal_(network.get_parameter("0.weight"))
+            nn.init.uniform_(network.get_parameter("1.bias"), -KINK_SPREAD, KINK_SPREAD)  # batch norm
+            nn.init.ones_(network.get_parameter("2.weight"))  # PReLU slope
+        nn.init.orthogonal_(self.g.get_parameter("3.weight"), OUTPUT_GAIN)
+        nn.init.uniform_(self.g.get_parameter("3.bias"), -OUTPUT_GAIN / 2, OUTPUT_GAIN / 2)
 
     def forward(self, windows: Tensor) -> Tensor:
         observables: Tensor = self.g(self.embedder(windows))
@@ -94,7 +93,8 @@ class _Restart:
         # One pass for both sides of the pairs, so that batch norm treats them alike.
         both = np.concatenate([ends, ends + 1])
         observables = self._observe(both)
-        loss = rss(*observables.chunk(2)) + (self.options.alpha or ALPHA) * self._reconstruction(observables, both)
+        before, after = observables.chunk(2)
+        loss = rss(before, after) + (self.options.alpha or ALPHA) * self._reconstruction(observables, both)
         if self.options.l1:
             loss = loss + self.options.l1 * sum(weight.abs().sum() for weight in self.network.embedder.parameters())
         return loss

@@ -34,4 +34,4 @@ class Smorms3:
         step = gradient * agreement.clamp(max=self.learning_rate) / (self._mean_square.sqrt() + _EPSILON)
         with torch.no_grad():
             for parameter, part in zip(self._parameters, step.split(self._sizes), strict=True):
-                parameter -= part.view_as(parameter)
+                parameter.sub_(part.view_as(parameter))
