@@ -42,6 +42,13 @@ def wait_for_partitions(admin: Admin, at_least: dict[str, int]) -> dict[str, int
         time.sleep(0.05)
 
 
+def complete_ranges(topic: str, ranges: dict[int, tuple[int, int]]) -> dict[int, tuple[int, int]]:
+    """Where a leader is dead, librdkafka reports no error but negative offsets, which would pass for no data."""
+    if unknown := sorted(partition for partition, bounds in ranges.items() if min(bounds) < 0):
+        raise BrokerUnavailable(f"the leaders of partitions {unknown} of topic {topic!r} did not report their offsets")
+    return ranges
+
+
 def _describe(spec: TopicSpec) -> str:
     settings = [f"partitions={spec.partitions}", *(f"{key}={value}" for key, value in spec.config.items())]
     return f"{spec.name} ({', '.join(settings)})"

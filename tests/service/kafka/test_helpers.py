@@ -7,6 +7,7 @@ from lkis_stream.service.kafka.library_log import relay_library_log
 from lkis_stream.service.kafka.options import Redactor
 from lkis_stream.service.kafka.retry import retry
 from lkis_stream.service.kafka.settings import KafkaSettings
+from lkis_stream.service.kafka.topics import complete_ranges
 
 
 def test_library_lines_are_redacted_and_not_repeated(caplog):
@@ -37,3 +38,9 @@ def test_requests_are_repeated_unless_refused_or_out_of_time():
         retry(failing(BrokerRefused()), timeout=60)
     with pytest.raises(BrokerUnavailable):
         retry(failing(BrokerUnavailable()), timeout=0)
+
+
+def test_unknown_offsets_are_an_error_and_not_an_empty_partition():
+    assert complete_ranges("state", {0: (0, 0), 1: (3, 9)}) == {0: (0, 0), 1: (3, 9)}
+    with pytest.raises(BrokerUnavailable, match=r"partitions \[1, 2\]"):
+        complete_ranges("state", {0: (0, 0), 1: (-1001, -1001), 2: (0, -1001)})

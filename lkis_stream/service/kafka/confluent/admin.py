@@ -14,7 +14,7 @@ from lkis_stream.service.kafka import options
 from lkis_stream.service.kafka.confluent.connection import Connector
 from lkis_stream.service.kafka.interface import TopicSpec
 from lkis_stream.service.kafka.retry import T, retry
-from lkis_stream.service.kafka.topics import wait_for_partitions
+from lkis_stream.service.kafka.topics import complete_ranges, wait_for_partitions
 
 
 class ConfluentAdmin:
@@ -61,7 +61,8 @@ class ConfluentAdmin:
             first, end = (
                 list_offsets(dict.fromkeys(wanted, at)) for at in (OffsetSpec.earliest(), OffsetSpec.latest())
             )
-            return {each.partition: (first[each].result().offset, end[each].result().offset) for each in wanted}
+            ranges = {each.partition: (first[each].result().offset, end[each].result().offset) for each in wanted}
+            return complete_ranges(topic, ranges)
 
         return self._request(f"reading the offsets of topic {topic!r}", look_up) if wanted else {}
 

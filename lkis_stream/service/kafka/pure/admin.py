@@ -13,7 +13,7 @@ from lkis_stream.service.kafka.errors import BrokerRefused, BrokerUnavailable
 from lkis_stream.service.kafka.interface import TopicSpec
 from lkis_stream.service.kafka.pure.connection import Connector
 from lkis_stream.service.kafka.retry import T, retry
-from lkis_stream.service.kafka.topics import wait_for_partitions
+from lkis_stream.service.kafka.topics import complete_ranges, wait_for_partitions
 
 
 def _raise_for(result: Mapping[str, Any], unless: type[Exception]) -> None:
@@ -72,7 +72,8 @@ class PureAdmin:
                 self._admin.list_partition_offsets(dict.fromkeys(wanted, spec), isolation, self._connector.timeout_ms)
                 for spec in (OffsetSpec.EARLIEST, OffsetSpec.LATEST)
             )
-            return {each.partition: (first[each].offset, end[each].offset) for each in wanted}
+            ranges = {each.partition: (first[each].offset, end[each].offset) for each in wanted}
+            return complete_ranges(topic, ranges)
 
         return self._request(f"reading the offsets of topic {topic!r}", look_up) if wanted else {}
 
