@@ -182,3 +182,16 @@ def test_the_brokers_timestamps_are_used_where_the_topic_asks_for_them(kafka, bo
 
     assert timestamps(plain) == sent
     assert min(timestamps(stamped)) >= sent[0] + 5000
+
+
+def test_the_position_never_runs_ahead_of_the_records_after_a_seek_back(kafka):
+    topic = kafka.topic()
+    kafka.write(topic, [b"a", b"b", b"c"])
+    reader, delivered = kafka.reader(topic), []
+    for _ in range(8):
+        reader.seek({0: 0})
+        delivered.clear()
+        for _ in kafka.until(lambda: len(delivered) == 3):
+            delivered.extend([offset for batch in reader.poll(0, 10) for offset in batch.offsets])
+            assert reader.positions() == {0: len(delivered)}
+            time.sleep(0.002)

@@ -1,5 +1,6 @@
 """Reading with confluent-kafka, alone or in a group."""
 
+import time
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from functools import partial
@@ -121,7 +122,18 @@ class ConfluentReader:
 
     def _assign(self) -> None:
         with self._connector.errors(f"seeking in topic {self._topic!r}"):
+            self._stop_fetching()
             self._consumer.assign([TopicPartition(self._topic, *position) for position in self._positions.items()])
+
+    def _stop_fetching(self) -> None:
+        """Until its own thread has stopped a partition, librdkafka reports the position from before the seek."""
+        self._consumer.assign([])
+        deadline = time.monotonic() + self._connector.timeout
+        while any(each.offset >= 0 for each in self._consumer.position(self._sources(self._positions))):
+            if time.monotonic() > deadline:
+                self._positions = {}
+                raise BrokerError(f"the Kafka client did not stop reading topic {self._topic!r} in order to seek")
+            time.sleep(0.001)
 
     def _is_error(self, message: Any) -> bool:
         if error := message.error():
