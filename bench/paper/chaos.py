@@ -14,8 +14,8 @@ from bench.tables import markdown, spread
 
 DELAY = 7
 PUBLISHED_SIZES = {"Lorenz-x": (5, 5), "Rössler-x": (6, 3)}  # observables, and LSTM units
-LARGER_OBSERVABLES = (24, 64)
-LARGER_UNITS = (12, 32)
+LARGER_OBSERVABLES = (48,)
+LARGER_UNITS = (24,)
 LEADS = (1, 10, HORIZON)
 COLOURS = {"Paper preset": OURS_COLOUR, "Default preset": "#e8a013", "LSTM": OTHER_COLOUR, "Hankel DMD": "0.3"}
 Results = dict[str, tuple[str, list[Errors]]]  # method: the size chosen, and a fit for each seed

@@ -33,7 +33,7 @@ def experiment(study: Study) -> Finding:
     spectra = {}
     for case, noise in NOISES.items():
         draws = {seed: systems.fixed_point(noise, seed) for seed in study.seeds()}
-        options = partial(study.paper, **SETTINGS, restarts=4 if noise else 2)
+        options = partial(study.paper, **SETTINGS, restarts=6 if noise else 1)
         jobs = [partial(study.cache.call, PRODUCT, eigenvalues, draw, options(seed)) for seed, draw in draws.items()]
         spectra[case] = {
             "LKIS-DMD": run(f"Fixed point, {case}", jobs, study.workers),

@@ -17,7 +17,7 @@ from bench.tables import markdown, spread
 
 DELAY = 10
 SEEDS = 10
-CANDIDATES = 5
+CANDIDATES = 6
 SETTINGS = {"delay": DELAY, "observables": 10, "batch_size": 100, "learning_rate": 1e-2, "epochs": 20}
 RULSIF_SAMPLES = (50, 10)  # Liu et al.'s number, and the paper's window length
 CHOSEN = f"Paper preset, |φ|, chosen from {CANDIDATES} fits"
