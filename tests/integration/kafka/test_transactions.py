@@ -152,3 +152,15 @@ def test_interleaved_transactions_are_told_apart_from_any_starting_offset(kafka,
     reader = kafka.reader(topic)
     reader.seek({0: 4})  # inside the first aborted batch
     assert kafka.read(reader, len(kept) - 3) == kept[3:]
+
+
+def test_a_fenced_producer_with_records_under_way_fails_like_any_other(kafka, unique):
+    topic, old = kafka.topic(partitions=4), kafka.producer(unique)
+    old.send(topic, [b"k"], [b"first"], partition=0)
+    old.flush()
+    kafka.producer(unique)
+    with pytest.raises(BrokerError):
+        for partition in range(4):
+            old.send(topic, [b"k"] * 100, [b"zombie"] * 100, partition=partition)
+        time.sleep(0.3)  # so that the fatal error and the failed deliveries are reported together
+        old.commit()

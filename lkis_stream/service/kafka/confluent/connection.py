@@ -80,6 +80,14 @@ class Connector:
             yield
         except KafkaException as exception:
             raise self.translate(exception.args[0], doing) from None
+        except SystemError as error:
+            # After a fatal error the library runs further callbacks with its exception still set.
+            cause: BaseException | None = error
+            while isinstance(cause, SystemError):
+                cause = cause.__cause__
+            if isinstance(cause, KafkaException):
+                raise self.translate(cause.args[0], doing) from None
+            raise BrokerError(f"Kafka failed while {doing}: {self.redact(error)}") from None
 
     def translate(self, error: Any, doing: str) -> BrokerError:
         message = f"Kafka failed while {doing}: {error.name()}: {self.redact(error.str())}"
