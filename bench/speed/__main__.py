@@ -64,6 +64,14 @@ def measure(options: argparse.Namespace, stack: ExitStack) -> Results:
     return results
 
 
+def command_line(options: argparse.Namespace) -> str:
+    """The command with those options that change what is measured."""
+    words = ["--quick"] if options.quick else []
+    words += ["--rows", *options.rows] if options.rows != ROWS else []
+    words += ["--streams", *map(str, options.streams)] if options.streams else []
+    return f'make speed ARGS="{" ".join(words)}"' if words else "make speed"
+
+
 def main() -> None:
     options, began = parse_arguments(), time.monotonic()
     try:
@@ -71,7 +79,7 @@ def main() -> None:
             results = measure(options, stack)
     except (KafkaUnavailable, WrongOutput) as error:
         sys.exit(f"error: {error}")
-    text = results.markdown("make speed ARGS=--quick" if options.quick else "make speed")
+    text = results.markdown(command_line(options))
     print(f"\n{text}\n\nMeasured in {time.monotonic() - began:.0f} s.")
     if options.update:
         replace_results(options.update, text)

@@ -25,7 +25,10 @@ def _measure(stage: Stage, name: str, workload: Workload) -> tuple[np.ndarray, n
     warm, total = workload.model.warmup * _STREAMS, workload.rows * _STREAMS
     keys, values = workload.records(range(total))
     sent_at, arrivals = np.zeros(total), []
-    producer = Producer({"bootstrap.servers": stage.servers, "linger.ms": 1, "partitioner": "murmur2"})
+    # With no limit in flight, a request for every record would queue up in front of a busy broker.
+    producer = Producer(
+        {"bootstrap.servers": stage.servers, "linger.ms": 1, "max.in.flight": 1, "partitioner": "murmur2"}
+    )
 
     def produce(samples: range, seconds_apart: float) -> None:
         began = time.perf_counter()

@@ -9,7 +9,7 @@ from river.anomaly import HalfSpaceTrees
 
 import lkis_stream
 from bench.chaos.workload import START, healthy
-from bench.speed.results import Rate, Results
+from bench.speed.results import Rate, Results, stream_count
 from bench.speed.workload import CHANNELS, SOME_STREAMS, Sizes, Workload, require
 from lkis_stream.detection.model import Model
 from lkis_stream.service.settings import ServiceSettings
@@ -88,7 +88,7 @@ def engine_rows(model: Model, sizes: Sizes, results: Results) -> None:
     for streams in sizes.streams:
         ours = results.run("Engine", streams, time_engine(model, streams, sizes.engine_samples))
         target = 10 if streams <= SOME_STREAMS else 5
-        results.ratio(f"Engine, {streams:,} streams", ours, "HalfSpaceTrees", trees, target)
+        results.ratio(f"Engine, {stream_count(streams)}", ours, "HalfSpaceTrees", trees, target)
 
 
 def scaling_rows(model: Model, sizes: Sizes, results: Results) -> None:

@@ -68,6 +68,10 @@ class Results:
         ).rstrip()
 
 
+def stream_count(streams: int) -> str:
+    return "1 stream" if streams == 1 else f"{streams:,} streams"
+
+
 def replace_results(page: Path, text: str) -> None:
     before, _, rest = page.read_text().partition(_BEGIN)
     _, found, after = rest.partition(_END)

@@ -91,7 +91,7 @@ class Stage:
     @contextmanager
     def peer(self, script: str, name: str, python: Path | str = sys.executable, **options: Any) -> Iterator[Any]:
         arguments = {"servers": self.servers, "group": name, "source": f"{name}.input", "output": f"{name}.scores"}
-        command = [python, "-W", "ignore", Path(__file__).parent / "peers" / script, json.dumps(arguments | options)]
+        command = [python, Path(__file__).parent / "peers" / script, json.dumps(arguments | options)]
         with subprocess.Popen(command, cwd=self.folder) as process:
             try:
                 yield process

@@ -9,7 +9,7 @@ import numpy as np
 
 from bench.chaos.topics import read_topic
 from bench.chaos.workload import START
-from bench.speed.results import Rate, Results
+from bench.speed.results import Rate, Results, stream_count
 from bench.speed.sizing import sizing_table
 from bench.speed.stage import Stage, quix_python, resident_bytes
 from bench.speed.workload import CHANNELS, SOME_STREAMS, Sizes, Workload, require
@@ -127,14 +127,14 @@ def daemon_rows(stage: Stage, model: Model, sizes: Sizes, rows: Collection[str],
             for trial in trials:
                 ours = results.run(f"Daemon, {trial.title}", streams, fleet.run(trial, samples))
                 rates[trial.title] = ours
-                measure = f"Daemon, {trial.title}, {streams:,} streams"
+                measure = f"Daemon, {trial.title}, {stream_count(streams)}"
                 if trial.client == "kafka-python":
                     peer = bare(streams, round(np.mean(fleet.score_bytes)))
                     results.ratio(measure, ours, "bare loop", peer, trial.at_least)
                 else:
                     # Trees for the largest fleet would not fit in memory.
                     keys = min(streams, SOME_STREAMS)
-                    results.ratio(measure, ours, f"Quix Streams, {keys:,} keys", quix(keys), trial.at_least)
+                    results.ratio(measure, ours, f"Quix Streams, {stream_count(keys)}", quix(keys), trial.at_least)
     if "memory" in rows:
         each = _memory_rows(stage, model, many, memory, results)
         results.sizing = sizing_table(rates, many, each) if rates else ""

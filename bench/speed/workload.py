@@ -38,7 +38,7 @@ class Sizes:
 
 
 FULL = Sizes((1, SOME_STREAMS, 100_000), 1_000_000, 200_000, 80_000, 6, 2000)
-QUICK = Sizes((1, SOME_STREAMS), 200_000, 50_000, 30_000, 2, 1000)
+QUICK = Sizes((1, 10_000), 200_000, 50_000, 30_000, 2, 1000)
 
 
 class Workload:
