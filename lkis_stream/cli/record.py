@@ -30,9 +30,9 @@ def record(
     """Save what a Kafka topic holds to a file for training. No consumer group is touched."""
     from lkis_stream.formats.csv_output import open_output
     from lkis_stream.formats.history.writer import HistoryWriter, check_suffix
-    from lkis_stream.formats.names import default_names, listing
     from lkis_stream.formats.records import Decoder
     from lkis_stream.formats.records.survey import Survey
+    from lkis_stream.names import default_names, listing
     from lkis_stream.service.config import load_client_config
     from lkis_stream.service.kafka import connect
     from lkis_stream.service.recording import Recording
@@ -87,7 +87,7 @@ def _moment(text: str | None, flag: str, default: float) -> float:
 
 
 def _warnings(tally: "Tally") -> list[str]:
-    from lkis_stream.formats.names import listing
+    from lkis_stream.names import listing
 
     lines = [
         f"{plural(count, 'record')} skipped as {reason} (first: {tally.examples[reason]})"

@@ -71,7 +71,7 @@ def _save(model: "Model", path: Path) -> None:
 def _train_folder(corpus: "Corpus", options: dict[str, Any], folder: Path) -> None:
     """A key with too little history does not stop the others: the fallback, trained on all keys, serves it."""
     from lkis_stream.formats.model_folder import FALLBACK, file_name, model_files
-    from lkis_stream.formats.names import listing, quote
+    from lkis_stream.names import listing, quote
 
     jobs = {file_name(key): (quote(key), own) for key, own in corpus.by_key().items()}
     jobs[FALLBACK] = ("all keys together", corpus)

@@ -1,145 +1,145 @@
 """Scores any mix of streams, a batch at a time."""
 
-import struct
+import math
+from numbers import Integral
 from typing import TYPE_CHECKING
 
 import numpy as np
-from numba import njit
 
-from lkis_stream.detection import timeline
-from lkis_stream.detection.outcomes import Blame, Flag, Scored, Transition
-from lkis_stream.errors import StateError
+from lkis_stream.detection import incidents, snapshot, timeline
+from lkis_stream.detection.evidence import ERROR, measure
+from lkis_stream.detection.gauge import new_buffers
+from lkis_stream.detection.outcomes import Scored, Transition
+from lkis_stream.errors import ConfigError, DataError
 from lkis_stream.koopman.arrays import Floats, Ints
+from lkis_stream.koopman.jit import kernel
+from lkis_stream.koopman.tiles import Singles, aligned, tile
 
 if TYPE_CHECKING:
     from lkis_stream.detection.model import Model
 
-SEEN, SMOOTH, OPEN, STARTED, POSITION, PEAK, QUIET, SCORE, PHI, TIME, FIELDS = range(11)
-_HEAD = struct.Struct("<H12sI")
-
-
-@njit(cache=True)
-def _push(state, buffer, slots, flags, rows, windows, seen):  # type: ignore[no-untyped-def]
-    r = rows.shape[1]
-    for i in range(len(slots)):
-        s, b = state[slots[i]], buffer[slots[i]]
-        if flags[i] & 3:
-            continue
-        if flags[i] & 8:
-            s[SEEN] = 0
-        for j in range(len(b) - r):
-            b[j] = b[j + r]
-        for c in range(r):
-            if np.isfinite(rows[i, c]):
-                b[len(b) - r + c] = min(max(rows[i, c], -1e6), 1e6)
-            else:
-                flags[i] |= 16
-        s[SEEN] += 1
-        seen[i] = s[SEEN]
-        for j in range(len(b)):
-            windows[i, j] = b[j]
-
-
-@njit(cache=True)
-def _track(state, slots, times, positions, raw, phi, score, alarm, events):  # type: ignore[no-untyped-def]
-    for i in range(len(slots)):
-        s = state[slots[i]]
-        if not np.isnan(raw[i]):
-            s[SMOOTH] += 0.4 * (min(raw[i], 20.0) - s[SMOOTH])
-            x = score[i] = s[SCORE] = s[SMOOTH]
-            s[PHI], s[TIME] = phi[i], times[i]
-            if not s[OPEN] and x >= 1:
-                s[OPEN], s[STARTED], s[POSITION], s[PEAK], s[QUIET] = 1, times[i], positions[i], x, 0
-                events[i, 0] = 1
-            elif s[OPEN]:
-                s[PEAK] = max(s[PEAK], x)
-                s[QUIET] = s[QUIET] + 1 if x < 0.8 else 0
-                if s[QUIET] >= 10:
-                    s[OPEN] = 0
-                    events[i, 0] = 2
-            events[i, 1], events[i, 2], events[i, 3] = s[STARTED], s[POSITION], s[PEAK]
-        alarm[i] = s[OPEN] != 0
+MAX_HORIZON = 10_000
 
 
 class Engine:
+    """Holds the state of many streams in arrays, one slot for each.
+
+    A stream's scores depend on its own samples alone: not on other streams, nor on how the input is cut into batches.
+    """
+
     def __init__(self, model: "Model", horizon: int = 10) -> None:
-        self.model, self.horizon = model, horizon
-        self._state = np.zeros((0, FIELDS + timeline.CLOCK_FIELDS))
-        self._buffer = np.zeros((0, (model.warmup + 1) * len(model.channels)))
+        if not isinstance(horizon, Integral) or not 0 <= horizon <= MAX_HORIZON:
+            raise ConfigError(f"horizon must be a whole number from 0 to {MAX_HORIZON}, not {horizon!r}")
+        self.model, self.horizon = model, int(horizon)
+        self._period = model.period or math.nan
+        self._forecast_matrix = aligned(tile(model.dynamics.forecast_matrix(self.horizon)))
+        self._clocks = np.zeros((0, timeline.CLOCK_FIELDS))
+        self._incidents = incidents.new_incidents(len(model.channels), 0)
+        self._averages = model.scoring.new_state(0)
+        self._buffers = new_buffers(model.gauge, 0)
+        # In the order of a snapshot. All zeros is a fresh stream.
+        self._state: tuple[np.ndarray, ...] = (self._clocks, *self._incidents, self._averages, *self._buffers)
         self._free: list[int] = []
-        self._matrix = model.dynamics.forecast_matrix(horizon)
-        self._next = model.dynamics.forecast_matrix(1)
+        self._preamble = snapshot.preamble(
+            model.id, model.channels, model.warmup, len(model.scoring.signal), self._period, model.centre, model.scale
+        )
+        self._row_bytes = [array.itemsize * math.prod(array.shape[1:]) for array in self._state]
 
     def add(self) -> int:
+        """Start a stream, and return its slot."""
         if not self._free:
-            size = len(self._state)
-            more = max(1, size // 2)
-            self._state = np.pad(self._state, ((0, more), (0, 0)))
-            self._buffer = np.pad(self._buffer, ((0, more), (0, 0)))
-            self._free = list(range(size + more - 1, size - 1, -1))
+            size = len(self._clocks)
+            grown = size + max(1, size // 8)
+            for array in self._state:
+                # In place, so that memory never holds the state twice.
+                array.resize((grown, *array.shape[1:]), refcheck=False)
+            self._free = list(range(grown - 1, size - 1, -1))
         return self._free.pop()
 
     def remove(self, slot: int) -> None:
-        self._state[slot] = 0
-        self._buffer[slot] = 0
+        self._clear(slot)
         self._free.append(slot)
 
     def step(self, slots: Ints, times: Floats, values: Floats, positions: Ints) -> Scored:
-        m, n, r = self.model, len(slots), len(self.model.channels)
-        _, flags = timeline.advance(self._state[:, FIELDS:], slots, times, values, m.period or np.nan)
-        windows, seen = np.zeros((n, self._buffer.shape[1])), np.zeros(n)
-        _push(self._state, self._buffer, slots, flags, (values - m.centre) / m.scale, windows, seen)
-        windows[seen <= m.warmup] = np.nan
-        now, before = m.dynamics.observe(windows[:, r:]), m.dynamics.observe(windows[:, :-r])
-        expected = m.dynamics.forecast(before, self._next)[:, 0]
-        errors = ((windows[:, -r:] - expected) / m.noise) ** 2
-        errors[(flags & int(Flag.MISSING | Flag.BRIDGED)) > 0] *= 0
-        error = np.sqrt(errors.mean(axis=1))
-        phi = np.abs(now @ m.dynamics.spectrum.left[:, 0].conj())
-        score, alarm, events = np.full(n, np.nan), np.zeros(n, bool), np.zeros((n, 4))
-        raw = (phi if m.signal == "phi" else error) / m.threshold
-        _track(self._state, slots, times, positions, raw, phi, score, alarm, events)
-        expected = expected * m.scale + m.centre
-        transitions = []
-        for i in np.flatnonzero(events[:, 0]).tolist():
-            kind, started, position, peak = events[i].tolist()
-            shares = errors[i] / (errors[i].sum() + 1e-300)
-            blame = tuple(
-                Blame(m.channels[c], float(values[i, c]), float(expected[i, c]), float(shares[c]))
-                for c in np.argsort(-shares)[:3]
-            )
-            transitions.append(
-                Transition(i, int(slots[i]), "firing" if kind == 1 else "resolved", "anomaly", started, int(position),
-                           float(times[i]), float(score[i]), peak, float(phi[i]), blame)
-            )  # fmt: skip
-        forecast = m.dynamics.forecast(now, self._matrix) * m.scale + m.centre
-        return Scored(flags, score, phi, alarm, expected, error, forecast, transitions)
+        """Score samples (n, r) in order. `times` are seconds or NaN; `positions` name the samples in incidents."""
+        model = self.model
+        slots, positions = np.ascontiguousarray(slots, np.int64), np.ascontiguousarray(positions, np.int64)
+        times, values = np.ascontiguousarray(times, np.float64), np.ascontiguousarray(values, np.float64)
+        self._check(slots, times, values, positions)
+        gaps, flags = timeline.advance(self._clocks, slots, times, values, self._period)
+        measured = measure(model.gauge, self._buffers, slots, values, gaps, flags, self._forecast_matrix)
+        score = model.scoring.score(model.scoring.averages(self._averages, slots, flags, measured.signals))
+        alarm, transitions = incidents.track(
+            self._incidents, model.channels, slots, times, values, positions, measured, score
+        )
+        error = measured.signals[:, ERROR] / model.assessment.usual_error
+        forecast = self._in_input_units(measured.ahead)
+        return Scored(flags, score, measured.phi, alarm, measured.expected, error, forecast, transitions)
+
+    def incident_open(self, slot: int) -> bool:
+        return incidents.is_open(self._incidents, slot)
 
     def close_incident(self, slot: int) -> Transition | None:
-        s = self._state[slot].tolist()
-        if not s[OPEN]:
-            return None
-        self._state[slot, OPEN] = 0
-        return Transition(
-            -1, slot, "resolved", "anomaly", s[STARTED], int(s[POSITION]), s[TIME], s[SCORE], s[PEAK], s[PHI], ()
-        )
+        """Resolve the stream's open incident, if it has one, without a sample."""
+        return incidents.close(self._incidents, self.model.channels, slot)
 
     def snapshot(self, slot: int) -> bytes:
-        head = _HEAD.pack(1, self.model.id.encode(), len(self.model.channels))
-        return head + self._state[slot].tobytes() + self._buffer[slot].tobytes()
+        return b"".join([self._preamble, *(array[slot].tobytes() for array in self._state)])
 
     def restore(self, slot: int, blob: bytes) -> bool:
-        width = self._state.shape[1]
-        try:
-            version, model, channels = _HEAD.unpack_from(blob)
-            numbers = np.frombuffer(blob, offset=_HEAD.size)
-            if version != 1:
-                raise ValueError(f"version {version}")
-            self._state[slot] = numbers[:width]
-        except (struct.error, ValueError) as error:
-            raise StateError(f"the stream's state is damaged or too new: {error}") from None
-        if channels == len(self.model.channels) and len(numbers) - width == self._buffer.shape[1]:
-            self._buffer[slot] = numbers[width:]
-        else:
-            self._state[slot, SEEN] = 0
-        return bool(model == self.model.id.encode())
+        """Continue a stream from a snapshot. True if that came from this model, so that nothing differs.
+
+        From another model, an open incident is kept, and so is the buffer if the channels and period are the same.
+        """
+        offset = len(self._preamble)
+        if blob[:offset] != self._preamble or len(blob) != offset + sum(self._row_bytes):
+            self._adopt(slot, snapshot.read_portable(blob))
+            return False
+        for array, size in zip(self._state, self._row_bytes, strict=True):
+            array.data.cast("B")[slot * size : (slot + 1) * size] = blob[offset : offset + size]
+            offset += size
+        return True
+
+    def _adopt(self, slot: int, old: "snapshot.Portable") -> None:
+        self._clear(slot)
+        same_channels = old.has_channels(self.model.channels)
+        kept = len(old.record) if same_channels else incidents.RECORD_FIELDS
+        self._incidents.records[slot, :kept] = old.record[:kept]
+        self._incidents.opened[slot] = old.opened
+        # A period is an estimate, so two models of one stream differ a little. NaN fits any.
+        if same_channels and not abs(old.period / self._period - 1) > 0.1:
+            self._clocks[slot] = old.clock
+            rows = old.rows[-self.model.warmup :]
+            slots, gaps, flags = np.full(len(rows), slot), np.zeros(len(rows), np.int64), np.zeros(len(rows), np.uint8)
+            measure(self.model.gauge, self._buffers, slots, rows, gaps, flags, self._forecast_matrix)
+
+    def _clear(self, slot: int) -> None:
+        for array in self._state:
+            array[slot] = 0
+
+    def _check(self, slots: Ints, times: Floats, values: Floats, positions: Ints) -> None:
+        """The compiled loops do not check bounds."""
+        count, channels = len(slots), len(self.model.channels)
+        if values.shape != (count, channels) or not slots.shape == times.shape == positions.shape == (count,):
+            raise DataError(
+                f"{count} slots need as many times and positions, and values of shape ({count}, {channels})"
+            )
+        if count and slots.view(np.uint64).max() >= len(self._clocks):
+            raise DataError("a slot does not come from this engine's add()")
+
+    def _in_input_units(self, ahead: Singles) -> Floats:
+        model, dynamics = self.model, self.model.dynamics
+        if dynamics.reconstruct.layers:
+            rows = dynamics.rows_from(ahead[:, : self.horizon * dynamics.leads.shape[2]].astype(np.float64))
+            return rows * model.scale + model.centre
+        forecast = np.empty((len(ahead), self.horizon, len(model.channels)))
+        _unscale(ahead, model.centre, model.scale, forecast)
+        return forecast
+
+
+@kernel
+def _unscale(ahead: Singles, centre: Floats, scale: Floats, forecast: Floats) -> None:
+    for sample in range(len(forecast)):
+        for step in range(forecast.shape[1]):
+            for c in range(len(centre)):
+                forecast[sample, step, c] = ahead[sample, step * len(centre) + c] * scale[c] + centre[c]

@@ -10,7 +10,7 @@ from pydantic import BaseModel, ValidationError
 
 from lkis_stream.errors import ConfigError
 from lkis_stream.formats.encodings import LENIENT, detect_encoding
-from lkis_stream.formats.names import quote, suggestion, tidy
+from lkis_stream.names import quote, suggestion, tidy
 
 MAX_BYTES = 1 << 20
 MAX_ENTRIES = 100_000  # counted with aliases expanded

@@ -4,7 +4,7 @@ import codecs
 import re
 from collections.abc import Sequence
 
-from lkis_stream.formats.names import fold
+from lkis_stream.names import fold
 
 # Pass as errors= when decoding. A byte that is not UTF-8 is read as Windows-1252, which also mends files that mix both.
 LENIENT = "lkis-cp1252"

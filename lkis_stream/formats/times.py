@@ -9,9 +9,9 @@ from typing import Literal
 
 import numpy as np
 
-from lkis_stream.formats.names import words
 from lkis_stream.formats.numbers import parse_number
 from lkis_stream.koopman.arrays import Floats
+from lkis_stream.names import words
 
 DateOrder = Literal["dmy", "mdy", "ymd"]
 TimeUnit = Literal["s", "ms", "us", "ns", "min", "h", "d"]

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lkis_stream.koopman.arrays import Complexes, Floats
+from lkis_stream.koopman.arrays import Complexes, Floats, Ints
 
 # Directions this far below the largest singular value are rounding noise of single-precision training.
 RANK_TOLERANCE = 1e-6
@@ -30,13 +30,18 @@ class Spectrum:
         magnitude = np.maximum(np.abs(self.eigenvalues), np.finfo(np.float64).tiny)
         return (np.log(magnitude) + 1j * np.angle(self.eigenvalues)) / period
 
-    def propagator(self, steps: int) -> Floats:
-        """The (n, n) matrix that moves rows of observables `steps` ahead.
+    def propagate(self, readout: Floats, steps: Ints) -> Floats:
+        """(len(steps), n, m): for each number of steps, what reads from g(t) that which `readout` reads from g(t + steps).
 
         Eigenvalues outside the unit circle are pulled onto it, so that no forecast grows without bound.
         """
         bounded = self.eigenvalues / np.maximum(np.abs(self.eigenvalues), 1.0)
-        return np.ascontiguousarray(((self.left.conj() * bounded**steps) @ self.modes.T).real)
+        powers = bounded ** steps[:, None]
+        return np.ascontiguousarray((self.left.conj() @ (powers[:, :, None] * (self.modes.T @ readout))).real)
+
+    def propagator(self, steps: int) -> Floats:
+        """The (n, n) matrix that moves rows of observables `steps` ahead."""
+        return self.propagate(np.eye(len(self.modes)), np.array([steps]))[0]
 
 
 def dmd(before: Floats, after: Floats) -> Spectrum:

@@ -9,18 +9,19 @@ from lkis_stream.koopman.arrays import Floats
 
 @dataclass(frozen=True)
 class Layer:
-    """x ↦ PReLU(x·weight + bias). An output with slope 1 is linear."""
+    """x ↦ PReLU(x·weight + bias), clipped to ±limit. An output with slope 1 is linear."""
 
     weight: Floats  # (inputs, outputs)
     bias: Floats  # (outputs,)
     slope: Floats  # (outputs,) factor on negative values
+    limit: float | None = None
 
     def __call__(self, inputs: Floats) -> Floats:
         outputs = inputs @ self.weight
         outputs += self.bias
         if np.any(self.slope != 1.0):
             outputs += np.minimum(outputs, 0.0) * (self.slope - 1.0)
-        return outputs
+        return outputs if self.limit is None else np.clip(outputs, -self.limit, self.limit, out=outputs)
 
 
 def linear(weight: Floats, bias: Floats) -> Layer:

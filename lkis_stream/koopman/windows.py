@@ -23,3 +23,13 @@ def window_ends(lengths: list[int], before: int, after: int = 0) -> Ints:
     starts = np.cumsum([0, *lengths])
     spans = [np.arange(start + before, start + length - after) for start, length in zip(starts, lengths, strict=False)]
     return np.concatenate([np.empty(0, np.int64), *spans])
+
+
+def pool(windows: Floats, bins: Ints) -> Floats:
+    """Each channel's mean over each bin: (T, delay·r) to (T, bins·r).
+
+    A bin is a range [start, stop) of rows in the window, and the last one ends the window.
+    """
+    delay = int(bins[-1, 1])
+    rows = windows.reshape(len(windows), delay, windows.shape[1] // delay)
+    return np.concatenate([rows[:, start:stop].mean(axis=1) for start, stop in bins], axis=1)

@@ -44,6 +44,7 @@ class TrainOptions(BaseModel):
     signal: Literal["fused", "phi"] | None = Field(None, description="What raises alarms: all evidence, or |φ| alone.")
     false_alarms: str = Field("1/10000", description="Incidents allowed on normal data: 1/10000, 2/day, 1/hour.")
     min_deviation: dict[str, Amount] = Field({}, description="Per channel, the smallest deviation that matters.")
+    screen: bool = Field(True, description="Leave out what looks anomalous in the history.")
     period: float | None = Field(None, gt=0, allow_inf_nan=False, description="Seconds between samples.")
     holdout: float | None = Field(None, gt=0, le=0.5, description="Share of the history that the network does not fit.")
     delay: int | None = Field(None, ge=1, le=1024, description="k: rows in a delay window.")

@@ -49,12 +49,14 @@ class Lkis(nn.Module):
         The loss falls as g shrinks, so it does little to undo the arbitrary bends of a random start. Batch norm would
         put every kink at the mean, hence the spread; a small g keeps the RSS from crushing its rank in the first steps.
         """
+        if isinstance(self.embedder, nn.Linear):
+            nn.init.orthogonal_(self.embedder.weight)
         for network in (self.g, self.h):
+            nn.init.orthogonal_(network.get_parameter("0.weight"))
             nn.init.uniform_(network.get_parameter("1.bias"), -KINK_SPREAD, KINK_SPREAD)  # batch norm
             nn.init.ones_(network.get_parameter("2.weight"))  # PReLU slope
-        with torch.no_grad():
-            for parameter in self.g[-1].parameters():
-                parameter.mul_(OUTPUT_GAIN)
+        nn.init.orthogonal_(self.g.get_parameter("3.weight"), OUTPUT_GAIN)
+        nn.init.uniform_(self.g.get_parameter("3.bias"), -OUTPUT_GAIN / 2, OUTPUT_GAIN / 2)
 
     def forward(self, windows: Tensor) -> Tensor:
         observables: Tensor = self.g(self.embedder(windows))
@@ -132,9 +134,7 @@ class _Restart:
 
     def forecast_error(self) -> float:
         """One step ahead, in the measurements. Unlike the loss, it does not depend on the arbitrary scale of g."""
-        dynamics = self.dynamics()
-        observables = dynamics.observe(self.split.windows(self.checked, self.delay))
-        predicted = dynamics.forecast(observables, dynamics.forecast_matrix(1))[:, 0]
+        predicted = self.dynamics().forecast(self.split.windows(self.checked, self.delay), 1)[:, 0]
         return float(np.mean((predicted - self.split.rows[self.checked + 1]) ** 2))
 
 

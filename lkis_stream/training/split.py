@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lkis_stream.koopman.arrays import Bools, Floats, Ints
+from lkis_stream.koopman.dynamics import Dynamics
 from lkis_stream.koopman.windows import delay_windows, window_ends
 
 
@@ -13,6 +14,19 @@ def thin(rows: Ints, most: int) -> Ints:
     if len(rows) <= most:
         return rows
     return np.sort(np.random.default_rng(0).choice(rows, most, replace=False))
+
+
+@dataclass(frozen=True)
+class Fold:
+    """A model, the windows that it was fitted to, and windows that it never saw."""
+
+    dynamics: Dynamics
+    fitted: Ints
+    held_out: Ints
+
+    def without(self, rows: Ints) -> "Fold":
+        """Leave out the windows that lead up to these rows."""
+        return Fold(self.dynamics, np.setdiff1d(self.fitted, rows - 1), np.setdiff1d(self.held_out, rows - 1))
 
 
 @dataclass(frozen=True)
@@ -29,6 +43,15 @@ class Split:
 
     def windows(self, ends: Ints, delay: int) -> Floats:
         return delay_windows(self.rows, delay)[ends - (delay - 1)]
+
+    def futures(self, ends: Ints, steps: int) -> Floats:
+        """(len(ends), steps, r): the rows after each window; NaN past the end of its episode."""
+        stops = np.cumsum(self.lengths)
+        last = stops[np.searchsorted(stops, ends, side="right")][:, None] - 1
+        targets = ends[:, None] + np.arange(1, steps + 1)
+        futures: Floats = self.rows[np.minimum(targets, last)]
+        futures[targets > last] = np.nan
+        return futures
 
     def held_out(self, delay: int) -> Bools:
         """True for the tail of the history: the `holdout` share of all rows that follow a full window."""

@@ -1,21 +1,33 @@
 """From history to a calibrated model."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import torch
+from threadpoolctl import threadpool_limits
 
-from lkis_stream.detection import timeline
-from lkis_stream.detection.inputs import as_measurements
+from lkis_stream.detection.assessment import Assessment
+from lkis_stream.detection.evidence import ERROR
 from lkis_stream.detection.model import Model
-from lkis_stream.koopman.dmd import dmd
-from lkis_stream.koopman.dynamics import Dynamics
-from lkis_stream.koopman.network import Network, linear
-from lkis_stream.training import paper
-from lkis_stream.training.options import parse_options
-from lkis_stream.training.split import Split, thin
+from lkis_stream.errors import ConfigError, DataError, LkisError
+from lkis_stream.koopman.arrays import Floats
+from lkis_stream.koopman.windows import window_ends
+from lkis_stream.names import listing, loose, suggestion
+
+try:
+    import torch
+except ImportError:
+    raise LkisError("training needs PyTorch: install lkis-stream with its `train` extra") from None
+
+from lkis_stream.training import calibration, default, normality, paper, rehearsal, screening
+from lkis_stream.training.history import History, prepare, runs
+from lkis_stream.training.options import TrainOptions, parse_options
+from lkis_stream.training.split import Fold, Split
+
+MIN_ROWS = 200
+MIN_PAPER_PAIRS = 40
 
 
 def train(
@@ -27,37 +39,151 @@ def train(
     progress: Callable[[str, float], None] | None = None,
     **options: Any,
 ) -> Model:
-    chosen = parse_options(options)
-    if not (isinstance(y, list) and np.ndim(y[0]) > 0):
-        y, times, exclude = [y], [times], [exclude]
-    parts = [as_measurements(e, t) for e, t in zip(y, times or [None] * len(y), strict=True)]
-    episodes = []
-    for part, known in zip(parts, exclude or [None] * len(y), strict=True):
-        good = np.isfinite(part.values).all(axis=1) & (True if known is None else ~np.asarray(known, bool))
-        cuts = np.flatnonzero(np.diff(good)) + 1
-        episodes += [p for p, g in zip(np.split(part.values, cuts), np.split(good, cuts), strict=True) if g[0]]
-    rows = np.concatenate(episodes)
-    r = rows.shape[1]
-    is_paper = chosen.preset == "paper"
-    centre = np.zeros(r) if is_paper else rows.mean(axis=0)
-    scale = (np.abs(rows).max(axis=0) if is_paper else rows.std(axis=0)) + 1e-12
-    split = Split((rows - centre) / scale, [len(e) for e in episodes], chosen.holdout or paper.HOLDOUT)
-    delay = chosen.delay or paper.DELAY
-    fit, held = (thin(ends, 20_000) for ends in split.pairs(delay))
-    torch.manual_seed(chosen.seed)
+    """Learn what is normal from `y`: (T,), (T, r), a data frame, or a list of those as separate episodes.
+
+    `times` (seconds or datetimes) and `exclude` (True for the rows of known incidents) have one entry for each row, and
+    are lists where `y` is. `progress` is called with a stage and the share of it that is done. For `options`, see
+    `TrainOptions`. The same data and options give the same model.
+    """
+    chosen, report = parse_options(options), progress or (lambda stage, done: None)
+    history = prepare(y, times, exclude, channels, chosen.period)
+    budget, slack = chosen.incidents_per_sample(history.period), _slack(history.channels, chosen)
+    _require_enough(history, chosen)
+    with _repeatable(chosen):
+        suspects = 0
+        if chosen.preset == "default" and chosen.screen:
+            report("screening", 0.0)
+            history, suspects = screening.screen(history)
+        rows = history.filled()
+        centre, scale = _scaling(rows, chosen)
+        rows -= centre
+        rows /= scale
+        split = Split(rows, history.lengths, chosen.holdout or (paper if chosen.preset == "paper" else default).HOLDOUT)
+        report("fitting", 0.0)
+        final, folds = _fit(history, split, chosen, lambda done: report("fitting", done))
+        report("calibrating", 0.0)
+        model = _calibrate(history, split, centre, scale, final, folds, chosen, budget, slack / scale, suspects)
+    report("calibrating", 1.0)
+    return model
+
+
+@contextmanager
+def _repeatable(options: TrainOptions) -> Iterator[None]:
+    """Seeded and on one thread, which is also the fastest for networks this small. The caller's settings return."""
+    try:
+        torch.zeros(1, device=options.device).item()
+    except (RuntimeError, AssertionError, ImportError) as error:
+        raise ConfigError(f"device {options.device!r} cannot be used: {str(error).splitlines()[0][:200]}") from None
+    threads = torch.get_num_threads()
     torch.set_num_threads(1)
-    if is_paper:
-        dynamics = paper.fit(split, delay, chosen, lambda done: progress("fitting", done) if progress else None)
-    else:
-        n = delay * r
-        observe = Network((linear(np.eye(n, n + 1), np.eye(n + 1)[-1]),))
-        spectrum = dmd(observe(split.windows(fit, delay)), observe(split.windows(fit + 1, delay)))
-        dynamics = Dynamics(delay, observe, spectrum, spectrum.propagator(1)[None, :, n - r : n], Network(()))
-    predicted = dynamics.forecast(dynamics.observe(split.windows(held, delay)), dynamics.forecast_matrix(1))[:, 0]
-    noise = (split.rows[held + 1] - predicted).std(axis=0) + 1e-6
-    names = tuple(channels or parts[0].names or [f"y{c}" for c in range(r)])
-    period = chosen.period or timeline.estimate_period([part.times for part in parts])
-    signal = chosen.signal or ("phi" if is_paper else "fused")
-    model = Model(names, period, chosen.preset, centre, scale, dynamics, noise, signal, 1e6)
-    peak = max(np.nanmax(model.detect(e, 0).score, initial=1e-12) for e in episodes)
-    return replace(model, threshold=float(1.2e6 * peak))
+    try:
+        with torch.random.fork_rng(devices=[]), torch.enable_grad(), threadpool_limits(1, "blas"):
+            torch.manual_seed(options.seed)
+            yield
+    finally:
+        torch.set_num_threads(threads)
+
+
+def _slack(channels: tuple[str, ...], options: TrainOptions) -> Floats:
+    slack, places = np.zeros(len(channels)), {loose(name): place for place, name in enumerate(channels)}
+    for name, amount in options.min_deviation.items():
+        if loose(name) not in places:
+            raise ConfigError(
+                f"min_deviation names {name!r}, but the channels are {listing(channels)}{suggestion(name, channels)}"
+            )
+        slack[places[loose(name)]] = amount
+    return slack
+
+
+def _require_enough(history: History, options: TrainOptions) -> None:
+    rows = len(history.values)
+    if options.preset == "default" and rows < MIN_ROWS:
+        raise DataError(
+            f"too little history: {rows} usable rows; training needs at least {MIN_ROWS}, and does better with thousands"
+        )
+    delay = options.delay or paper.DELAY
+    needed = max(MIN_PAPER_PAIRS, 2 * (options.observables or paper.OBSERVABLES))
+    if options.preset == "paper" and len(window_ends(history.lengths, delay)) < needed:
+        raise DataError(
+            f"too little history: {rows} usable rows; training needs at least {needed} beyond the first {delay} of each "
+            f"episode, so {needed + delay} in one piece"
+        )
+
+
+def _scaling(rows: Floats, options: TrainOptions) -> tuple[Floats, Floats]:
+    size = np.maximum(rows.max(axis=0), -rows.min(axis=0))
+    size[size == 0] = 1
+    if options.preset == "paper":
+        return np.zeros_like(size), size  # centring would change the spectrum
+    spread = np.array([np.std(channel / largest) * largest for channel, largest in zip(rows.T, size, strict=True)])
+    return np.median(rows, axis=0), np.where(spread > 1e-14 * size, spread, size)
+
+
+def _fit(
+    history: History, split: Split, options: TrainOptions, progress: Callable[[float], None]
+) -> tuple[Fold, list[Fold]]:
+    if options.preset == "default":
+        return default.fit(split, np.isnan(history.values).any(axis=1), options, progress)
+    delay = options.delay or paper.DELAY
+    fold = Fold(paper.fit(split, delay, options, progress), *split.pairs(delay))
+    return fold, [fold]
+
+
+def _calibrate(
+    history: History,
+    split: Split,
+    centre: Floats,
+    scale: Floats,
+    final: Fold,
+    folds: list[Fold],
+    options: TrainOptions,
+    budget: float,
+    slack: Floats,
+    suspects: int,
+) -> Model:
+    values = (history.values - centre) / scale
+    still = normality.longest_still(values)
+
+    def rehearse() -> tuple[np.ndarray, Floats]:
+        # Without slack, so that slack only ever takes alarms away.
+        normals = [normality.describe(split, fold, slack, still) for fold in folds]
+        return rehearsal.held_out_signals(values, folds, [replace(normal, slack=0 * slack) for normal in normals])
+
+    rows, signals = rehearse()
+    if not len(rows):
+        raise DataError("the held-out part of the history has no values to set the threshold from")
+    if options.preset == "default" and options.screen and (odd := calibration.suspect_rows(signals, len(scale))).any():
+        suspects += len(runs(odd)[0])
+        final, *folds = (fold.without(rows[odd]) for fold in (final, *folds))
+        rows, signals = rehearse()
+    signal = options.signal or ("phi" if options.preset == "paper" else "fused")
+    scoring = (
+        calibration.phi_alone(signals, budget) if signal == "phi" else calibration.fused(signals, len(scale), budget)
+    )
+    forecasts = rehearsal.held_out_forecasts(split, folds)
+    constant = (np.ptp(split.rows, axis=0) == 0) & (slack == 0)
+    assessment = Assessment(
+        rows=len(split.rows),
+        episodes=len(split.lengths),
+        calibration_rows=len(rows),
+        incidents_per_sample=budget,
+        suspect_stretches=suspects,
+        constant_channels=tuple(name for name, is_so in zip(history.channels, constant, strict=True) if is_so),
+        skill_steps=tuple(forecasts.skill),
+        skill=tuple(forecasts.skill.values()),
+        usual_error=max(float(signals[:, ERROR].mean()), calibration.LEAST_USUAL[ERROR]),
+        band=forecasts.band * scale,
+    )
+    normal = normality.describe(split, final, slack, still)
+    return Model(
+        history.channels,
+        history.period,
+        options.preset,
+        signal,
+        centre,
+        scale,
+        final.dynamics,
+        normal,
+        scoring,
+        assessment,
+    )

@@ -15,7 +15,7 @@ from lkis_stream.errors import DataError
 from lkis_stream.formats.csv_output import CsvWriter, escape
 from lkis_stream.formats.history import History, Rows
 from lkis_stream.formats.model_folder import FALLBACK, file_name
-from lkis_stream.formats.names import listing, loose
+from lkis_stream.names import listing, loose
 
 if TYPE_CHECKING:
     from lkis_stream.report import Report

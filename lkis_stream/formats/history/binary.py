@@ -15,7 +15,7 @@ from lkis_stream.formats.history.grid import Numbered, first_rows, grid_table
 from lkis_stream.formats.history.header import is_datum
 from lkis_stream.formats.history.options import ReadOptions
 from lkis_stream.formats.history.table import Block, Cells, Oddities, Table, block_rows, check_width, number_text
-from lkis_stream.formats.names import fold, listing, quote, tidy
+from lkis_stream.names import fold, listing, quote, tidy
 
 _BLOCKS_PER_READ = 16
 _POLARS_FAULTS = (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError)

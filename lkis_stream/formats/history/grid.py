@@ -7,7 +7,7 @@ from itertools import islice
 from lkis_stream.errors import DataError
 from lkis_stream.formats.history.header import Heading, Misfit, Row, find_heading, is_comment, is_datum, usual_width
 from lkis_stream.formats.history.table import Block, Oddities, Table, block_rows
-from lkis_stream.formats.names import fold, quote
+from lkis_stream.names import fold, quote
 
 Numbered = tuple[int, Row]
 HEAD_ROWS = 500

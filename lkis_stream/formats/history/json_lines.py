@@ -13,11 +13,11 @@ from lkis_stream.formats.encodings import LENIENT
 from lkis_stream.formats.history.source import Source
 from lkis_stream.formats.history.table import Block, Oddities, Table, block_rows, check_width, number_text
 from lkis_stream.formats.history.text import read_lines
-from lkis_stream.formats.names import tidy
 from lkis_stream.formats.records.fields import FieldFinder, column_name
 from lkis_stream.formats.records.payloads import unwrap
 from lkis_stream.formats.records.refusal import Refusal
 from lkis_stream.formats.records.settings import InputSettings
+from lkis_stream.names import tidy
 
 MAX_DOCUMENT_BYTES = 256 << 20  # for one array, which cannot be read in parts
 _REMARK = re.compile(r"^(?:```|//|#)[^\r\n]*", re.MULTILINE)  # comments and code fences

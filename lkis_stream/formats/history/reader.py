@@ -15,10 +15,10 @@ from lkis_stream.formats.history.source import STDIN, Source
 from lkis_stream.formats.history.table import Block, Oddities, Table, as_text
 from lkis_stream.formats.history.tables import open_table
 from lkis_stream.formats.history.values import to_floats, to_labels
-from lkis_stream.formats.names import listing, quote, tidy
 from lkis_stream.formats.records.samples import UNNAMED_STREAM
 from lkis_stream.formats.times import DAY
 from lkis_stream.koopman.arrays import Floats, Ints
+from lkis_stream.names import listing, quote, tidy
 
 
 @contextmanager

@@ -12,12 +12,10 @@ from lkis_stream.formats.history.clock import TimeColumns, TimeFinder, steps_by_
 from lkis_stream.formats.history.options import NO_TIME_COLUMN, ReadOptions
 from lkis_stream.formats.history.table import Oddities, Table, as_text
 from lkis_stream.formats.history.values import DecimalMarks, to_floats
-from lkis_stream.formats.names import default_names, fold, listing, loose, quote, suggestion, words
 from lkis_stream.formats.times import time_name_rank
 from lkis_stream.koopman.arrays import Ints
+from lkis_stream.names import LABELS, OTHER_LABELS, default_names, fold, listing, loose, quote, suggestion, words
 
-_LABELS = frozenset({"label", "labels", "anomaly", "isanomaly", "anomalylabel", "outlier", "isoutlier", "groundtruth"})
-_OTHER_LABELS = frozenset({"changepoint", "ischangepoint"})
 _ROW_NUMBERS = frozenset(
     {"", "unnamed0", "index", "indexlevel0", "idx", "id", "row", "rownumber", "no", "nr", "record"}
 )
@@ -76,7 +74,7 @@ class RoleFinder:
             roles.time = finder.use(self._require(options.time_column, "--time-column"), free)
         free = [column for column in free if not roles.time or column not in roles.time.columns]
         if roles.label is None:
-            roles.label = next((column for column in free if self._squeezed(column) in _LABELS), None)
+            roles.label = next((column for column in free if self._squeezed(column) in LABELS), None)
 
         if wanted and None not in matches:
             roles.channels = [column for column in matches if column is not None]
@@ -86,7 +84,7 @@ class RoleFinder:
                 self._check_by_position(wanted, matches, roles, is_chosen=bool(chosen))
         for column in free:
             if column not in roles.channels:
-                is_label = self._squeezed(column) in _LABELS | _OTHER_LABELS
+                is_label = self._squeezed(column) in LABELS | OTHER_LABELS
                 reason = "label" if is_label else "not in the model" if wanted else "not chosen"
                 roles.left_out.setdefault(column, reason)
         roles.names = tuple(wanted or self._channel_names(roles))
@@ -144,7 +142,7 @@ class RoleFinder:
     def _measurements(self, free: list[int], roles: Roles) -> list[int]:
         reasons = self._without_numbers(free)
         for column in free:
-            if self._squeezed(column) in _LABELS | _OTHER_LABELS:
+            if self._squeezed(column) in LABELS | OTHER_LABELS:
                 reasons[column] = "label"
             elif column not in reasons and len(free) > 1 and self._is_row_number(column):
                 reasons[column] = "row number"

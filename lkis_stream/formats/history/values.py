@@ -8,9 +8,9 @@ import numpy as np
 
 from lkis_stream.errors import DataError
 from lkis_stream.formats.history.table import Cells, Table
-from lkis_stream.formats.names import fold, quote
 from lkis_stream.formats.numbers import is_missing, parse_number
 from lkis_stream.koopman.arrays import Bools, Floats
+from lkis_stream.names import fold, quote
 
 _OTHER_MARK = {".": ",", ",": "."}
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")

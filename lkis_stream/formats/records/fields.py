@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
-from lkis_stream.formats.names import default_names, listing, loose, quote
 from lkis_stream.formats.records.refusal import Refusal
 from lkis_stream.formats.records.settings import InputSettings
 from lkis_stream.formats.times import TimeUnit, time_name_rank, unit_in_name
+from lkis_stream.names import default_names, listing, loose, quote
 
 Path = tuple[str | int, ...]
 Fields = dict[Path, Any]

@@ -3,9 +3,9 @@
 import re
 from typing import Any
 
-from lkis_stream.formats.names import quote
 from lkis_stream.formats.records.refusal import Refusal
 from lkis_stream.formats.records.settings import Limits
+from lkis_stream.names import quote
 
 # Every repeat is possessive, so no input makes matching slower than linear.
 _NAME = r"(?:[^\\,= \n]++|\\.)++"

@@ -5,6 +5,10 @@ import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 
+# Columns with these names, in their `loose` form, are not measurements.
+LABELS = frozenset({"label", "labels", "anomaly", "isanomaly", "anomalylabel", "outlier", "isoutlier", "groundtruth"})
+OTHER_LABELS = frozenset({"changepoint", "ischangepoint"})
+
 _INVISIBLE = re.compile("\x1b\\[[0-9;]*m|[\x00-\x08\x0e-\x1f\x7f\u200b\u200e\u200f\u2060\ufeff]")
 
 

@@ -1,0 +1,55 @@
+"""Moves a stream's delay buffer on by one row.
+
+A missing value enters as the model's own prediction. So does a wild one, for a few rows: a glitch then counts once, and
+does not spoil the forecasts for as long as it stays in the window.
+"""
+
+import math
+
+from lkis_stream.detection.gauge import EXPECTED, FILLED, FOLLOWING, LARGEST, LAST, MEMORY_ROWS, UNSURE, Gauge
+from lkis_stream.koopman.arrays import Floats
+from lkis_stream.koopman.jit import kernel
+from lkis_stream.koopman.tiles import LANES, Singles, load, store
+
+WILD = 20.0  # in units of surprise, where the largest errors that recur in the history are 4
+LONGEST_GLITCH = 4
+
+
+@kernel
+def push(gauge: Gauge, seen: int, window: Singles, memory: Singles, row: Floats, surprise: Floats) -> None:
+    """Add `row` (scaled, NaN where missing) to a buffer that has `seen` rows."""
+    channels, delay, steps = gauge.forward.channels, gauge.delay, len(gauge.forecast_error)
+    newest, warm = (delay - 1) * channels, seen >= delay
+    for index in range(0, newest, LANES):
+        store(window, index, load(window, index + channels))
+    fading = max(0.8, 1 - 5 / delay)
+    for c in range(channels):
+        if seen == 0:
+            for index in range(MEMORY_ROWS):
+                memory[index, c] = 0
+            memory[LAST, c] = gauge.level[c]
+        value, filled = row[c], int(memory[FILLED, c])
+        predictable = warm and filled < steps
+        guess = float(memory[EXPECTED, c] if predictable else memory[LAST, c])
+        doubt = gauge.forecast_error[filled, c] if predictable else 1.0
+        growth = max(doubt / gauge.forecast_error[0, c], 1.0)
+        memory[UNSURE, c] = memory[UNSURE, c] * fading if memory[UNSURE, c] > 1e-6 else 0
+        memory[FOLLOWING, c] = max(memory[FOLLOWING, c] - 1, 0)
+
+        glitch = warm and gauge.guards_buffer and surprise[c] > WILD * growth
+        if glitch and (filled >= LONGEST_GLITCH or memory[FOLLOWING, c] > 0):
+            glitch = False  # it lasts, so it is the new state of things
+            memory[FOLLOWING, c] = LONGEST_GLITCH
+        if math.isnan(value) or glitch:
+            window[newest + c] = min(max(guess, -LARGEST), LARGEST)
+            memory[FILLED, c] = min(filled + 1, LARGEST)
+        else:
+            # Bend the filled rows towards the real one: a kink would upset the next forecasts.
+            miss = (value - guess) * (1 - 1 / growth**2)
+            for lag in range(1, min(filled, delay - 1) + 1):
+                window[newest - lag * channels + c] += miss * (1 if filled == seen else 1 - lag / (filled + 1))
+            window[newest + c] = value
+            memory[FILLED, c] = 0
+            memory[LAST, c] = value
+        if math.isnan(value):
+            memory[UNSURE, c] = max(memory[UNSURE, c], doubt)

@@ -1,0 +1,203 @@
+"""Measures how unusual each sample is, and forecasts what follows it.
+
+What enters a buffer depends on the forecast before it, so this is one compiled loop over a whole batch.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lkis_stream.detection.buffer import push
+from lkis_stream.detection.deviations import BLOCK_ROWS, DEVIATION, PULL, SLACK, mahalanobis, nearest, squeeze
+from lkis_stream.detection.gauge import BLAME, EXPECTED, LARGEST, LAST, NOISE, STILL, UNSURE, Buffers, Gauge
+from lkis_stream.detection.normal import FAST_SIZE
+from lkis_stream.detection.outcomes import LEFT_OUT, Flag
+from lkis_stream.koopman.arrays import Floats, Ints
+from lkis_stream.koopman.compiled import forward
+from lkis_stream.koopman.dynamics import MAX_VOLATILITY
+from lkis_stream.koopman.jit import kernel
+from lkis_stream.koopman.tiles import Singles, aligned_zeros, multiply
+
+# A model file names signals by their index, so new ones go at the end.
+SIGNALS = ("error", "surprise", "level", "novelty", "fast modes", "stuck", "phi")
+ERROR, SURPRISE, LEVEL, NOVELTY, FAST, STUCK, PHI = range(len(SIGNALS))
+
+VOLATILITY_TRUST = 0.5  # a forecast of the error's size is itself uncertain, so only its root is used
+_BLAME_RATE = 0.1
+_FAR_OFF_LEVEL = 3.0**2
+_MOST_STUCK = 1.5
+_LEFT_OUT, _RESTARTED, _MISSING = int(LEFT_OUT), int(Flag.RESTARTED), int(Flag.MISSING)
+
+
+class Measured(NamedTuple):
+    """One row per sample; NaN where a stream is not warm."""
+
+    signals: Floats  # (n, SIGNALS); NaN too where filled-in values would distort one
+    phi: Floats  # (n,)
+    expected: Floats  # (n, r) in input units
+    blame: Singles  # (n, r) each channel's recent part in the evidence
+    usual: Floats  # (n, r) the value that would have cleared the channel, in input units
+    ahead: Singles  # (n, ≥ horizon·m) observables times the forecast matrix
+
+
+class _Scratch(NamedTuple):
+    g: Singles
+    head: Singles
+    next_row: Singles
+    layers: Singles
+    row: Floats
+    surprise: Floats
+    errors: Floats
+    offsets: Floats
+
+
+def measure(
+    gauge: Gauge, buffers: Buffers, slots: Ints, values: Floats, gaps: Ints, flags: NDArray[np.uint8], ahead: Singles
+) -> Measured:
+    """Take the samples in order. Adds Flag.MISSING to `flags`. `ahead` is a tiled forecast matrix."""
+    count, channels = values.shape
+    measured = Measured(
+        signals=np.full((count, len(SIGNALS)), np.nan),
+        phi=np.full(count, np.nan),
+        expected=np.full((count, channels), np.nan),
+        blame=np.empty((count, channels), np.float32),
+        usual=np.empty((count, channels)),
+        ahead=np.full((count, len(ahead) // gauge.forward.observables), np.nan, np.float32),
+    )
+    singles = aligned_zeros(5 * gauge.forward.room).reshape(5, -1)
+    rows, blocks = np.zeros((2, channels)), np.zeros((2, BLOCK_ROWS, channels))
+    scratch = _Scratch(singles[0], singles[1], singles[2], singles[3:].ravel(), rows[0], rows[1], blocks[0], blocks[1])
+    _measure(gauge, buffers, slots, values, gaps, flags, ahead, measured, scratch)
+    return measured
+
+
+@kernel
+def _measure(
+    gauge: Gauge,
+    buffers: Buffers,
+    slots: Ints,
+    values: Floats,
+    gaps: Ints,
+    flags: NDArray[np.uint8],
+    ahead: Singles,
+    out: Measured,
+    scratch: _Scratch,
+) -> None:
+    model = gauge.forward
+    for sample in range(len(slots)):
+        if flags[sample] & _LEFT_OUT:
+            continue
+        slot = slots[sample]
+        window, memory = buffers.windows[slot], buffers.memory[slot]
+        if flags[sample] & _RESTARTED:
+            buffers.seen[slot] = 0
+        for rows_to_bridge in range(gaps[sample], -1, -1):
+            for c in range(model.channels):
+                scratch.row[c], scratch.surprise[c] = math.nan, 0
+                if not rows_to_bridge and math.isfinite(values[sample, c]):
+                    scaled = (values[sample, c] - gauge.centre[c]) / gauge.scale[c]
+                    scratch.row[c] = min(max(scaled, -LARGEST), LARGEST)
+                elif not rows_to_bridge:
+                    flags[sample] |= _MISSING
+            seen = buffers.seen[slot]
+            if seen >= gauge.delay and not rows_to_bridge:
+                _compare(gauge, memory, scratch)
+                _weigh_row(gauge, memory, scratch, out, sample)
+            push(gauge, seen, window, memory, scratch.row, scratch.surprise)
+            buffers.seen[slot] = seen + 1
+            if seen + 1 >= gauge.delay:
+                forward(model, window, scratch.g, scratch.head, scratch.next_row, scratch.layers)
+                for c in range(model.channels):
+                    volatility = min(max(scratch.head[model.lead_size + c], -MAX_VOLATILITY), MAX_VOLATILITY)
+                    memory[NOISE, c] = gauge.noise[c] * math.exp(VOLATILITY_TRUST * volatility)
+                    memory[EXPECTED, c] = scratch.next_row[c]
+        if buffers.seen[slot] > gauge.delay:
+            _weigh_window(gauge, window, memory, scratch, out, sample)
+            multiply(scratch.g, 0, model.observables, ahead, 0, out.ahead[sample], 0, out.ahead.shape[1])
+
+
+@kernel
+def _compare(gauge: Gauge, memory: Singles, scratch: _Scratch) -> None:
+    """Set the new row against its forecast and against the usual level."""
+    channels, errors, offsets = gauge.forward.channels, scratch.errors, scratch.offsets
+    added_variance = errors[PULL]  # from filled-in rows that the forecast rests on
+    for c in range(channels):
+        added_variance[c] = 0
+    for c in range(channels):
+        if memory[UNSURE, c] > 0:
+            for other in range(channels):
+                added_variance[other] += (gauge.sensitivity[c, other] * memory[UNSURE, c]) ** 2
+    for c in range(channels):
+        value, expected, slack = scratch.row[c], float(memory[EXPECTED, c]), gauge.slack[c]
+        if math.isnan(value):
+            errors[DEVIATION, c], offsets[DEVIATION, c] = 0, expected - gauge.level[c]
+            errors[SLACK, c] = offsets[SLACK, c] = math.inf
+            continue
+        error = abs(value - expected)
+        size = math.sqrt(gauge.forecast_error[0, c] ** 2 + added_variance[c])
+        extreme, target = gauge.error_squeeze[c, 0], gauge.error_squeeze[c, 1]
+        errors[DEVIATION, c] = math.copysign(squeeze(error / size, extreme, target), value - expected)
+        errors[SLACK, c] = squeeze(slack / size, extreme, target) if slack else 0
+        offsets[DEVIATION, c], offsets[SLACK, c] = value - gauge.level[c], slack
+        noise = math.sqrt(float(memory[NOISE, c]) ** 2 + added_variance[c])
+        extreme, target = gauge.surprise_squeeze[c, 0], gauge.surprise_squeeze[c, 1]
+        scratch.surprise[c] = squeeze(max(error - slack, 0) / noise, extreme, target)
+
+
+@kernel
+def _weigh_row(gauge: Gauge, memory: Singles, scratch: _Scratch, out: Measured, sample: int) -> None:
+    """The signals that come from the new row, and each channel's part in them."""
+    error = mahalanobis(gauge.error_precision, scratch.errors)
+    level = mahalanobis(gauge.level_precision, scratch.offsets)
+    known, surprise, stuck = 0, 0.0, 0.0
+    for c in range(gauge.forward.channels):
+        value, usual = scratch.row[c], float(memory[EXPECTED, c])
+        out.expected[sample, c] = usual * gauge.scale[c] + gauge.centre[c]
+        out.blame[sample, c] = 0
+        if not math.isnan(value):
+            known += 1
+            surprise += scratch.surprise[c] ** 2
+            # How much of each distance would go if this channel alone were put right.
+            part = scratch.errors[PULL, c] ** 2 / gauge.error_precision[c, c]
+            off_level = scratch.offsets[PULL, c] / gauge.level_precision[c, c]
+            if off_level * scratch.offsets[PULL, c] > max(part, _FAR_OFF_LEVEL):
+                part, usual = off_level * scratch.offsets[PULL, c], value - off_level
+            memory[STILL, c] = memory[STILL, c] + 1 if np.float32(value) == memory[LAST, c] else 0
+            if gauge.longest_still[c]:
+                still = min(memory[STILL, c] / gauge.longest_still[c], _MOST_STUCK)
+                stuck = max(stuck, still)
+                part += 100 * still**4
+            memory[BLAME, c] += _BLAME_RATE * (min(part + 1e-9, 1e30) - memory[BLAME, c])
+            out.blame[sample, c] = memory[BLAME, c]
+        out.usual[sample, c] = usual * gauge.scale[c] + gauge.centre[c]
+    if known:
+        out.signals[sample, ERROR] = math.sqrt(error / known)
+        out.signals[sample, SURPRISE] = math.sqrt(surprise / known)
+        out.signals[sample, LEVEL] = math.sqrt(level / known)
+        out.signals[sample, STUCK] = stuck
+
+
+@kernel
+def _weigh_window(
+    gauge: Gauge, window: Singles, memory: Singles, scratch: _Scratch, out: Measured, sample: int
+) -> None:
+    """φ, and the signals that come from the whole window."""
+    channels, head = gauge.forward.channels, scratch.head
+    at = gauge.forward.lead_size + channels
+    real, imaginary, sure = float(head[at]), float(head[at + 1]), True
+    for c in range(channels):
+        kept_out = scratch.row[c] - window[(gauge.delay - 1) * channels + c]
+        if not math.isnan(kept_out):
+            real += gauge.newest_phi[c, 0] * kept_out
+            imaginary += gauge.newest_phi[c, 1] * kept_out
+        sure &= memory[UNSURE, c] <= 1.5 * gauge.forecast_error[0, c]
+    out.phi[sample] = math.sqrt(real * real + imaginary * imaginary)
+    if sure:
+        energy = 0.0
+        for index in range(at + 2, at + 2 + FAST_SIZE):
+            energy += float(head[index]) ** 2
+        out.signals[sample, PHI] = out.phi[sample]
+        out.signals[sample, FAST] = math.sqrt(energy / FAST_SIZE)
+        out.signals[sample, NOVELTY] = nearest(gauge.states, head, at + 2 + FAST_SIZE, scratch.next_row)

@@ -1,0 +1,80 @@
+"""A model's numbers and its streams' buffers, laid out for the compiled loop."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lkis_stream.detection.normal import STATE_SIZE, Normal
+from lkis_stream.koopman.arrays import Floats, Ints
+from lkis_stream.koopman.compiled import Forward, compile_forward
+from lkis_stream.koopman.dynamics import Dynamics
+from lkis_stream.koopman.tiles import LANES, Singles, aligned, padded, tile
+
+LARGEST = 1e6  # scaled values are clamped here, so that single precision never overflows
+
+# Rows of a stream's per-channel memory. They are stored with its state, so their order is fixed.
+EXPECTED = 0  # the forecast for the next row
+NOISE = 1  # how large its error should be
+LAST = 2  # the last real value
+STILL = 3  # rows for which that has not changed
+FILLED = 4  # rows in a row that were filled in
+UNSURE = 5  # how wrong those may be, fading as they age
+FOLLOWING = 6  # rows for which wild values are let into the buffer
+BLAME = 7  # recent part in the evidence
+MEMORY_ROWS = 8
+
+
+class Gauge(NamedTuple):
+    """The head of `forward` gives [next row, volatility (r), φ (2), fast modes, state]."""
+
+    forward: Forward
+    delay: int
+    centre: Floats
+    scale: Floats
+    forecast_error: Floats
+    error_squeeze: Floats
+    error_precision: Floats
+    noise: Floats
+    surprise_squeeze: Floats
+    level: Floats
+    level_precision: Floats
+    states: Singles  # tiled
+    longest_still: Floats
+    sensitivity: Floats
+    slack: Floats
+    newest_phi: Floats  # (r, 2) weight of the newest row in φ
+    guards_buffer: bool  # whether wild values are kept out of the buffer
+
+
+class Buffers(NamedTuple):
+    seen: Ints  # (slots,) rows since the warm-up began
+    windows: Singles  # (slots, delay·r + LANES), oldest row first
+    memory: Singles  # (slots, MEMORY_ROWS, r)
+
+
+def build_gauge(dynamics: Dynamics, normal: Normal, centre: Floats, scale: Floats) -> Gauge:
+    channels, left = len(centre), dynamics.spectrum.left[:, 0]
+    phi = np.column_stack([left.real, -left.imag])
+    volatility = dynamics.volatility if dynamics.volatility.size else np.zeros((len(phi), channels))
+    states = np.resize(normal.states, (padded(len(normal.states)), STATE_SIZE))
+    pooled = len(dynamics.bins) * channels
+    shared = {name: np.array(getattr(normal, name), order="C") for name in Gauge._fields if hasattr(normal, name)}
+    return Gauge(
+        forward=compile_forward(dynamics, channels, np.hstack([volatility, phi, normal.fast_modes, normal.embedding])),
+        delay=dynamics.delay,
+        centre=np.array(centre),
+        scale=np.array(scale),
+        newest_phi=phi[pooled - channels : pooled].copy() if pooled else np.zeros((channels, 2)),
+        # Only the linear path says what a value that was kept out would have done to φ.
+        guards_buffer=pooled > 0,
+        **shared | {"states": aligned(tile(states.T))},
+    )
+
+
+def new_buffers(gauge: Gauge, slots: int) -> Buffers:
+    channels = len(gauge.centre)
+    return Buffers(
+        np.zeros(slots, np.int64),
+        np.zeros((slots, gauge.delay * channels + LANES), np.float32),
+        np.zeros((slots, MEMORY_ROWS, channels), np.float32),
+    )
