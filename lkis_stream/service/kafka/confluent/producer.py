@@ -123,6 +123,7 @@ class ConfluentProducer:
         with suppress(Exception):
             self._producer.purge(blocking=False)
             self._producer.poll(0)
+        with suppress(Exception):
             BoundedCalls().run(self._producer.close, options.CLOSE_TIMEOUT)
 
     def _start_transactions(self) -> None:
