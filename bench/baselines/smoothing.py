@@ -1,9 +1,37 @@
-"""The one smoothing that every baseline gets, so that none loses for want of it."""
+"""The smoothings that every baseline gets, so that none loses for want of one."""
+
+from dataclasses import replace
 
 import numpy as np
 from scipy.signal import lfilter
 
+from lkis_stream.detection.evidence import ERROR, SIGNALS
+from lkis_stream.detection.scoring import Scoring
+from lkis_stream.training.calibration import SMOOTHERS
+
 SPANS = (1, 8, 64)
+
+
+def like_ours(scores: np.ndarray, training_scores: np.ndarray) -> np.ndarray:
+    """What the default detector does to its forecast error: its own moving root mean squares, spans and weights."""
+    if np.isnan(training_scores).all():
+        return np.full(len(scores), np.nan)
+    zero = min(np.nanmin(training_scores), 0)  # squaring must not turn a low score into a high one
+    signal, span, weight = (
+        np.array(column) for column in zip(*(s for s in SMOOTHERS if s.signal == ERROR), strict=True)
+    )
+    usual = np.full(len(span), np.sqrt(np.nanmean((training_scores - zero) ** 2)))
+    unused = np.zeros(len(span))
+    scoring = Scoring(signal, span.astype(float), usual, unused, weight, unused)
+
+    def averages(values: np.ndarray) -> np.ndarray:
+        signals = np.repeat(np.maximum(values - zero, 0)[:, None], len(SIGNALS), axis=1)
+        return scoring.averages(
+            scoring.new_state(1), np.zeros(len(values), np.int64), np.zeros(len(values), np.uint8), signals
+        )
+
+    median, high = np.nanpercentile(averages(training_scores), [50, 95], axis=0)
+    return replace(scoring, centre=median, joint=weight / np.maximum(high - median, 1e-9)).score(averages(scores))
 
 
 def ewma(scores: np.ndarray, span: float, start: float) -> np.ndarray:

@@ -8,7 +8,7 @@ from scipy.stats import kurtosis
 
 from bench import datasets, metrics
 from bench.baselines import rulsif
-from bench.baselines.smoothing import multi_scale
+from bench.baselines.smoothing import like_ours
 from bench.datasets import Labelled
 from bench.paper.study import OTHER_COLOUR, OURS_COLOUR, Finding, Study, panels
 from bench.runner import run
@@ -71,7 +71,7 @@ def _centred_name(samples: int) -> str:
 def _figures(series: Labelled, runs: list[np.ndarray], smooth: bool) -> dict[str, list[float]]:
     """The default preset's score has smoothing built in, and gets no more."""
     split = series.training_rows
-    smoothed = [multi_scale(scores, scores[:split]) for scores in runs] if smooth else runs
+    smoothed = [like_ours(scores, scores[:split]) for scores in runs] if smooth else runs
     variants = {"": runs, ", smoothed": smoothed} if smooth else {", smoothed": smoothed}
     return {
         name + suffix: [measure(series.labels[split:], scores[split:]) for scores in own]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from bench import datasets, metrics
-from bench.baselines.smoothing import multi_scale
+from bench.baselines.smoothing import like_ours, multi_scale
 from bench.datasets import DataError, Labelled
 from bench.quality.settings import Settings, Table
 from bench.runner import Cache, run
@@ -111,10 +111,14 @@ def _plant_records(
 
 
 def _variants(method: Method, output: dict[str, np.ndarray], known: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Our score as it is and |φ| alone, or a baseline with and without smoothing. `known` is the training output."""
+    """Our score as it is and |φ| alone, or a baseline with each smoothing and none. `known` is the training output."""
     if method.name == OURS:
-        return {method.title: output["score"], "|φ| alone, smoothed": multi_scale(output["phi"], known["phi"])}
-    return {f"{method.title}, smoothed": multi_scale(output["score"], known["score"]), method.title: output["score"]}
+        return {method.title: output["score"], "|φ| alone, our smoothing": like_ours(output["phi"], known["phi"])}
+    return {
+        f"{method.title}, our smoothing": like_ours(output["score"], known["score"]),
+        f"{method.title}, multi-scale maximum": multi_scale(output["score"], known["score"]),
+        method.title: output["score"],
+    }
 
 
 def _ranking(labels: np.ndarray, scores: np.ndarray, window: int) -> dict[str, float]:

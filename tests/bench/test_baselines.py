@@ -8,7 +8,7 @@ from sklearn.svm import OneClassSVM
 from bench import metrics
 from bench.baselines import DETECTORS, dmd, one_class_svm, rulsif, windows
 from bench.baselines.lstm import lstm_forecaster
-from bench.baselines.smoothing import multi_scale
+from bench.baselines.smoothing import like_ours, multi_scale
 
 
 @pytest.fixture(scope="module")
@@ -30,7 +30,17 @@ def test_a_detector_finds_a_shift_without_looking_ahead(name, shifted):
 def test_a_detector_copes_with_a_constant_history(name):
     values = np.r_[np.full(200, 0.1), np.full(20, 3.0)][:, None]
     scores = DETECTORS[name].fit(values[:150])(values)
-    assert np.isfinite(multi_scale(scores, scores[:150])[100:]).all()
+    for smooth in (like_ours, multi_scale):
+        assert np.isfinite(smooth(scores, scores[:150])[100:]).all()
+
+
+@pytest.mark.parametrize("smooth", [like_ours, multi_scale])
+def test_smoothing_brings_out_a_weak_lasting_rise_without_looking_ahead(smooth):
+    labels = np.arange(3000) >= 2500
+    scores = np.random.default_rng(0).normal(-3, 1, 3000) + labels
+    smoothed = smooth(scores, scores[:2000])
+    assert metrics.roc_auc(labels, smoothed) > 0.95 > 0.8 > metrics.roc_auc(labels, scores)
+    np.testing.assert_array_equal(smooth(scores[:2600], scores[:2000]), smoothed[:2600])
 
 
 def test_scores_run_on_across_chunks():

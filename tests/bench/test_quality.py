@@ -38,7 +38,7 @@ def test_it_runs_on_a_copy_of_tsb_ad(copy, tmp_path, capsys):
     assert len(tables) == 2
     for table in tables:
         auc = {record["method"]: record["ROC AUC"] for record in table["details"]}
-        assert min(auc["lkis-stream"], auc["Linear AR, smoothed"]) > 0.85
+        assert min(auc["lkis-stream"], auc["Linear AR, our smoothing"]) > 0.85
 
 
 def test_the_buffer_length_is_the_period_unless_listed(copy):
