@@ -19,7 +19,7 @@ from lkis_stream.service.kafka import connect
 from lkis_stream.service.kafka.settings import KafkaSettings
 
 CHANNELS, PARTITIONS = 8, 6
-CHURN_LIVE_KEYS, CHURN_SAMPLES_PER_KEY = 2000, 50
+CHURN_LIVE_KEYS, CHURN_SAMPLES_PER_KEY = 500, 200
 
 
 class Setup:
@@ -30,8 +30,8 @@ class Setup:
         self._signal = workload.healthy(1000, CHANNELS, np.random.default_rng(1)).round(4)
         create_topic(self._client, self.settings["topics"]["input"], PARTITIONS)
 
-    def start(self, stack: ExitStack) -> DaemonProcess:
-        daemon = stack.enter_context(DaemonProcess(self.settings, self.folder))
+    def start(self, stack: ExitStack, **sections: Any) -> DaemonProcess:
+        daemon = stack.enter_context(DaemonProcess(self.settings | sections, self.folder))
         daemon.wait_until_ready(600)
         return daemon
 
@@ -55,10 +55,11 @@ def measure_restore(setup: Setup, streams: int, warmup: int) -> None:
     with ExitStack() as stack:
         daemon = setup.start(stack)
         idle, row = megabytes(daemon), warmup + 2
+        daemon.stop()
+        # Warming the streams up is not measured, so it is done the quickest way.
+        quick = {"kafka": {**setup.settings["kafka"], "client": "confluent"}, "state": {"checkpoint_samples": row // 2}}
+        daemon = setup.start(stack, scores={"every": "off"}, **quick)
         setup.feed(daemon, range(streams), range(row))
-        loaded = megabytes(daemon)
-        print(f"memory: {idle:.0f} MB idle, {loaded:.0f} MB with {streams:,} streams:", end=" ")
-        print(f"{(loaded - idle) * 1000 / streams:.1f} KB a stream, buffers included", flush=True)
         # A checkpoint begins after 8 samples a stream, so 4 is the average case and 7 is close to the worst.
         for case, more in [("SIGTERM", 0), ("SIGKILL, 4 samples a stream to replay", 4), ("SIGKILL, 7", 3)]:
             setup.feed(daemon, range(streams), range(row, row + more))
@@ -71,6 +72,9 @@ def measure_restore(setup: Setup, streams: int, warmup: int) -> None:
                 daemon.metric("process_cpu_seconds_total"),
             )
             print(f"restore after {case}: {seconds:.1f} s ({cpu:.1f} s of CPU, start-up included)", flush=True)
+            loaded = megabytes(daemon)
+            per_stream = (loaded - idle) * 1000 / streams
+            print(f"  {loaded:.0f} MB against {idle:.0f} MB idle: {per_stream:.1f} KB a stream", flush=True)
 
 
 def measure_churn(setup: Setup, samples: int) -> None:

@@ -52,20 +52,20 @@ def test_a_folder_routes_by_key_and_follows_its_files(site, folder):
     daemon = site.start()
 
     def send_and_see(start):
-        site.send("pump", range(start, start + 40))
-        site.send(odd, range(start, start + 40), names=OTHER_CHANNELS)
+        site.send("pump", range(start, start + 48))
+        site.send(odd, range(start, start + 48), names=OTHER_CHANNELS)
         daemon.catch_up()
         return [site.scores(stream)[-1]["model"] for stream in ("pump", odd)]
 
     assert send_and_see(0) == [model().id, model(channels=OTHER_CHANNELS).id]
     model(seed=1).save(folder / "pump.lkis")
     daemon.wait(3)
-    assert send_and_see(40)[0] == model(seed=1).id
+    assert send_and_see(48)[0] == model(seed=1).id
     (folder / "pump.lkis").unlink()
     daemon.wait(3).wait(3)
-    assert send_and_see(80)[0] == model().id
+    assert send_and_see(96)[0] == model().id
     assert tuple(site.scores(odd)[-1]["forecast"]) == OTHER_CHANNELS
-    assert (len(site.scores()), site.records("dead_letters")) == (240, [])
+    assert (len(site.scores()), site.records("dead_letters")) == (288, [])
 
 
 def test_without_a_fallback_strangers_are_dead_lettered(site, folder):
