@@ -44,7 +44,7 @@ class Setup:
                 value = workload.payload(row, self._signal[row])
                 producer.send(self.settings["topics"]["input"], keys, [value] * len(keys))
             producer.flush()
-        wait_for(lambda: daemon.metric("lkis_latency_seconds_count") >= wanted, "the daemon", 1800, step=1)
+        wait_for(lambda: daemon.metric("lkis_latency_seconds_count") >= wanted, "the daemon", 1800, step=0.5)
 
 
 def megabytes(daemon: DaemonProcess) -> float:

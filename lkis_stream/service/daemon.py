@@ -40,6 +40,7 @@ from lkis_stream.service.topics import Topics
 log = logging.getLogger(__name__)
 
 _STOP_SECONDS = 25
+_COLLECT_SECONDS = 0.5
 _SIGNAL_CHECK_SECONDS = 0.1
 
 
@@ -59,15 +60,12 @@ def run(config: ServeConfig) -> None:
         if not topics.prepare(health, stop.wait):
             return
         loop = assemble(config, client, topics, models, health, metrics, notes, stack, _steady_clock())
-        # A batch makes many short-lived objects and few cycles, so frequent collections would be wasted.
-        gc.freeze()
-        gc.set_threshold(200_000)
         health.progress()
         stack.enter_context(health.watchdog(lambda reason: _abort(f"{reason}; exiting so as to be restarted")))
         stack.enter_context(topics.watch())
         kafka = config.kafka
         log.info("reading %r as group %r, %s, with %s", config.topics.input, kafka.group, kafka.guarantee, kafka.client)
-        loop.run(stop.wait)
+        loop.run(_collecting_garbage(stop.wait))
     log.info("stopped")
 
 
@@ -112,6 +110,25 @@ def assemble(
         notes=notes,
         clock=clock,
     )
+
+
+def _collecting_garbage(wait: Callable[[float], bool]) -> Callable[[float], bool]:
+    """Collect between turns, by the clock. Counting objects misleads here.
+
+    A batch makes very many objects and no cycles, while a client's few cycles can each hold megabytes.
+    """
+    gc.freeze()
+    gc.set_threshold(200_000)
+    collected_at = time.monotonic()
+
+    def collect_and_wait(seconds: float) -> bool:
+        nonlocal collected_at
+        if time.monotonic() - collected_at >= _COLLECT_SECONDS:
+            gc.collect()
+            collected_at = time.monotonic()
+        return wait(seconds)
+
+    return collect_and_wait
 
 
 def _steady_clock() -> Callable[[], float]:
