@@ -49,14 +49,12 @@ class Lkis(nn.Module):
         The loss falls as g shrinks, so it does little to undo the arbitrary bends of a random start. Batch norm would
         put every kink at the mean, hence the spread; a small g keeps the RSS from crushing its rank in the first steps.
         """
-        if isinstance(self.embedder, nn.Linear):
-            nn.init.orthogonal_(self.embedder.weight)
         for network in (self.g, self.h):
-            nn.init.orthogonal_(network.get_parameter("0.weight"))
             nn.init.uniform_(network.get_parameter("1.bias"), -KINK_SPREAD, KINK_SPREAD)  # batch norm
             nn.init.ones_(network.get_parameter("2.weight"))  # PReLU slope
-        nn.init.orthogonal_(self.g.get_parameter("3.weight"), OUTPUT_GAIN)
-        nn.init.uniform_(self.g.get_parameter("3.bias"), -OUTPUT_GAIN / 2, OUTPUT_GAIN / 2)
+        with torch.no_grad():
+            for parameter in self.g[-1].parameters():
+                parameter.mul_(OUTPUT_GAIN)
 
     def forward(self, windows: Tensor) -> Tensor:
         observables: Tensor = self.g(self.embedder(windows))
