@@ -5,7 +5,7 @@ import lkis_stream
 from bench.paper import fixed_point, systems
 
 
-@pytest.mark.parametrize(("noise", "restarts", "tolerance"), [(0.0, 1, 0.02), (0.1, 4, 0.05)])
+@pytest.mark.parametrize(("noise", "restarts", "tolerance"), [(0.0, 1, 0.02), (0.1, 6, 0.05)])
 def test_the_paper_preset_finds_the_fixed_point_spectrum(noise, restarts, tolerance):
     episodes = systems.fixed_point(noise, seed=0)
     model = lkis_stream.train(episodes, preset="paper", seed=0, holdout=0.05, restarts=restarts, **fixed_point.SETTINGS)
