@@ -1,7 +1,8 @@
 """Raw scores of lkis-stream or a baseline, fitted on the same rows."""
 
 import sys
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,14 +10,18 @@ import numpy as np
 import lkis_stream
 from bench.baselines import DETECTORS
 from bench.runner import PRODUCT, Cache
+from lkis_stream.detection.evidence import SIGNALS
+from lkis_stream.detection.model import Model
 
 OURS = "lkis"
+WITHOUT = "without "
 
 
 @dataclass(frozen=True)
 class Method:
     name: str  # OURS or a key of DETECTORS
     options: dict[str, Any] = field(default_factory=dict)  # for `lkis_stream.train`, or the baseline's `fit`
+    ablate: bool = False  # also score without each signal
 
     @property
     def title(self) -> str:
@@ -26,17 +31,19 @@ class Method:
         """One variant for each seed, or only itself if it draws no random numbers."""
         if self.name not in (OURS, "hst"):
             return [self]
-        return [Method(self.name, {**self.options, "seed": seed}) for seed in range(count)]
+        return [replace(self, options={**self.options, "seed": seed}) for seed in range(count)]
 
     def outputs(self, cache: Cache, training: np.ndarray, runs: list[np.ndarray]) -> list[dict[str, np.ndarray]]:
         """For each run, its "score" by row; ours adds "phi" and "alarm". Every run starts from a fresh state."""
         if self.name == OURS:
-            return cache.call(PRODUCT, _ours, self.options, training, runs)
+            return cache.call(PRODUCT, _ours, self.options, training, runs, self.ablate)
         sources = ("bench/baselines/windows.py", DETECTORS[self.name].__name__.replace(".", "/") + ".py")
         return cache.call(sources, _baseline, self.name, self.options, training, runs)
 
 
-def _ours(options: dict[str, Any], training: np.ndarray, runs: list[np.ndarray]) -> list[dict[str, np.ndarray]]:
+def _ours(
+    options: dict[str, Any], training: np.ndarray, runs: list[np.ndarray], ablate: bool
+) -> list[dict[str, np.ndarray]]:
     try:
         model = lkis_stream.train(training, **options)
     except lkis_stream.DataError as error:
@@ -44,8 +51,21 @@ def _ours(options: dict[str, Any], training: np.ndarray, runs: list[np.ndarray])
         print(f"Training refused a {training.shape} history, so it counts as unscored: {error}", file=sys.stderr)
         blanks = (np.full(len(run), np.nan) for run in runs)
         return [{"score": blank, "phi": blank, "alarm": blank > 0} for blank in blanks]
-    results = (model.detect(run, horizon=0) for run in runs)
-    return [{"score": result.score, "phi": result.phi, "alarm": result.alarm} for result in results]
+    outputs = []
+    for run in runs:
+        result = model.detect(run, horizon=0)
+        outputs.append({"score": result.score, "phi": result.phi, "alarm": result.alarm})
+        if ablate:
+            outputs[-1] |= {f"{WITHOUT}{name}": part.detect(run, horizon=0).score for name, part in _ablated(model)}
+    return outputs
+
+
+def _ablated(model: Model) -> Iterator[tuple[str, Model]]:
+    """The model without each signal in turn, and without its slowest averages. The threshold stays as it is."""
+    scoring = model.scoring
+    dropped = {SIGNALS[signal]: scoring.signal == signal for signal in np.unique(scoring.signal)}
+    for name, mask in (dropped | {"spans above 16": scoring.span > 16}).items():
+        yield name, replace(model, scoring=replace(scoring, joint=scoring.joint * ~mask, alone=scoring.alone * ~mask))
 
 
 def _baseline(

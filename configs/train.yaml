@@ -15,6 +15,7 @@
 # sheet: Data
 
 # Known incidents, which the model must not learn as normal.
+screen: true               # also leave out what looks anomalous
 # label_column: anomaly
 # exclude:
 #   - 2024-03-01 08:00..2024-03-01 12:00

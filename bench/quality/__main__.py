@@ -54,6 +54,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--suites", nargs="+", choices=SUITES, help="default: all, or tsb-ad if --tsb-ad is the only data given")
     add("--methods", nargs="+", choices=methods, default=methods, help="default: all")
     add("--option", type=_option, action="append", default=[], help="NAME=VALUE for lkis_stream.train; repeatable")
+    add("--ablate", action="store_true", help="add a row for lkis-stream without each of its signals")
     add("--seeds", type=runner.positive, default=5, help="for laser, lorenz and blame (default: 5)")
     add("--json", type=Path, default=runner.ROOT / "build/bench/quality.json", help="gets the figures of each series")
     runner.add_arguments(parser)
@@ -62,7 +63,7 @@ def _parser() -> argparse.ArgumentParser:
 
 def main(arguments: list[str] | None = None) -> int:
     given = _parser().parse_args(arguments)
-    methods = [Method(name, dict(given.option) if name == OURS else {}) for name in given.methods]
+    methods = [Method(name, dict(given.option) if name == OURS else {}, given.ablate) for name in given.methods]
     cache = runner.Cache(given.cache)
     settings = Settings(given.data, given.tsb_ad, given.lists, methods, given.seeds, given.workers, cache)
     tables, status = [], 0

@@ -12,7 +12,7 @@ from bench.baselines.smoothing import like_ours, multi_scale
 from bench.datasets import DataError, Labelled
 from bench.quality.settings import Settings, Table
 from bench.runner import Cache, run
-from bench.scoring import OURS, Method
+from bench.scoring import OURS, WITHOUT, Method
 from bench.tables import spread
 
 Record = dict[str, Any]
@@ -113,7 +113,9 @@ def _plant_records(
 def _variants(method: Method, output: dict[str, np.ndarray], known: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """Our score as it is and |φ| alone, or a baseline with each smoothing and none. `known` is the training output."""
     if method.name == OURS:
-        return {method.title: output["score"], "|φ| alone, our smoothing": like_ours(output["phi"], known["phi"])}
+        ablated = {f"{method.title} {name}": rows for name, rows in output.items() if name.startswith(WITHOUT)}
+        phi = like_ours(output["phi"], known["phi"])
+        return {method.title: output["score"], **ablated, "|φ| alone, our smoothing": phi}
     return {
         f"{method.title}, our smoothing": like_ours(output["score"], known["score"]),
         f"{method.title}, multi-scale maximum": multi_scale(output["score"], known["score"]),

@@ -35,8 +35,7 @@ def inspect(
 
 
 def _facts(model: "Model") -> dict[str, Any]:
-    eigenvalues = [[value.real, value.imag] for value in model.eigenvalues.tolist()]
-    return {"eigenvalues": eigenvalues, **model.summary(), "verdict": model.verdict()}
+    return {**model.summary(), "verdict": model.verdict()}
 
 
 def _describe(name: str, model: "Model") -> list[str]:

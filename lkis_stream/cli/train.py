@@ -32,6 +32,9 @@ def train(
     exclude: Annotated[
         list[str] | None, Option(metavar="FROM..TO", help="A known incident, by time or else by row. Repeatable.")
     ] = None,
+    no_screen: Annotated[
+        bool, Option("--no-screen", help="Learn all of the history as normal, even what looks anomalous.")
+    ] = False,
     per_key: Annotated[bool, Option("--per-key", help="Write a folder with a model for each key.")] = False,
     device: Annotated[str | None, Option(metavar="NAME", help="Where torch trains: cpu (default), cuda, mps.")] = None,
     *,
@@ -44,7 +47,8 @@ def train(
     from lkis_stream.cli.support.train_config import load_train_config
 
     flags = given(seed=seed, preset=preset, signal=signal, false_alarms=false_alarms, exclude=exclude, device=device)
-    settings = load_train_config(config, reading | flags | given(per_key=per_key or None), min_deviation or [])
+    flags |= given(per_key=per_key or None, screen=False if no_screen else None)
+    settings = load_train_config(config, reading | flags, min_deviation or [])
     if str(output) == "-":
         raise ConfigError("a model cannot be written to standard output; give -o a file's name")
     check_output(output, [*data, *([config] if config else [])], folder=settings.per_key)

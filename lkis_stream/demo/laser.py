@@ -17,6 +17,8 @@ _BIG_PEAK = 150
 _DROP = 0.7
 _PEAKS_AFTER = 3
 _LABELLED_ROWS = 20
+_SLIGHT_DROP = 0.92
+_RUN_UP_ROWS = 14  # two pulses
 
 
 def load_series() -> Floats:
@@ -28,14 +30,14 @@ def load_series() -> Floats:
     return np.load(Path(package.origin).parent / "datasets" / "santafe_laser.npy").astype(np.float64).ravel()
 
 
-def find_collapses(series: Floats) -> list[range]:
+def find_collapses(series: Floats, drop: float = _DROP) -> list[range]:
     """The labelled rows of each collapse: the 20 after the first of a run of big peaks followed by three small ones."""
     peaks = 1 + np.flatnonzero((series[1:-1] > series[:-2]) & (series[1:-1] >= series[2:]))
     heights = series[peaks]
     falls = [
         index
         for index in range(len(peaks) - _PEAKS_AFTER)
-        if heights[index] >= _BIG_PEAK and heights[index + 1 : index + 1 + _PEAKS_AFTER].max() < _DROP * heights[index]
+        if heights[index] >= _BIG_PEAK and heights[index + 1 : index + 1 + _PEAKS_AFTER].max() < drop * heights[index]
     ]
     starts = [int(peaks[index]) + 1 for index in falls if index - 1 not in falls]
     return [range(start, min(start + _LABELLED_ROWS, len(series))) for start in starts]
@@ -47,3 +49,11 @@ def label_collapses(series: Floats) -> Bools:
     for rows in find_collapses(series):
         labels[rows.start : rows.stop] = True
     return labels
+
+
+def known_incidents(history: Floats) -> Bools:
+    """The rows that the demo names to the trainer: every collapse, also the slight ones, with its run-up."""
+    known = np.zeros(len(history), dtype=bool)
+    for rows in find_collapses(history, _SLIGHT_DROP):
+        known[max(rows.start - _RUN_UP_ROWS, 0) : rows.stop] = True
+    return known

@@ -36,8 +36,7 @@ def run_demo(folder: Path, bootstrap_servers: str | None, rate: float) -> Tally:
         raise LkisError(f"the demo needs {' and '.join(missing)}: install the demo extra, as in pip install '.[demo]'")
     series = laser.load_series()
     labels = laser.label_collapses(series)
-    collapses = laser.find_collapses(series)
-    tally = Tally([rows for rows in collapses if rows.start >= _SPLIT])
+    tally = Tally([rows for rows in laser.find_collapses(series) if rows.start >= _SPLIT])
     _claim(folder)
 
     with ExitStack() as stack:
@@ -50,8 +49,8 @@ def run_demo(folder: Path, bootstrap_servers: str | None, rate: float) -> Tally:
         client.admin().close()
 
         console.print(f"1. Training on the first {_SPLIT:,} samples of the Santa Fe laser", style="bold")
-        console.print(f"   Their {len(collapses) - len(tally.collapses)} collapses are named as known incidents.")
-        model = _train(console, series[:_SPLIT], labels[:_SPLIT])
+        console.print("   Their collapses are named as known incidents. Nothing else is set.")
+        model = _train(console, series[:_SPLIT], laser.known_incidents(series[:_SPLIT]))
         model.save(folder / "laser.lkis")
         _write_csv(folder / "history.csv", series[:_SPLIT])
         _write_csv(folder / "live.csv", series[_SPLIT:])

@@ -45,8 +45,8 @@ class Assessment:
         found = []
         if self.calibration_rows * self.incidents_per_sample < 0.5:
             found.append(
-                f"The threshold rests on {self.calibration_rows:,} rows and is extrapolated, so the false-alarm rate is "
-                "rough. Anything normal that the history lacks, such as a night or a weekend, will raise an alarm."
+                f"The threshold rests on {self.calibration_rows:,} rows and is extrapolated, so that rate is rough. "
+                "Anything normal that the history lacks, such as a night or a weekend, will raise an alarm."
             )
         if self.skill and max(self.skill) < _WEAK_SKILL:
             found.append(
@@ -55,7 +55,7 @@ class Assessment:
         if self.suspect_stretches:
             found.append(
                 f"{self.suspect_stretches:,} stretch(es) of the history looked anomalous and were left out. The like "
-                "will raise an alarm; if they are normal, train with screen off."
+                "will raise an alarm; if they are normal, train with --no-screen (screen=False)."
             )
         if self.constant_channels:
             found.append(

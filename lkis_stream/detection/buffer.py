@@ -7,12 +7,14 @@ does not spoil the forecasts for as long as it stays in the window.
 import math
 
 from lkis_stream.detection.gauge import EXPECTED, FILLED, FOLLOWING, LARGEST, LAST, MEMORY_ROWS, UNSURE, Gauge
-from lkis_stream.koopman.arrays import Floats
+from lkis_stream.koopman.arrays import Floats, Singles
 from lkis_stream.koopman.jit import kernel
-from lkis_stream.koopman.tiles import LANES, Singles, load, store
+from lkis_stream.koopman.lanes import LANES, load, store
 
 WILD = 20.0  # in units of surprise, where the largest errors that recur in the history are 4
 LONGEST_GLITCH = 4
+_FARTHEST_GUESS, _BLIND_DOUBT = 6.0, 1.5  # in scaled units
+_FADED_PER_WINDOW = 5.0  # in natural logs
 
 
 @kernel
@@ -22,16 +24,17 @@ def push(gauge: Gauge, seen: int, window: Singles, memory: Singles, row: Floats,
     newest, warm = (delay - 1) * channels, seen >= delay
     for index in range(0, newest, LANES):
         store(window, index, load(window, index + channels))
-    fading = max(0.8, 1 - 5 / delay)
+    fading = max(0.8, 1 - _FADED_PER_WINDOW / delay)
     for c in range(channels):
         if seen == 0:
             for index in range(MEMORY_ROWS):
                 memory[index, c] = 0
             memory[LAST, c] = gauge.level[c]
         value, filled = row[c], int(memory[FILLED, c])
-        predictable = warm and filled < steps
-        guess = float(memory[EXPECTED, c] if predictable else memory[LAST, c])
-        doubt = gauge.forecast_error[filled, c] if predictable else 1.0
+        last = float(memory[LAST, c])
+        # Forecasts that feed on forecasts can run away, so they stay near the last real value.
+        guess = min(max(memory[EXPECTED, c], last - _FARTHEST_GUESS), last + _FARTHEST_GUESS) if warm else last
+        doubt = gauge.forecast_error[filled, c] if warm and filled < steps else _BLIND_DOUBT
         growth = max(doubt / gauge.forecast_error[0, c], 1.0)
         memory[UNSURE, c] = memory[UNSURE, c] * fading if memory[UNSURE, c] > 1e-6 else 0
         memory[FOLLOWING, c] = max(memory[FOLLOWING, c] - 1, 0)
@@ -41,13 +44,16 @@ def push(gauge: Gauge, seen: int, window: Singles, memory: Singles, row: Floats,
             glitch = False  # it lasts, so it is the new state of things
             memory[FOLLOWING, c] = LONGEST_GLITCH
         if math.isnan(value) or glitch:
-            window[newest + c] = min(max(guess, -LARGEST), LARGEST)
+            window[newest + c] = guess
             memory[FILLED, c] = min(filled + 1, LARGEST)
         else:
             # Bend the filled rows towards the real one: a kink would upset the next forecasts.
             miss = (value - guess) * (1 - 1 / growth**2)
             for lag in range(1, min(filled, delay - 1) + 1):
                 window[newest - lag * channels + c] += miss * (1 if filled == seen else 1 - lag / (filled + 1))
+            if filled > steps:
+                # The window is guesswork until it has filled again, so the doubt must outlast it.
+                memory[UNSURE, c] = math.exp(_FADED_PER_WINDOW)
             window[newest + c] = value
             memory[FILLED, c] = 0
             memory[LAST, c] = value

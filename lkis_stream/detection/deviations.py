@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from lkis_stream.detection.normal import STATE_SIZE
-from lkis_stream.koopman.arrays import Floats
+from lkis_stream.koopman.arrays import Floats, Singles
 from lkis_stream.koopman.jit import kernel
-from lkis_stream.koopman.tiles import LANES, Singles, add_product, load, repeat, smaller, store
+from lkis_stream.koopman.lanes import LANES, add_product, load, repeat, smaller, store
 
 USUAL = 2.5  # errors up to this many times their usual size are never squeezed
 _SWEEPS = 6

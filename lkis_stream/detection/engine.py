@@ -1,19 +1,19 @@
 """Scores any mix of streams, a batch at a time."""
 
 import math
-from numbers import Integral
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lkis_stream.detection import incidents, snapshot, timeline
+from lkis_stream.detection import incidents, timeline
 from lkis_stream.detection.evidence import ERROR, measure
 from lkis_stream.detection.gauge import new_buffers
 from lkis_stream.detection.outcomes import Scored, Transition
+from lkis_stream.detection.snapshot import Portable, preamble, read_portable
 from lkis_stream.errors import ConfigError, DataError
-from lkis_stream.koopman.arrays import Floats, Ints
+from lkis_stream.koopman.arrays import Floats, Ints, Singles
 from lkis_stream.koopman.jit import kernel
-from lkis_stream.koopman.tiles import Singles, aligned, tile
+from lkis_stream.koopman.tiles import aligned, tile
 
 if TYPE_CHECKING:
     from lkis_stream.detection.model import Model
@@ -28,7 +28,7 @@ class Engine:
     """
 
     def __init__(self, model: "Model", horizon: int = 10) -> None:
-        if not isinstance(horizon, Integral) or not 0 <= horizon <= MAX_HORIZON:
+        if not isinstance(horizon, int | np.integer) or not 0 <= horizon <= MAX_HORIZON:
             raise ConfigError(f"horizon must be a whole number from 0 to {MAX_HORIZON}, not {horizon!r}")
         self.model, self.horizon = model, int(horizon)
         self._period = model.period or math.nan
@@ -40,7 +40,7 @@ class Engine:
         # In the order of a snapshot. All zeros is a fresh stream.
         self._state: tuple[np.ndarray, ...] = (self._clocks, *self._incidents, self._averages, *self._buffers)
         self._free: list[int] = []
-        self._preamble = snapshot.preamble(
+        self._preamble = preamble(
             model.id, model.channels, model.warmup, len(model.scoring.signal), self._period, model.centre, model.scale
         )
         self._row_bytes = [array.itemsize * math.prod(array.shape[1:]) for array in self._state]
@@ -93,14 +93,14 @@ class Engine:
         """
         offset = len(self._preamble)
         if blob[:offset] != self._preamble or len(blob) != offset + sum(self._row_bytes):
-            self._adopt(slot, snapshot.read_portable(blob))
+            self._adopt(slot, read_portable(blob))
             return False
         for array, size in zip(self._state, self._row_bytes, strict=True):
             array.data.cast("B")[slot * size : (slot + 1) * size] = blob[offset : offset + size]
             offset += size
         return True
 
-    def _adopt(self, slot: int, old: "snapshot.Portable") -> None:
+    def _adopt(self, slot: int, old: Portable) -> None:
         self._clear(slot)
         same_channels = old.has_channels(self.model.channels)
         kept = len(old.record) if same_channels else incidents.RECORD_FIELDS

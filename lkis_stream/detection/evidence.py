@@ -11,14 +11,14 @@ from numpy.typing import NDArray
 
 from lkis_stream.detection.buffer import push
 from lkis_stream.detection.deviations import BLOCK_ROWS, DEVIATION, PULL, SLACK, mahalanobis, nearest, squeeze
-from lkis_stream.detection.gauge import BLAME, EXPECTED, LARGEST, LAST, NOISE, STILL, UNSURE, Buffers, Gauge
+from lkis_stream.detection.gauge import BLAME, EXPECTED, FILLED, LARGEST, LAST, NOISE, STILL, UNSURE, Buffers, Gauge
 from lkis_stream.detection.normal import FAST_SIZE
 from lkis_stream.detection.outcomes import LEFT_OUT, Flag
-from lkis_stream.koopman.arrays import Floats, Ints
+from lkis_stream.koopman.arrays import Floats, Ints, Singles
 from lkis_stream.koopman.compiled import forward
 from lkis_stream.koopman.dynamics import MAX_VOLATILITY
 from lkis_stream.koopman.jit import kernel
-from lkis_stream.koopman.tiles import Singles, aligned_zeros, multiply
+from lkis_stream.koopman.tiles import aligned_zeros, multiply
 
 # A model file names signals by their index, so new ones go at the end.
 SIGNALS = ("error", "surprise", "level", "novelty", "fast modes", "stuck", "phi")
@@ -124,7 +124,7 @@ def _compare(gauge: Gauge, memory: Singles, scratch: _Scratch) -> None:
     channels, errors, offsets = gauge.forward.channels, scratch.errors, scratch.offsets
     added_variance = errors[PULL]  # from filled-in rows that the forecast rests on
     for c in range(channels):
-        added_variance[c] = 0
+        added_variance[c] = float(memory[UNSURE, c]) ** 2 if memory[FILLED, c] > 1 else 0
     for c in range(channels):
         if memory[UNSURE, c] > 0:
             for other in range(channels):

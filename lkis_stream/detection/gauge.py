@@ -1,14 +1,15 @@
 """A model's numbers and its streams' buffers, laid out for the compiled loop."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lkis_stream.detection.normal import STATE_SIZE, Normal
-from lkis_stream.koopman.arrays import Floats, Ints
+from lkis_stream.koopman.arrays import Floats, Ints, Singles
 from lkis_stream.koopman.compiled import Forward, compile_forward
 from lkis_stream.koopman.dynamics import Dynamics
-from lkis_stream.koopman.tiles import LANES, Singles, aligned, padded, tile
+from lkis_stream.koopman.lanes import LANES
+from lkis_stream.koopman.tiles import aligned, padded, tile
 
 LARGEST = 1e6  # scaled values are clamped here, so that single precision never overflows
 
@@ -58,7 +59,10 @@ def build_gauge(dynamics: Dynamics, normal: Normal, centre: Floats, scale: Float
     volatility = dynamics.volatility if dynamics.volatility.size else np.zeros((len(phi), channels))
     states = np.resize(normal.states, (padded(len(normal.states)), STATE_SIZE))
     pooled = len(dynamics.bins) * channels
-    shared = {name: np.array(getattr(normal, name), order="C") for name in Gauge._fields if hasattr(normal, name)}
+    shared: dict[str, Any] = {
+        name: np.array(value, order="C") for name, value in vars(normal).items() if name in Gauge._fields
+    }
+    shared["states"] = aligned(tile(states.T))
     return Gauge(
         forward=compile_forward(dynamics, channels, np.hstack([volatility, phi, normal.fast_modes, normal.embedding])),
         delay=dynamics.delay,
@@ -67,7 +71,7 @@ def build_gauge(dynamics: Dynamics, normal: Normal, centre: Floats, scale: Float
         newest_phi=phi[pooled - channels : pooled].copy() if pooled else np.zeros((channels, 2)),
         # Only the linear path says what a value that was kept out would have done to φ.
         guards_buffer=pooled > 0,
-        **shared | {"states": aligned(tile(states.T))},
+        **shared,
     )
 
 

@@ -12,10 +12,10 @@ from lkis_stream.koopman.arrays import Bools, Floats, Ints
 from lkis_stream.koopman.jit import kernel
 
 THRESHOLD = 1.0
-CALM = 0.7  # an incident resolves once the score has stayed below this for long enough
-SHORTEST_WAIT, LONGEST_WAIT = 10, 40  # in between, a quarter of the incident's length so far
+CALM = 0.8  # an incident resolves once the score has stayed below this for WAIT rows
+WAIT = 12
 RELAPSE_WITHIN = 100  # rows after resolving in which a new incident shows that the wait was too short
-LONGEST_RELAPSE_WAIT = 300
+LONGEST_RELAPSE_WAIT = 200  # any longer, and separate faults would merge into one endless incident
 MOST_BLAMED, LEAST_SHARE = 5, 0.1
 
 # A stream's record, followed by the blame, observed and expected values of each channel at the incident's peak.
@@ -132,5 +132,5 @@ def _wait(record: Floats, score: float) -> None:
         return
     record[_LENGTH] += 1
     record[_QUIET] = record[_QUIET] + 1 if score < CALM else 0
-    if record[_QUIET] >= max(SHORTEST_WAIT, min(record[_LENGTH] / 4, LONGEST_WAIT), record[_WAIT]):
+    if record[_QUIET] >= max(WAIT, record[_WAIT]):
         record[_OPEN], record[_WATCH] = 0, RELAPSE_WITHIN

@@ -31,7 +31,7 @@ def _numbers(values: Any, what: str) -> Floats:
         if np.iscomplexobj(values):
             raise TypeError("they are complex")
         if isinstance(values, np.ma.MaskedArray):
-            return np.asarray(values.astype(np.float64).filled(np.nan))
+            return np.where(np.ma.getmaskarray(values), np.nan, values.data)
         return np.asarray(values, dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise DataError(f"{what} must be real numbers in rows of equal length: {error}") from None
@@ -98,4 +98,4 @@ def as_measurements(y: Any, times: Any = None, channels: Sequence[str] | None = 
     seconds = np.full(len(values), np.nan) if times is None else _seconds(times)
     if seconds.shape != (len(values),):
         raise DataError(f"there are {len(values)} rows of measurements, but times has the shape {seconds.shape}")
-    return Measurements(np.require(values, requirements="CW"), np.require(seconds, requirements="CW"), names)
+    return Measurements(np.require(values, None, ["C", "W"]), np.require(seconds, None, ["C", "W"]), names)

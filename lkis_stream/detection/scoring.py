@@ -12,7 +12,7 @@ from lkis_stream.koopman.arrays import Floats, Ints
 from lkis_stream.koopman.jit import kernel
 
 # An average may stay at most RELEASE times as high as the last few samples, so it lets go once a fault has passed.
-RELEASE = 3.0
+RELEASE = 2.5
 _RECENT_RATE = 0.4
 _LARGEST_SIGNAL = 1e12
 _RESTARTED = int(Flag.RESTARTED)
@@ -22,8 +22,8 @@ _RESTARTED = int(Flag.RESTARTED)
 class Scoring:
     """A set of moving root mean squares, each of one signal at one time scale.
 
-    Each has an excess over its `centre`. The score is the larger of ‖joint·excess‖ and max(alone·excess): weak evidence
-    adds up, and strong evidence needs no support.
+    Each has an excess over its `centre`. The score is ‖joint·excess‖, so that weak evidence adds up. An average whose
+    alone·excess reaches 1 needs no support: it lifts the score to the threshold by itself.
     """
 
     signal: Ints  # index into SIGNALS
@@ -87,4 +87,6 @@ def _fuse(centre: Floats, joint: Floats, alone: Floats, averages: Floats, score:
             excess = max(averages[sample, index] - centre[index], 0)
             together += (joint[index] * excess) ** 2
             strongest = max(strongest, alone[index] * excess)
+        # Little effect below the threshold and slow growth above it leave the ranking to the joint evidence.
+        strongest = strongest**3 if strongest < 1 else 1 + 0.1 * math.log(strongest)
         score[sample] = math.nan if math.isnan(averages[sample, 0]) else max(math.sqrt(together), strongest)

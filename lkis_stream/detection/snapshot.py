@@ -12,7 +12,7 @@ from lkis_stream.detection.incidents import RECORD_FIELDS
 from lkis_stream.detection.timeline import CLOCK_FIELDS
 from lkis_stream.errors import StateError
 from lkis_stream.koopman.arrays import Floats
-from lkis_stream.koopman.tiles import LANES
+from lkis_stream.koopman.lanes import LANES
 
 VERSION = 1
 # Version, model id, checksum of the channel names, channels, delay, moving averages, period.

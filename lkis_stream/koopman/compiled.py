@@ -4,24 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lkis_stream.koopman.arrays import Floats, Ints
+from lkis_stream.koopman.arrays import Floats, Ints, Singles
 from lkis_stream.koopman.dynamics import Dynamics
 from lkis_stream.koopman.jit import kernel
+from lkis_stream.koopman.lanes import LANES, add_product, larger, load, repeat, smaller, store
 from lkis_stream.koopman.network import Network
-from lkis_stream.koopman.tiles import (
-    LANES,
-    Singles,
-    add_product,
-    aligned,
-    larger,
-    load,
-    multiply,
-    padded,
-    repeat,
-    smaller,
-    store,
-    tile,
-)
+from lkis_stream.koopman.tiles import aligned, multiply, padded, tile
 
 
 class Layers(NamedTuple):

@@ -31,7 +31,7 @@ class Spectrum:
         return (np.log(magnitude) + 1j * np.angle(self.eigenvalues)) / period
 
     def propagate(self, readout: Floats, steps: Ints) -> Floats:
-        """(len(steps), n, m): for each number of steps, what reads from g(t) that which `readout` reads from g(t + steps).
+        """(len(steps), n, m): the readouts of g(t) that predict g(t + step)·readout.
 
         Eigenvalues outside the unit circle are pulled onto it, so that no forecast grows without bound.
         """

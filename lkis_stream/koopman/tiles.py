@@ -4,20 +4,11 @@ BLAS rounds a row differently depending on its place in a batch. Here each sampl
 order, so a stream's results are the same to the bit however its input is batched.
 """
 
-from typing import Any
-
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic, models, register_model
-from numpy.typing import NDArray
 
-from lkis_stream.koopman.arrays import Floats
+from lkis_stream.koopman.arrays import Floats, Singles
 from lkis_stream.koopman.jit import kernel
-
-LANES = 16
-
-Singles = NDArray[np.float32]
+from lkis_stream.koopman.lanes import LANES, add_product, load, repeat, store
 
 
 def padded(size: int) -> int:
@@ -44,84 +35,11 @@ def tile(weight: Floats) -> Floats:
     return wide.reshape(inputs, padded(outputs) // LANES, LANES).transpose(1, 0, 2).reshape(-1)
 
 
-_VECTOR = ir.VectorType(ir.FloatType(), LANES)
-
-
-class _Lanes(types.Type):
-    """LANES numbers in one register. LLVM does not vectorise loops this short by itself."""
-
-    def __init__(self) -> None:
-        super().__init__(name="Lanes")
-
-
-@register_model(_Lanes)
-class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _VECTOR)
-
-
-_LANES = _Lanes()
-
-
-def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
-    data = context.make_array(kind)(context, builder, array).data
-    return builder.bitcast(builder.gep(data, [index]), _VECTOR.as_pointer())
-
-
-@intrinsic
-def load(_: Any, array: Any, index: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, signature.args[0], *arguments), align=4, typ=_VECTOR)
-
-    return _LANES(array, types.intp), generate
-
-
-@intrinsic
-def store(_: Any, array: Any, index: Any, lanes: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        builder.store(arguments[2], _address(context, builder, signature.args[0], *arguments[:2]), align=4)
-
-    return types.none(array, types.intp, _LANES), generate
-
-
-@intrinsic
-def repeat(_: Any, value: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        first = builder.insert_element(_VECTOR(ir.Undefined), arguments[0], ir.IntType(32)(0))
-        return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
-
-    return _LANES(types.float32), generate
-
-
-@intrinsic
-def add_product(_: Any, total: Any, factor: Any, other: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.fadd(arguments[0], builder.fmul(*arguments[1:], flags=["contract"]), flags=["contract"])
-
-    return _LANES(_LANES, _LANES, _LANES), generate
-
-
-@intrinsic
-def smaller(_: Any, one: Any, other: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.select(builder.fcmp_ordered("<", *arguments), *arguments)
-
-    return _LANES(_LANES, _LANES), generate
-
-
-@intrinsic
-def larger(_: Any, one: Any, other: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.select(builder.fcmp_ordered(">", *arguments), *arguments)
-
-    return _LANES(_LANES, _LANES), generate
-
-
 @kernel
 def multiply(
     source: Singles, start: int, inputs: int, tiles: Singles, at: int, target: Singles, to: int, outputs: int
 ) -> None:
-    """target[to : to + padded(outputs)] = source[start : start + inputs] · the tiled matrix that begins at tiles[at]."""
+    """target[to : to + padded(outputs)] = source[start : start + inputs] · the matrix tiled from tiles[at] on."""
     zero, one = repeat(0), repeat(1)
     for column in range(0, outputs, LANES):
         # Four sums hide the latency of each addition.

@@ -10,13 +10,13 @@ from lkis_stream.detection.evidence import ERROR, FAST, LEVEL, NOVELTY, PHI, STU
 from lkis_stream.detection.scoring import Scoring
 from lkis_stream.koopman.arrays import Bools, Floats, Ints
 from lkis_stream.training.screening import is_routine
-from lkis_stream.training.tails import outlier_limit, return_level
+from lkis_stream.training.tails import highest_below_gap, outlier_limit, return_level
 
 
 class Smoother(NamedTuple):
     signal: int
     span: float
-    weight: float
+    weight: float  # in the joint score; at 0 it can only raise an alarm by itself
 
 
 SMOOTHERS = (
@@ -24,19 +24,20 @@ SMOOTHERS = (
     Smoother(ERROR, 16, 1.0),
     Smoother(ERROR, 64, 0.4),
     Smoother(SURPRISE, 64, 0.4),
-    Smoother(NOVELTY, 1, 0.42),
-    Smoother(FAST, 4, 0.3),
-    Smoother(LEVEL, 1, 0.3),
-    Smoother(LEVEL, 16, 0.2),
+    Smoother(NOVELTY, 1, 0.45),
+    Smoother(FAST, 4, 0.25),
+    Smoother(LEVEL, 1, 0.4),
+    Smoother(LEVEL, 128, 0.0),
     Smoother(STUCK, 1, 0.0),
 )
 # A history without noise must not make rounding errors look like news.
 LEAST_USUAL = {ERROR: 0.3, SURPRISE: 0.3, LEVEL: 0.3, FAST: 0.3, NOVELTY: 0.01, STUCK: 1.0, PHI: 1e-9}
-JOINT_SHARE = 0.5  # of the budget; the rest covers the error of the tail fit
-ALONE_SHARE = 0.02
-ALONE_MARGIN = 1.2
+JOINT_SHARE = 0.4  # of the budget; the rest covers the error of the tail fit
+ALONE_SHARE = 0.04
+ALONE_MARGIN = 1.1
 APART = 50  # rows between peaks that count as two incidents
-MAX_SUSPECT_SHARE = 0.15
+MIN_BLOCKS = 16
+MAX_SUSPECT_SHARE = 0.3
 
 
 def _peaks(score: Floats, apart: int) -> Ints:
@@ -66,26 +67,32 @@ def _uncalibrated(signals: Floats, smoothers: tuple[Smoother, ...]) -> Scoring:
     return Scoring(signal, span.astype(np.float64), usual, np.zeros(len(signal)), weight, np.zeros(len(signal)))
 
 
-def _standardised(signals: Floats, channels: int) -> tuple[Scoring, Floats, Floats]:
-    """A scoring in which each average's median counts 0 and its 95th percentile its weight; averages; their spreads."""
+def _standardised(signals: Floats, channels: int, high_share: float = 0.95) -> tuple[Scoring, Floats, Floats]:
+    """A scoring in which each average's median counts 0 and a high quantile its weight; the averages; their spreads."""
     scoring = _uncalibrated(signals, SMOOTHERS)
     averages = _averages(scoring, signals)
-    centre, high = np.quantile(averages, [0.5, 0.95], axis=0)
+    centre, high = np.quantile(averages, [0.5, high_share], axis=0)
+    centre = np.maximum(centre, [LEAST_USUAL[signal] for signal in scoring.signal])
     independent = scoring.span * np.where(scoring.signal == NOVELTY, 4, channels)
     spread = np.maximum(high - centre, 0.3 * scoring.usual / np.sqrt(independent))
     return replace(scoring, centre=centre, joint=scoring.joint / spread), averages, spread
 
 
-def suspect_rows(signals: Floats, channels: int) -> Bools:
-    """The rows around peaks of the score that are too high to belong to the tail of the others."""
-    scoring, averages, _ = _standardised(signals, channels)
-    score = scoring.score(averages)
+def suspect_rows(signals: Floats, switching: Bools, channels: int) -> Bools:
+    """The rows around peaks of the score that are too high to belong to the tail of the others.
+
+    Peaks that come at even intervals, or with a switch between operating levels, are normal however high they are.
+    """
+    scoring, averages, _ = _standardised(signals, channels, 0.8)
+    score = scoring.score(averages) + 1
+    suspect, starts = np.zeros(len(score), bool), np.arange(0, len(score), APART)
+    heights = np.maximum.reduceat(score, starts)
     peaks = _peaks(score, APART)
-    outlying = peaks[score[peaks] + 1 > outlier_limit(score[peaks] + 1, 0.6, 0.25)] if len(peaks) >= 12 else peaks[:0]
-    suspect = np.zeros(len(score), bool)
-    if len(outlying) and not is_routine(outlying):
-        suspect[outlying] = True
-        suspect = binary_dilation(suspect, iterations=0, mask=suspect | (score > np.median(score[peaks])))
+    peaks = peaks[score[peaks] > min(outlier_limit(heights, 0.7, 0.35), highest_below_gap(score[peaks]))]
+    peaks = peaks[~maximum_filter1d(switching, 2 * APART + 1)[peaks]]
+    if len(heights) >= MIN_BLOCKS and len(peaks) and not is_routine(peaks):
+        suspect[peaks] = True
+        suspect = binary_dilation(suspect, iterations=0, mask=suspect | (score > np.quantile(heights, 0.65)))
         suspect = binary_dilation(suspect, iterations=4)
     return suspect if suspect.mean() <= MAX_SUSPECT_SHARE else np.zeros_like(suspect)
 

@@ -51,14 +51,12 @@ def fit(
     """The model, with readouts fitted to the whole history, and the folds that stand in for it in calibration."""
     bins, steps = lags.choose(split, options.delay)
     delay = int(bins[-1, 1])
-    everything = window_ends(split.lengths, delay - 1, steps)
-    parts = round(1 / split.holdout)
-    part_of = _parts(everything, parts, delay)
-    ends = thin(_measured(everything, filled, steps), MAX_EXAMPLES)
-    part = part_of[np.searchsorted(everything, ends)]
-    if len(np.unique(part)) < parts:
-        ends = thin(everything, MAX_EXAMPLES)
-        part = part_of[np.searchsorted(everything, ends)]
+    ends = thin(_measured(window_ends(split.lengths, delay - 1, steps), filled, steps), MAX_EXAMPLES)
+    parts = min(round(1 / split.holdout), len(ends) // 10)
+    part = _parts(ends, parts, delay)
+    # Calibration needs only the next row, so it also takes the windows that training passes over.
+    everything = window_ends(split.lengths, delay - 1, 1)
+    part_of = part[np.searchsorted(ends, everything).clip(max=len(ends) - 1)]
     examples = Examples(bins, _pooled(split, ends, bins), _pooled(split, ends + 1, bins), split.futures(ends, steps))
 
     random = np.random.default_rng(options.seed)

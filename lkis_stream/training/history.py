@@ -90,7 +90,7 @@ def _on_the_beat(part: Measurements, exclude: Any, period: float | None) -> tupl
     values = np.full((places[-1] + 1 if count else 0, width), np.nan)
     values[places] = part.values[kept]
     values[~(np.abs(values) < HUGE)] = np.nan
-    unwanted = long_runs(np.isnan(values).all(axis=1), timeline.MAX_BRIDGE)
+    unwanted = long_runs(np.asarray(np.isnan(values).all(axis=1)), timeline.MAX_BRIDGE)
     unwanted[places[excluded[kept]]] = True
     unwanted[places[restarted[kept]] - 1] = True
     return values, unwanted

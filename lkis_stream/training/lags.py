@@ -1,7 +1,5 @@
 """Chooses how far back the default preset looks, how finely, and how far ahead it is trained."""
 
-import math
-
 import numpy as np
 from scipy.optimize import brentq
 from scipy.signal import correlate
@@ -15,6 +13,7 @@ from lkis_stream.training.split import Split
 LONGEST = 128
 MAX_BINS = 28
 MAX_FEATURES = 96  # bins times channels: what each sample costs
+ROWS_PER_FEATURE = 25
 MAX_WINDOW_VALUES = 512  # rows times channels: what each stream costs
 MAX_STEPS, MIN_STEPS = 32, 10
 MIN_WINDOWS = 100
@@ -54,18 +53,16 @@ def _season(split: Split, bins: Ints, longest: int) -> int | None:
         if np.sort(error**2)[-4:].sum() < 0.8 * products[0]:
             best = np.maximum(best, correlation)
     best[: len(bins) // 3 + 1] = 0
-    return int(np.argmax(best >= 0.9 * best.max())) if best.max() > SEASON_CORRELATION else None
+    return int(np.argmax(best >= 0.7 * best.max())) if best.max() > SEASON_CORRELATION else None
 
 
 def choose(split: Split, delay: int | None) -> tuple[Ints, int]:
     """The bins of the window, and the number of steps to train on."""
     rows, channels = split.rows.shape
     episode = int(np.median(np.repeat(split.lengths, split.lengths)))
-    count = int(np.clip(min(MAX_FEATURES, rows // 5) // channels, 2, MAX_BINS))
+    count = int(np.clip(min(MAX_FEATURES, rows // ROWS_PER_FEATURE) // channels, 2, MAX_BINS))
     steps = max(1, min(MAX_STEPS, max(MIN_STEPS, 128 // channels), rows // 25, episode // 5))
-    reach = min(
-        LONGEST, MAX_WINDOW_VALUES // channels, rows // (6 * math.isqrt(channels)), episode // 3, 2 ** (count - 1)
-    )
+    reach = min(LONGEST, MAX_WINDOW_VALUES // channels, rows // 6, episode // 3, 2 ** (count - 1))
     lags = _widening_lags(delay or max(reach, 2), count)
     windows = len(window_ends(split.lengths, lags[-1] - 1, steps))
     if windows < MIN_WINDOWS:

@@ -16,8 +16,8 @@ MAX_WINDOWS = 8_000
 STEPS = 32
 SMALLEST_NOISE = 1e-3
 RARE = 4.0  # the size that a channel's largest recurring errors are squeezed to
-DRIFT_ALLOWANCE = 16.0
-REMEMBERED = 1_024
+DRIFT_ALLOWANCE = 8.0
+MOST_STATES, FEWEST_STATES = 4_096, 256  # with many channels no memory covers the space, and samples cost more
 MIN_RUNS, MIN_STILL = 20, 12
 
 
@@ -40,12 +40,14 @@ def _squeeze_all(errors: Floats, limits: Floats) -> None:
 
 
 def _drift(rows: Floats) -> Floats:
-    """Variance to allow for each channel on top of what was seen.
+    """Covariance to allow on top of what was seen: a history whose thirds differ has not shown its whole range.
 
-    Where the thirds of the history differ in level, it has not shown the channel's whole range.
+    The allowance lies along the moves that were seen, and on what each channel moved apart from the others.
     """
-    thirds = np.array([third.mean(axis=0) for third in np.array_split(rows, 3)])
-    return np.asarray(DRIFT_ALLOWANCE * thirds.var(axis=0))
+    thirds = np.array([third.mean(axis=0) for third in np.array_split(rows - rows.mean(axis=0), 3)])
+    precision = _precision(np.atleast_2d(np.cov(rows.T)), SMALLEST_NOISE**2)
+    apart = thirds @ precision / np.diag(precision)
+    return np.asarray(DRIFT_ALLOWANCE * (thirds.T @ thirds / 3 + np.diag(apart.var(axis=0))))
 
 
 def _principal(observables: Floats, readout: Floats, size: int) -> tuple[Floats, Floats]:
@@ -148,7 +150,7 @@ def describe(split: Split, fold: Fold, slack: Floats, still: Floats) -> Normal:
 
     # A distance over the whole window cannot forgive one channel, so channels with slack stay out of those.
     strict, drift, covariance = slack <= noise, _drift(rows), np.atleast_2d(np.cov(rows.T))
-    steadiness = 1 / (1 + drift / np.maximum(np.diag(covariance), SMALLEST_NOISE**2))
+    steadiness = 1 / (1 + np.diag(drift) / np.maximum(np.diag(covariance), SMALLEST_NOISE**2))
     embedding = _embedding(dynamics, observables, strict * steadiness / steadiness.max())
     return Normal(
         forecast_error=forecast_error,
@@ -157,10 +159,10 @@ def describe(split: Split, fold: Fold, slack: Floats, still: Floats) -> Normal:
         noise=noise,
         surprise_squeeze=np.column_stack([_extreme(calmed / noise), np.full_like(noise, RARE)]),
         level=rows.mean(axis=0),
-        level_precision=_precision(covariance + np.diag(drift), SMALLEST_NOISE**2),
+        level_precision=_precision(covariance + drift, SMALLEST_NOISE**2),
         fast_modes=_fast_modes(dynamics, observables) * strict.all(),
         embedding=embedding,
-        states=_remember(observables @ embedding, REMEMBERED // (1 if len(noise) < 4 else 4)),
+        states=_remember(observables @ embedding, max(MOST_STATES // len(noise) ** 2, FEWEST_STATES)),
         longest_still=still,
         sensitivity=_sensitivity(dynamics, windows[:: len(windows) // 100 + 1], forecast_error[0]),
         slack=slack,

@@ -95,7 +95,7 @@ def learn(
     lead_weights = tensor(np.where(np.arange(outputs) < channels, 1.0, 0.4))
     network = perceptron(len(gains), options.hidden or HIDDEN, options.observables or OBSERVABLES, 2 * outputs)
     network.to(options.device)
-    g, head = network[:-1], network[-1]
+    g, head = torch.nn.Sequential(*list(network)[:-1]), network[-1]
     for parameter in head.parameters():
         torch.nn.init.zeros_(parameter)
 
@@ -111,7 +111,7 @@ def learn(
         observables = torch.cat([now[rows], before, torch.ones_like(before[:, :1])], dim=1)
         invariance = rss(observables, after, ridge=1e-4) / (after.var(dim=0).sum() + 1e-9)
         total = invariance + (options.alpha or ALPHA) * forecast_loss(before, rows)
-        return total + options.l1 * network[0].weight.abs().sum() if options.l1 else total
+        return total + options.l1 * next(network.parameters()).abs().sum() if options.l1 else total
 
     batch_size = options.batch_size or BATCH_SIZE
     steps = (options.epochs or EPOCHS) * max(1, len(fit) // batch_size)

@@ -7,6 +7,7 @@ import numpy as np
 from lkis_stream.koopman.arrays import Floats
 
 MARGIN = 1.5
+WIDE_GAP, MOST_ABOVE_GAP = 2.0, 10
 MAX_PEAKS = 80
 SHAPE_PRIOR, PRIOR_WEIGHT, MAX_SHAPE = 0.1, 15, 0.6
 
@@ -26,6 +27,13 @@ def outlier_limit(sizes: Floats, wide: float, narrow: float) -> float:
     envelope = MARGIN * high * (luck * narrow * len(sizes) / rank) ** power
     beyond = np.flatnonzero(top > envelope)
     return float(envelope[beyond[-1]]) if len(beyond) else math.inf
+
+
+def highest_below_gap(peaks: Floats) -> float:
+    """The peak under the lowest wide gap among the top few. Infinite if there is no such gap."""
+    top = np.sort(peaks)[::-1][: min(len(peaks) // 4, MOST_ABOVE_GAP) + 1]
+    gaps = np.flatnonzero(top[:-1] > WIDE_GAP * top[1:])
+    return float(top[gaps[-1] + 1]) if len(gaps) else math.inf
 
 
 def return_level(peaks: Floats, exceedances: float, least_scale: float) -> float:

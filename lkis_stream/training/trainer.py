@@ -99,14 +99,14 @@ def _require_enough(history: History, options: TrainOptions) -> None:
     rows = len(history.values)
     if options.preset == "default" and rows < MIN_ROWS:
         raise DataError(
-            f"too little history: {rows} usable rows; training needs at least {MIN_ROWS}, and does better with thousands"
+            f"too little history: {rows} usable rows; training needs at least {MIN_ROWS}, and thousands are better"
         )
     delay = options.delay or paper.DELAY
     needed = max(MIN_PAPER_PAIRS, 2 * (options.observables or paper.OBSERVABLES))
     if options.preset == "paper" and len(window_ends(history.lengths, delay)) < needed:
         raise DataError(
-            f"too little history: {rows} usable rows; training needs at least {needed} beyond the first {delay} of each "
-            f"episode, so {needed + delay} in one piece"
+            f"too little history: {rows} usable rows; training needs at least {needed} beyond the first {delay} of "
+            f"each episode, so {needed + delay} in one piece"
         )
 
 
@@ -123,7 +123,7 @@ def _fit(
     history: History, split: Split, options: TrainOptions, progress: Callable[[float], None]
 ) -> tuple[Fold, list[Fold]]:
     if options.preset == "default":
-        return default.fit(split, np.isnan(history.values).any(axis=1), options, progress)
+        return default.fit(split, np.asarray(np.isnan(history.values).any(axis=1)), options, progress)
     delay = options.delay or paper.DELAY
     fold = Fold(paper.fit(split, delay, options, progress), *split.pairs(delay))
     return fold, [fold]
@@ -152,7 +152,8 @@ def _calibrate(
     rows, signals = rehearse()
     if not len(rows):
         raise DataError("the held-out part of the history has no values to set the threshold from")
-    if options.preset == "default" and options.screen and (odd := calibration.suspect_rows(signals, len(scale))).any():
+    screened = options.preset == "default" and options.screen
+    if screened and (odd := calibration.suspect_rows(signals, screening.switches(split.rows)[rows], len(scale))).any():
         suspects += len(runs(odd)[0])
         final, *folds = (fold.without(rows[odd]) for fold in (final, *folds))
         rows, signals = rehearse()

@@ -21,9 +21,15 @@ def test_only_the_first_of_a_run_of_falling_peaks_starts_a_collapse():
 
 
 def test_a_collapse_counts_once_and_only_within_its_rows():
-    tally = Tally([range(10, 30), range(50, 70)])
-    for row in (9, 12, 25, 70):
+    tally = Tally([range(20, 40), range(50, 70)])
+    for row in (8, 22, 35, 70):
         tally.count(row)
     assert (
         str(tally) == "Alarmed on 1 of 2 collapses within their labelled rows, with 3 other incidents. Missed: row 50."
     )
+
+
+def test_an_early_alarm_counts_only_if_it_must_still_be_firing_and_is_reported_as_early():
+    tally = Tally([range(20, 40)])
+    assert tally.count(9) == "collapse 1 of 1, 11 rows before its label begins"
+    assert str(tally).endswith("with 0 other incidents. 1 of the alarms opened early and were still firing there.")
