@@ -11,7 +11,7 @@ from lkis_stream.koopman.arrays import Floats, Singles
 from lkis_stream.koopman.jit import kernel
 from lkis_stream.koopman.lanes import LANES, load, store
 
-WILD = 20.0  # in units of surprise, where the largest errors that recur in the history are 4
+WILD = 300.0  # in units of surprise, where the largest errors that recur in the history are 4
 LONGEST_GLITCH = 4
 _FARTHEST_GUESS, _BLIND_DOUBT = 6.0, 1.5  # in scaled units
 _FADED_PER_WINDOW = 5.0  # in natural logs

@@ -22,9 +22,9 @@ def _sources_digest() -> str:
 def kernel(function: Function) -> Function:
     """Compile a function that allocates no arrays, and keep the result on disk where some cache folder is writable.
 
-    Reference counting is off: for these small functions it would cost more than their work.
+    Kernels are inlined and count no references: passing their arrays around would cost more than their work.
     """
-    options: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
+    options: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "forceinline": True}
     try:
         compiled: Any = njit(cache=True, **options)(function)
     except RuntimeError:

@@ -20,21 +20,22 @@ class Smoother(NamedTuple):
 
 
 SMOOTHERS = (
-    Smoother(ERROR, 4, 0.4),
+    Smoother(ERROR, 4, 0.5),
     Smoother(ERROR, 16, 1.0),
     Smoother(ERROR, 64, 0.4),
-    Smoother(SURPRISE, 64, 0.4),
-    Smoother(NOVELTY, 1, 0.45),
-    Smoother(FAST, 4, 0.25),
-    Smoother(LEVEL, 1, 0.4),
-    Smoother(LEVEL, 128, 0.0),
+    Smoother(SURPRISE, 64, 0.5),
+    Smoother(NOVELTY, 1, 0.5),
+    Smoother(FAST, 4, 0.15),
+    Smoother(LEVEL, 1, 0.55),
+    Smoother(LEVEL, 128, 0.2),
     Smoother(STUCK, 1, 0.0),
 )
 # A history without noise must not make rounding errors look like news.
 LEAST_USUAL = {ERROR: 0.3, SURPRISE: 0.3, LEVEL: 0.3, FAST: 0.3, NOVELTY: 0.01, STUCK: 1.0, PHI: 1e-9}
 JOINT_SHARE = 0.4  # of the budget; the rest covers the error of the tail fit
+SHORT_HISTORY_ROWS = 60  # a threshold from n rows is raised by this over n, since the fit then knows little
 ALONE_SHARE = 0.04
-ALONE_MARGIN = 1.1
+ALONE_MARGIN, FEW_SWINGS_MARGIN = 1.1, 15.0
 APART = 50  # rows between peaks that count as two incidents
 MIN_BLOCKS = 16
 MAX_SUSPECT_SHARE = 0.3
@@ -75,7 +76,9 @@ def _standardised(signals: Floats, channels: int, high_share: float = 0.95) -> t
     centre = np.maximum(centre, [LEAST_USUAL[signal] for signal in scoring.signal])
     independent = scoring.span * np.where(scoring.signal == NOVELTY, 4, channels)
     spread = np.maximum(high - centre, 0.3 * scoring.usual / np.sqrt(independent))
-    return replace(scoring, centre=centre, joint=scoring.joint / spread), averages, spread
+    # The more channels there are, the likelier it is that one of them wanders off for no reason.
+    wandering = np.where((scoring.signal == LEVEL) & (scoring.span > 1), channels, 1)
+    return replace(scoring, centre=centre, joint=scoring.joint / wandering / spread), averages, spread
 
 
 def suspect_rows(signals: Floats, switching: Bools, channels: int) -> Bools:
@@ -99,10 +102,13 @@ def suspect_rows(signals: Floats, switching: Bools, channels: int) -> Bools:
 
 def fused(signals: Floats, channels: int, budget: float) -> Scoring:
     scoring, averages, spread = _standardised(signals, channels)
-    joint = scoring.joint / max(_threshold(scoring.score(averages), JOINT_SHARE * budget, 0.1), 1.0)
+    threshold = max(_threshold(scoring.score(averages), JOINT_SHARE * budget, 0.1), 1.0)
+    joint = scoring.joint / (threshold * (1 + SHORT_HISTORY_ROWS / len(signals)))
     excess = (averages - scoring.centre) / spread
     limits = np.array([_threshold(column, ALONE_SHARE * budget, 0.1) for column in excess.T])
-    alone = 1 / (ALONE_MARGIN * np.maximum(limits, 2.0) * spread)
+    # A slow average over a short history has shown few of its swings.
+    margin = ALONE_MARGIN + FEW_SWINGS_MARGIN * scoring.span / len(signals)
+    alone = 1 / (margin * np.maximum(limits, 2.0) * spread)
     # The limit on holding one value is a rule, not a quantile: it scores 0 halfway there and 1 on reaching it.
     stuck = scoring.signal == STUCK
     return replace(scoring, centre=np.where(stuck, 0.5, scoring.centre), joint=joint, alone=np.where(stuck, 2.0, alone))
