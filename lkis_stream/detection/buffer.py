@@ -8,7 +8,7 @@ import math
 
 from lkis_stream.detection.gauge import EXPECTED, FILLED, FOLLOWING, LARGEST, LAST, MEMORY_ROWS, UNSURE, Gauge
 from lkis_stream.koopman.arrays import Floats, Singles
-from lkis_stream.koopman.jit import kernel
+from lkis_stream.koopman.jit import inlined
 from lkis_stream.koopman.lanes import LANES, load, store
 
 WILD = 300.0  # in units of surprise, where the largest errors that recur in the history are 4
@@ -17,7 +17,7 @@ _FARTHEST_GUESS, _BLIND_DOUBT = 6.0, 1.5  # in scaled units
 _FADED_PER_WINDOW = 5.0  # in natural logs
 
 
-@kernel
+@inlined
 def push(gauge: Gauge, seen: int, window: Singles, memory: Singles, row: Floats, surprise: Floats) -> None:
     """Add `row` (scaled, NaN where missing) to a buffer that has `seen` rows."""
     channels, delay, steps = gauge.forward.channels, gauge.delay, len(gauge.forecast_error)

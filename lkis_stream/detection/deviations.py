@@ -6,7 +6,7 @@ import numpy as np
 
 from lkis_stream.detection.normal import STATE_SIZE
 from lkis_stream.koopman.arrays import Floats, Singles
-from lkis_stream.koopman.jit import kernel
+from lkis_stream.koopman.jit import inlined
 from lkis_stream.koopman.lanes import LANES, add_product, load, repeat, smaller, store
 
 USUAL = 2.5  # errors up to this many times their usual size are never squeezed
@@ -16,7 +16,7 @@ _SWEEPS = 6
 DEVIATION, SLACK, FORGIVEN, PULL, BLOCK_ROWS = range(5)
 
 
-@kernel
+@inlined
 def squeeze(size: float, extreme: float, target: float) -> float:
     """Map a channel's recurring `extreme` error to `target`, and larger ones in proportion.
 
@@ -29,7 +29,7 @@ def squeeze(size: float, extreme: float, target: float) -> float:
     return size * target / extreme
 
 
-@kernel
+@inlined
 def mahalanobis(precision: Floats, block: Floats) -> float:
     """Squared length of the deviations, once each has moved by up to its slack to lessen it.
 
@@ -56,7 +56,7 @@ def mahalanobis(precision: Floats, block: Floats) -> float:
     return max(total, 0.0)
 
 
-@kernel
+@inlined
 def nearest(states: Singles, source: Singles, at: int, spare: Singles) -> float:
     """Distance from the state at source[at:] to the nearest of the tiled `states`."""
     least, minus = repeat(math.inf), repeat(-1)

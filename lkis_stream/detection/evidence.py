@@ -17,7 +17,7 @@ from lkis_stream.detection.outcomes import LEFT_OUT, Flag
 from lkis_stream.koopman.arrays import Floats, Ints, Singles
 from lkis_stream.koopman.compiled import forward
 from lkis_stream.koopman.dynamics import MAX_VOLATILITY
-from lkis_stream.koopman.jit import kernel
+from lkis_stream.koopman.jit import inlined, kernel
 from lkis_stream.koopman.tiles import aligned_zeros, multiply
 
 # A model file names signals by their index, so new ones go at the end.
@@ -118,7 +118,7 @@ def _measure(
             multiply(scratch.g, 0, model.observables, ahead, 0, out.ahead[sample], 0, out.ahead.shape[1])
 
 
-@kernel
+@inlined
 def _compare(gauge: Gauge, memory: Singles, scratch: _Scratch) -> None:
     """Set the new row against its forecast and against the usual level."""
     channels, errors, offsets = gauge.forward.channels, scratch.errors, scratch.offsets
@@ -146,7 +146,7 @@ def _compare(gauge: Gauge, memory: Singles, scratch: _Scratch) -> None:
         scratch.surprise[c] = squeeze(max(error - slack, 0) / noise, extreme, target)
 
 
-@kernel
+@inlined
 def _weigh_row(gauge: Gauge, memory: Singles, scratch: _Scratch, out: Measured, sample: int) -> None:
     """The signals that come from the new row, and each channel's part in them."""
     error = mahalanobis(gauge.error_precision, scratch.errors)
@@ -179,7 +179,7 @@ def _weigh_row(gauge: Gauge, memory: Singles, scratch: _Scratch, out: Measured, 
         out.signals[sample, STUCK] = stuck
 
 
-@kernel
+@inlined
 def _weigh_window(
     gauge: Gauge, window: Singles, memory: Singles, scratch: _Scratch, out: Measured, sample: int
 ) -> None:

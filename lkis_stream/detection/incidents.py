@@ -9,7 +9,7 @@ import numpy as np
 from lkis_stream.detection.evidence import Measured
 from lkis_stream.detection.outcomes import Blame, Transition
 from lkis_stream.koopman.arrays import Bools, Floats, Ints
-from lkis_stream.koopman.jit import kernel
+from lkis_stream.koopman.jit import inlined, kernel
 
 THRESHOLD = 1.0
 CALM = 0.8  # an incident resolves once the score has stayed below this for WAIT rows
@@ -120,7 +120,7 @@ def _until_change(
     return -1
 
 
-@kernel
+@inlined
 def _wait(record: Floats, score: float) -> None:
     """Count calm rows, and resolve after enough of them. A score that keeps coming back makes the wait longer."""
     if score >= THRESHOLD and (record[_LENGTH] or record[_WATCH]):

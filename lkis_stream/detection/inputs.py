@@ -42,8 +42,8 @@ def _holds_dates(column: Any) -> bool:
 
 
 def _seconds(times: Any) -> Floats:
-    # The `values` of a pandas column or index are in UTC, whatever its time zone.
-    array = np.asarray(getattr(times, "values", times))
+    zoned = getattr(getattr(times, "dtype", None), "tz", None)  # pandas converts these to UTC when asked
+    array = np.asarray(times, "datetime64[ns]" if zoned else None)
     if array.dtype.kind == "M":
         return np.asarray((array - np.datetime64(0, "s")) / np.timedelta64(1, "s"))
     if array.dtype == object:

@@ -6,7 +6,7 @@ import numpy as np
 
 from lkis_stream.koopman.arrays import Floats, Ints, Singles
 from lkis_stream.koopman.dynamics import Dynamics
-from lkis_stream.koopman.jit import kernel
+from lkis_stream.koopman.jit import inlined
 from lkis_stream.koopman.lanes import LANES, add_product, larger, load, repeat, smaller, store
 from lkis_stream.koopman.network import Network
 from lkis_stream.koopman.tiles import aligned, multiply, padded, tile
@@ -62,7 +62,7 @@ def compile_forward(dynamics: Dynamics, channels: int, readouts: Floats) -> Forw
     )
 
 
-@kernel
+@inlined
 def _run(layers: Layers, source: Singles, target: Singles, to: int, scratch: Singles) -> None:
     """target[to:] = layers(source). Writes up to LANES numbers past the output."""
     half, at, numbers = len(scratch) // 2, 0, layers.numbers
@@ -81,7 +81,7 @@ def _run(layers: Layers, source: Singles, target: Singles, to: int, scratch: Sin
             at += 3 * LANES
 
 
-@kernel
+@inlined
 def forward(model: Forward, window: Singles, g: Singles, head: Singles, row: Singles, scratch: Singles) -> None:
     """Fill g, head and the predicted next row. `window` has LANES spare numbers at its end."""
     channels = model.channels

@@ -11,6 +11,9 @@ from numba import njit
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+# Counting references to arrays would cost these small functions more than their work.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+
 
 @cache
 def _sources_digest() -> str:
@@ -20,17 +23,18 @@ def _sources_digest() -> str:
 
 
 def kernel(function: Function) -> Function:
-    """Compile a function that allocates no arrays, and keep the result on disk where some cache folder is writable.
-
-    Kernels are inlined and count no references: passing their arrays around would cost more than their work.
-    """
-    options: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "forceinline": True}
+    """Compile a function that allocates no arrays, and keep the result on disk where some cache folder is writable."""
     try:
-        compiled: Any = njit(cache=True, **options)(function)
+        compiled: Any = njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:
-        return cast(Function, njit(**options)(function))
+        return cast(Function, njit(**_OPTIONS)(function))
     # Numba checks only the function's own file, and would run an outdated copy of a kernel that it calls.
     with suppress(AttributeError):
         index = compiled._cache._cache_file
         index._source_stamp = (index._source_stamp, _sources_digest())
     return cast(Function, compiled)
+
+
+def inlined(function: Function) -> Function:
+    """Compile a part of a kernel. Python must not call it: it has no entry for that, which makes compiling quicker."""
+    return cast(Function, njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function))

@@ -7,7 +7,7 @@ order, so a stream's results are the same to the bit however its input is batche
 import numpy as np
 
 from lkis_stream.koopman.arrays import Floats, Singles
-from lkis_stream.koopman.jit import kernel
+from lkis_stream.koopman.jit import inlined
 from lkis_stream.koopman.lanes import LANES, add_product, load, repeat, store
 
 
@@ -35,7 +35,7 @@ def tile(weight: Floats) -> Floats:
     return wide.reshape(inputs, padded(outputs) // LANES, LANES).transpose(1, 0, 2).reshape(-1)
 
 
-@kernel
+@inlined
 def multiply(
     source: Singles, start: int, inputs: int, tiles: Singles, at: int, target: Singles, to: int, outputs: int
 ) -> None:

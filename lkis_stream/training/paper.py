@@ -24,7 +24,7 @@ BATCH_SIZE = 250
 LEARNING_RATE = 3e-3
 STEPS = 2_000
 HOLDOUT = 0.2
-MAX_CHECKED_PAIRS = 2_000
+MIN_HELD_OUT_PAIRS, MAX_CHECKED_PAIRS = 100, 2_000
 MAX_DMD_PAIRS = 50_000
 KINK_SPREAD = 1.5  # in standard deviations of a hidden unit's input
 OUTPUT_GAIN = 0.1
@@ -73,8 +73,9 @@ class _Restart:
     def __post_init__(self) -> None:
         self.network = Lkis(self.split.channels, self.delay, self.options).to(self.options.device)
         self.fit, held_out = self.split.pairs(self.delay)
-        # Networks this small hardly overfit, and the held-out tail of a transient says little about its start.
-        self.checked = thin(np.concatenate([self.fit, held_out]), MAX_CHECKED_PAIRS)
+        # A tail of a few pairs is explained by any g, so then the whole history must judge.
+        checked = held_out if len(held_out) >= MIN_HELD_OUT_PAIRS else np.concatenate([self.fit, held_out])
+        self.checked = thin(checked, MAX_CHECKED_PAIRS)
 
     def _tensor(self, values: Floats) -> Tensor:
         return torch.as_tensor(values, dtype=torch.float32, device=self.options.device)

@@ -3,12 +3,13 @@
 import math
 
 import numpy as np
+from scipy.special import boxcox
 
 from lkis_stream.koopman.arrays import Floats
 
 MARGIN = 1.5
 WIDE_GAP, MOST_ABOVE_GAP = 2.0, 10
-MAX_PEAKS = 80
+MIN_PEAKS, MAX_PEAKS = 12, 80
 SHAPE_PRIOR, PRIOR_WEIGHT, MAX_SHAPE = 0.1, 15, 0.6
 
 
@@ -43,7 +44,8 @@ def return_level(peaks: Floats, exceedances: float, least_scale: float) -> float
     about its shape, so that is drawn towards a slightly heavy one, and is never lighter than exponential.
     """
     peaks = np.sort(peaks)
-    count = min(max(MAX_PEAKS, math.ceil(2 * exceedances)), len(peaks) - 1)
+    # The lower peaks are the body of the distribution, and say nothing about its tail.
+    count = min(max(min(len(peaks) // 3, MAX_PEAKS), MIN_PEAKS, math.ceil(2 * exceedances)), len(peaks) - 1)
     base = peaks[-count - 1]
     excess = peaks[len(peaks) - count :] - base
     mean = max(float(excess.sum()) / max(count, 1), least_scale)
@@ -51,4 +53,4 @@ def return_level(peaks: Floats, exceedances: float, least_scale: float) -> float
     shape = 2 - mean / max(mean - 2 * weighted, 1e-9 * mean)
     shape = (count * max(shape, -0.2) + PRIOR_WEIGHT * SHAPE_PRIOR) / (count + PRIOR_WEIGHT)
     shape = min(max(shape, 1e-3), MAX_SHAPE)
-    return float(base + mean * (1 - shape) / shape * max((max(count, 1) / exceedances) ** shape - 1, 0))
+    return float(base + mean * (1 - shape) * boxcox(max(max(count, 1) / exceedances, 1), shape))

@@ -1,0 +1,79 @@
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import safetensors.numpy
+from numpy.testing import assert_allclose, assert_array_equal
+
+import lkis_stream
+from lkis_stream import ModelFileError
+from lkis_stream.detection import model_file
+from tests.trained import plant
+
+FIXTURES = Path(__file__).parent / "fixtures"
+
+
+@pytest.fixture
+def saved(tmp_path):
+    plant()[0].save(tmp_path / "plant.lkis")
+    return tmp_path / "plant.lkis"
+
+
+def test_a_loaded_model_is_the_same_model(saved):
+    (model, values), loaded = plant(), lkis_stream.load(saved)
+    assert loaded.summary() == model.summary() and loaded.verdict() == model.verdict()
+    assert_array_equal(loaded.detect(values).score, model.detect(values).score)
+    assert_array_equal(loaded.detect(values).upper, model.detect(values).upper)
+
+
+@pytest.mark.parametrize("preset", ["default", "paper"])
+def test_format_version_1_still_opens_and_scores_alike(preset):
+    """The fixtures are released files: never write them again."""
+    model, known = lkis_stream.load(FIXTURES / f"v1-{preset}.lkis"), np.load(FIXTURES / "v1-scores.npz")
+    assert (model.channels, model.period, model.preset) == (("flow", "pressure"), 0.5, preset)
+    assert_allclose(model.detect(known["values"]).score, known[preset], rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda data: b"", "is empty"),
+        (lambda data: data[:100], "truncated"),
+        (lambda data: data[:-1], "truncated"),
+        (lambda data: data[:-9] + bytes([data[-9] ^ 1]) + data[-8:], "checksum"),
+        (lambda data: data.replace(b"value3", b"value9"), "checksum"),
+        (lambda data: data.replace(b'version\\": 1', b'version\\": 2'), "version 2, newer"),
+        (lambda data: pickle.dumps({"weights": [0.0] * 20}), "not an lkis-stream model"),
+        (lambda data: safetensors.numpy.save({"weights": np.zeros(3)}), "not an lkis-stream model"),
+    ],
+)
+def test_a_bad_file_is_named_with_its_cause(saved, spoil, message):
+    saved.write_bytes(spoil(saved.read_bytes()))
+    with pytest.raises(ModelFileError, match=f"plant.lkis.*{message}"):
+        lkis_stream.load(saved)
+
+
+def test_a_failed_save_leaves_the_old_file_and_no_litter(saved, monkeypatch):
+    def full_disk(_):
+        raise OSError(28, "No space left on device")
+
+    before = saved.read_bytes()
+    monkeypatch.setattr(model_file.os, "fsync", full_disk)
+    with pytest.raises(ModelFileError, match="No space"):
+        lkis_stream.load(FIXTURES / "v1-paper.lkis").save(saved)
+    assert saved.read_bytes() == before and list(saved.parent.iterdir()) == [saved]
+
+
+def test_scoring_needs_no_torch_and_training_says_that_it_does(saved):
+    code = f"""
+import sys; sys.modules["torch"] = None
+import lkis_stream
+print(len(lkis_stream.load({str(saved)!r}).detect([[0.0] * 8] * 99).score))
+try: lkis_stream.train([0.0] * 999)
+except lkis_stream.LkisError as error: print(error)
+"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert done.stdout.startswith("99\ntraining needs PyTorch")
