@@ -55,8 +55,9 @@ def _ours(
     for run in runs:
         result = model.detect(run, horizon=0)
         outputs.append({"score": result.score, "phi": result.phi, "alarm": result.alarm})
-        if ablate:
-            outputs[-1] |= {f"{WITHOUT}{name}": part.detect(run, horizon=0).score for name, part in _ablated(model)}
+        for name, part in _ablated(model) if ablate else ():
+            result = part.detect(run, horizon=0)
+            outputs[-1] |= {f"{WITHOUT}{name}": result.score, f"alarm {WITHOUT}{name}": result.alarm}
     return outputs
 
 

@@ -13,7 +13,9 @@ PERIOD = 2.0
 def plant():
     """A default model of eight coupled channels, and the normal rows that follow its history."""
     values = synthetic.coupled_channels(TRAINING_ROWS + 1_500, 0)
-    return lkis_stream.train(values[:TRAINING_ROWS], epochs=10, period=PERIOD), values[TRAINING_ROWS:]
+    # With the default budget, these 1,500 rows would have a fair chance of one false alarm.
+    model = lkis_stream.train(values[:TRAINING_ROWS], epochs=10, period=PERIOD, false_alarms="1/100000")
+    return model, values[TRAINING_ROWS:]
 
 
 @cache

@@ -86,8 +86,8 @@ def _records(cache: Cache, method: Method, series: Labelled, whole: bool) -> lis
     labels = series.labels[judged]
     records = []
     for title, scores in _variants(method, output, {name: rows[known] for name, rows in output.items()}).items():
-        own_threshold = title == method.title and "alarm" in output
-        alarm = (output["alarm"] if own_threshold else scores > np.fmax.reduce(scores[known]))[judged]
+        own_alarm = "alarm" + title.removeprefix(method.title)
+        alarm = output.get(own_alarm, scores > np.fmax.reduce(scores[known]))[judged]
         counts = [int(np.sum(rows)) for rows in (alarm & labels, alarm & ~labels, ~alarm & labels, ~alarm & ~labels)]
         ranking = _ranking(labels, scores[judged], series.window)
         records.append({"method": title, **method.options, **ranking, **dict(zip(COUNTS, counts, strict=True))})

@@ -18,7 +18,7 @@ _DROP = 0.7
 _PEAKS_AFTER = 3
 _LABELLED_ROWS = 20
 _SLIGHT_DROP = 0.92
-_RUN_UP_ROWS = 14  # two pulses
+RUN_UP_ROWS = 21  # three pulses
 
 
 def load_series() -> Floats:
@@ -55,5 +55,5 @@ def known_incidents(history: Floats) -> Bools:
     """The rows that the demo names to the trainer: every collapse, also the slight ones, with its run-up."""
     known = np.zeros(len(history), dtype=bool)
     for rows in find_collapses(history, _SLIGHT_DROP):
-        known[max(rows.start - _RUN_UP_ROWS, 0) : rows.stop] = True
+        known[max(rows.start - RUN_UP_ROWS, 0) : rows.stop] = True
     return known

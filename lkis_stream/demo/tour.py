@@ -111,6 +111,7 @@ def _show(console: Console, alarm: Any, tally: Tally) -> None:
     if alarm["status"] == "firing":
         console.print(f"   row {row:>5}  FIRING    score {alarm['score']:.2f}: {tally.count(row)}", style="red")
     else:
+        tally.resolve(row)
         console.print(f"   row {row:>5}  resolved  peak  {alarm['peak_score']:.2f}", style="dim")
 
 

@@ -11,15 +11,15 @@ from lkis_stream.koopman.arrays import Floats, Singles
 from lkis_stream.koopman.jit import inlined
 from lkis_stream.koopman.lanes import LANES, load, store
 
-WILD = 300.0  # in units of surprise, where the largest errors that recur in the history are 4
+WILD = 300.0  # times the usual error
 LONGEST_GLITCH = 4
 _FARTHEST_GUESS, _BLIND_DOUBT = 6.0, 1.5  # in scaled units
 _FADED_PER_WINDOW = 5.0  # in natural logs
 
 
 @inlined
-def push(gauge: Gauge, seen: int, window: Singles, memory: Singles, row: Floats, surprise: Floats) -> None:
-    """Add `row` (scaled, NaN where missing) to a buffer that has `seen` rows."""
+def push(gauge: Gauge, seen: int, window: Singles, memory: Singles, row: Floats, error: Floats) -> None:
+    """Add `row` (scaled, NaN where missing) to a buffer that has `seen` rows. `error` counts once it is warm."""
     channels, delay, steps = gauge.forward.channels, gauge.delay, len(gauge.forecast_error)
     newest, warm = (delay - 1) * channels, seen >= delay
     for index in range(0, newest, LANES):
@@ -39,7 +39,7 @@ def push(gauge: Gauge, seen: int, window: Singles, memory: Singles, row: Floats,
         memory[UNSURE, c] = memory[UNSURE, c] * fading if memory[UNSURE, c] > 1e-6 else 0
         memory[FOLLOWING, c] = max(memory[FOLLOWING, c] - 1, 0)
 
-        glitch = warm and gauge.guards_buffer and surprise[c] > WILD * growth
+        glitch = warm and gauge.guards_buffer and abs(error[c]) > WILD * growth
         if glitch and (filled >= LONGEST_GLITCH or memory[FOLLOWING, c] > 0):
             glitch = False  # it lasts, so it is the new state of things
             memory[FOLLOWING, c] = LONGEST_GLITCH

@@ -11,20 +11,18 @@ from numpy.typing import NDArray
 
 from lkis_stream.detection.buffer import push
 from lkis_stream.detection.deviations import BLOCK_ROWS, DEVIATION, PULL, SLACK, mahalanobis, nearest, squeeze
-from lkis_stream.detection.gauge import BLAME, EXPECTED, FILLED, LARGEST, LAST, NOISE, STILL, UNSURE, Buffers, Gauge
+from lkis_stream.detection.gauge import BLAME, EXPECTED, FILLED, LARGEST, LAST, STILL, UNSURE, Buffers, Gauge
 from lkis_stream.detection.normal import FAST_SIZE
 from lkis_stream.detection.outcomes import LEFT_OUT, Flag
 from lkis_stream.koopman.arrays import Floats, Ints, Singles
 from lkis_stream.koopman.compiled import forward
-from lkis_stream.koopman.dynamics import MAX_VOLATILITY
 from lkis_stream.koopman.jit import inlined, kernel
 from lkis_stream.koopman.tiles import aligned_zeros, multiply
 
 # A model file names signals by their index, so new ones go at the end.
-SIGNALS = ("error", "surprise", "level", "novelty", "fast modes", "stuck", "phi")
-ERROR, SURPRISE, LEVEL, NOVELTY, FAST, STUCK, PHI = range(len(SIGNALS))
+SIGNALS = ("error", "level", "novelty", "fast modes", "stuck", "phi")
+ERROR, LEVEL, NOVELTY, FAST, STUCK, PHI = range(len(SIGNALS))
 
-VOLATILITY_TRUST = 0.5  # a forecast of the error's size is itself uncertain, so only its root is used
 _BLAME_RATE = 0.1
 _FAR_OFF_LEVEL = 3.0**2
 _MOST_STUCK = 1.5
@@ -48,7 +46,6 @@ class _Scratch(NamedTuple):
     next_row: Singles
     layers: Singles
     row: Floats
-    surprise: Floats
     errors: Floats
     offsets: Floats
 
@@ -67,8 +64,8 @@ def measure(
         ahead=np.full((count, len(ahead) // gauge.forward.observables), np.nan, np.float32),
     )
     singles = aligned_zeros(5 * gauge.forward.room).reshape(5, -1)
-    rows, blocks = np.zeros((2, channels)), np.zeros((2, BLOCK_ROWS, channels))
-    scratch = _Scratch(singles[0], singles[1], singles[2], singles[3:].ravel(), rows[0], rows[1], blocks[0], blocks[1])
+    row, blocks = np.zeros(channels), np.zeros((2, BLOCK_ROWS, channels))
+    scratch = _Scratch(singles[0], singles[1], singles[2], singles[3:].ravel(), row, blocks[0], blocks[1])
     _measure(gauge, buffers, slots, values, gaps, flags, ahead, measured, scratch)
     return measured
 
@@ -95,7 +92,7 @@ def _measure(
             buffers.seen[slot] = 0
         for rows_to_bridge in range(gaps[sample], -1, -1):
             for c in range(model.channels):
-                scratch.row[c], scratch.surprise[c] = math.nan, 0
+                scratch.row[c] = math.nan
                 if not rows_to_bridge and math.isfinite(values[sample, c]):
                     scaled = (values[sample, c] - gauge.centre[c]) / gauge.scale[c]
                     scratch.row[c] = min(max(scaled, -LARGEST), LARGEST)
@@ -105,13 +102,11 @@ def _measure(
             if seen >= gauge.delay and not rows_to_bridge:
                 _compare(gauge, memory, scratch)
                 _weigh_row(gauge, memory, scratch, out, sample)
-            push(gauge, seen, window, memory, scratch.row, scratch.surprise)
+            push(gauge, seen, window, memory, scratch.row, scratch.errors[DEVIATION])
             buffers.seen[slot] = seen + 1
             if seen + 1 >= gauge.delay:
                 forward(model, window, scratch.g, scratch.head, scratch.next_row, scratch.layers)
                 for c in range(model.channels):
-                    volatility = min(max(scratch.head[model.lead_size + c], -MAX_VOLATILITY), MAX_VOLATILITY)
-                    memory[NOISE, c] = gauge.noise[c] * math.exp(VOLATILITY_TRUST * volatility)
                     memory[EXPECTED, c] = scratch.next_row[c]
         if buffers.seen[slot] > gauge.delay:
             _weigh_window(gauge, window, memory, scratch, out, sample)
@@ -141,9 +136,6 @@ def _compare(gauge: Gauge, memory: Singles, scratch: _Scratch) -> None:
         errors[DEVIATION, c] = math.copysign(squeeze(error / size, extreme, target), value - expected)
         errors[SLACK, c] = squeeze(slack / size, extreme, target) if slack else 0
         offsets[DEVIATION, c], offsets[SLACK, c] = value - gauge.level[c], slack
-        noise = math.sqrt(float(memory[NOISE, c]) ** 2 + added_variance[c])
-        extreme, target = gauge.surprise_squeeze[c, 0], gauge.surprise_squeeze[c, 1]
-        scratch.surprise[c] = squeeze(max(error - slack, 0) / noise, extreme, target)
 
 
 @inlined
@@ -151,14 +143,13 @@ def _weigh_row(gauge: Gauge, memory: Singles, scratch: _Scratch, out: Measured, 
     """The signals that come from the new row, and each channel's part in them."""
     error = mahalanobis(gauge.error_precision, scratch.errors)
     level = mahalanobis(gauge.level_precision, scratch.offsets)
-    known, surprise, stuck = 0, 0.0, 0.0
+    known, stuck = 0, 0.0
     for c in range(gauge.forward.channels):
         value, usual = scratch.row[c], float(memory[EXPECTED, c])
         out.expected[sample, c] = usual * gauge.scale[c] + gauge.centre[c]
         out.blame[sample, c] = 0
         if not math.isnan(value):
             known += 1
-            surprise += scratch.surprise[c] ** 2
             # How much of each distance would go if this channel alone were put right.
             part = scratch.errors[PULL, c] ** 2 / gauge.error_precision[c, c]
             off_level = scratch.offsets[PULL, c] / gauge.level_precision[c, c]
@@ -174,7 +165,6 @@ def _weigh_row(gauge: Gauge, memory: Singles, scratch: _Scratch, out: Measured, 
         out.usual[sample, c] = usual * gauge.scale[c] + gauge.centre[c]
     if known:
         out.signals[sample, ERROR] = math.sqrt(error / known)
-        out.signals[sample, SURPRISE] = math.sqrt(surprise / known)
         out.signals[sample, LEVEL] = math.sqrt(level / known)
         out.signals[sample, STUCK] = stuck
 
@@ -185,7 +175,7 @@ def _weigh_window(
 ) -> None:
     """φ, and the signals that come from the whole window."""
     channels, head = gauge.forward.channels, scratch.head
-    at = gauge.forward.lead_size + channels
+    at = gauge.forward.lead_size
     real, imaginary, sure = float(head[at]), float(head[at + 1]), True
     for c in range(channels):
         kept_out = scratch.row[c] - window[(gauge.delay - 1) * channels + c]

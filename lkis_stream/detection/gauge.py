@@ -15,18 +15,17 @@ LARGEST = 1e6  # scaled values are clamped here, so that single precision never 
 
 # Rows of a stream's per-channel memory. They are stored with its state, so their order is fixed.
 EXPECTED = 0  # the forecast for the next row
-NOISE = 1  # how large its error should be
-LAST = 2  # the last real value
-STILL = 3  # rows for which that has not changed
-FILLED = 4  # rows in a row that were filled in
-UNSURE = 5  # how wrong those may be, fading as they age
-FOLLOWING = 6  # rows for which wild values are let into the buffer
-BLAME = 7  # recent part in the evidence
-MEMORY_ROWS = 8
+LAST = 1  # the last real value
+STILL = 2  # rows for which that has not changed
+FILLED = 3  # rows in a row that were filled in
+UNSURE = 4  # how wrong those may be, fading as they age
+FOLLOWING = 5  # rows for which wild values are let into the buffer
+BLAME = 6  # recent part in the evidence
+MEMORY_ROWS = 7
 
 
 class Gauge(NamedTuple):
-    """The head of `forward` gives [next row, volatility (r), φ (2), fast modes, state]."""
+    """The head of `forward` gives [next row, φ (2), fast modes, state]."""
 
     forward: Forward
     delay: int
@@ -35,8 +34,6 @@ class Gauge(NamedTuple):
     forecast_error: Floats
     error_squeeze: Floats
     error_precision: Floats
-    noise: Floats
-    surprise_squeeze: Floats
     level: Floats
     level_precision: Floats
     states: Singles  # tiled
@@ -56,7 +53,6 @@ class Buffers(NamedTuple):
 def build_gauge(dynamics: Dynamics, normal: Normal, centre: Floats, scale: Floats) -> Gauge:
     channels, left = len(centre), dynamics.spectrum.left[:, 0]
     phi = np.column_stack([left.real, -left.imag])
-    volatility = dynamics.volatility if dynamics.volatility.size else np.zeros((len(phi), channels))
     states = np.resize(normal.states, (padded(len(normal.states)), STATE_SIZE))
     pooled = len(dynamics.bins) * channels
     shared: dict[str, Any] = {
@@ -64,7 +60,7 @@ def build_gauge(dynamics: Dynamics, normal: Normal, centre: Floats, scale: Float
     }
     shared["states"] = aligned(tile(states.T))
     return Gauge(
-        forward=compile_forward(dynamics, channels, np.hstack([volatility, phi, normal.fast_modes, normal.embedding])),
+        forward=compile_forward(dynamics, channels, np.hstack([phi, normal.fast_modes, normal.embedding])),
         delay=dynamics.delay,
         centre=np.array(centre),
         scale=np.array(scale),

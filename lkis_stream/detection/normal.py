@@ -11,10 +11,8 @@ FAST_SIZE = 8
 @dataclass(frozen=True)
 class Normal:
     forecast_error: Floats  # (steps, r) usual size of the error at each step ahead
-    error_squeeze: Floats  # (r, 2) see `deviations.squeeze`
+    error_squeeze: Floats  # (r, 2) each channel's recurring extreme and its target; see `deviations.squeeze`
     error_precision: Floats  # (r, r) inverse covariance of the squeezed one-step errors
-    noise: Floats  # (r,) usual size of the one-step error, once volatility is taken out
-    surprise_squeeze: Floats  # (r, 2)
     level: Floats  # (r,) mean row
     level_precision: Floats  # (r, r) inverse covariance of the rows
     fast_modes: Floats  # (n, FAST_SIZE) observables to the whitened fastest-decaying eigenfunctions

@@ -9,8 +9,6 @@ from lkis_stream.koopman.dmd import Spectrum
 from lkis_stream.koopman.network import Network
 from lkis_stream.koopman.windows import pool
 
-MAX_VOLATILITY = 4.0  # either way, in natural logs
-
 
 def with_linear_path(pooled: Floats, network: Network) -> Floats:
     """The observables [pooled window, learned observables, 1]."""
@@ -31,8 +29,6 @@ class Dynamics:
     leads: Floats  # (steps, n, m); g(t)·leads[h-1] is what `reconstruct` turns into row t + h
     reconstruct: Network  # h: m to r; has no layers where the leads give the row itself
     bins: Ints = field(default_factory=lambda: np.empty((0, 2), np.int64))
-    # (n, r), or empty; g(t)·volatility is the log of how much harder than usual row t + 1 is to predict.
-    volatility: Floats = field(default_factory=lambda: np.empty((0, 0)))
 
     def observe(self, windows: Floats) -> Floats:
         """g: windows (T, delay·r) to observables (T, n)."""

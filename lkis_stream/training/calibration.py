@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import binary_dilation, maximum_filter1d
 
-from lkis_stream.detection.evidence import ERROR, FAST, LEVEL, NOVELTY, PHI, STUCK, SURPRISE
+from lkis_stream.detection.evidence import ERROR, FAST, LEVEL, NOVELTY, PHI, STUCK
 from lkis_stream.detection.scoring import Scoring
 from lkis_stream.koopman.arrays import Bools, Floats, Ints
 from lkis_stream.training.screening import is_routine
@@ -22,23 +22,22 @@ class Smoother(NamedTuple):
 SMOOTHERS = (
     Smoother(ERROR, 4, 0.5),
     Smoother(ERROR, 16, 1.0),
-    Smoother(ERROR, 64, 0.4),
-    Smoother(SURPRISE, 64, 0.5),
+    Smoother(ERROR, 64, 0.55),
     Smoother(NOVELTY, 1, 0.5),
     Smoother(FAST, 4, 0.15),
-    Smoother(LEVEL, 1, 0.55),
+    Smoother(LEVEL, 1, 0.7),
     Smoother(LEVEL, 128, 0.2),
     Smoother(STUCK, 1, 0.0),
 )
 # A history without noise must not make rounding errors look like news.
-LEAST_USUAL = {ERROR: 0.3, SURPRISE: 0.3, LEVEL: 0.3, FAST: 0.3, NOVELTY: 0.01, STUCK: 1.0, PHI: 1e-9}
+LEAST_USUAL = {ERROR: 0.3, LEVEL: 0.3, FAST: 0.3, NOVELTY: 0.01, STUCK: 1.0, PHI: 1e-9}
 JOINT_SHARE = 0.4  # of the budget; the rest covers the error of the tail fit
-SHORT_HISTORY_ROWS = 60  # a threshold from n rows is raised by this over n, since the fit then knows little
+SHORT_HISTORY_ROWS = 30  # a threshold from n rows is raised by this over n, since the fit then knows little
 ALONE_SHARE = 0.04
 ALONE_MARGIN, FEW_SWINGS_MARGIN = 1.1, 15.0
 APART = 50  # rows between peaks that count as two incidents
 MIN_BLOCKS = 16
-MAX_SUSPECT_SHARE = 0.3
+FEW_SUSPECTS, MAX_SUSPECT_SHARE, MAX_RECURRING_SHARE = 10, 0.3, 0.12
 
 
 def _peaks(score: Floats, apart: int) -> Ints:
@@ -97,7 +96,9 @@ def suspect_rows(signals: Floats, switching: Bools, channels: int) -> Bools:
         suspect[peaks] = True
         suspect = binary_dilation(suspect, iterations=0, mask=suspect | (score > np.quantile(heights, 0.65)))
         suspect = binary_dilation(suspect, iterations=4)
-    return suspect if suspect.mean() <= MAX_SUSPECT_SHARE else np.zeros_like(suspect)
+    # What takes up much of the history, or keeps recurring and takes up a fair part, is how the system behaves.
+    most = MAX_SUSPECT_SHARE if len(peaks) <= FEW_SUSPECTS else MAX_RECURRING_SHARE
+    return suspect if suspect.mean() <= most else np.zeros_like(suspect)
 
 
 def fused(signals: Floats, channels: int, budget: float) -> Scoring:
@@ -109,6 +110,7 @@ def fused(signals: Floats, channels: int, budget: float) -> Scoring:
     # A slow average over a short history has shown few of its swings.
     margin = ALONE_MARGIN + FEW_SWINGS_MARGIN * scoring.span / len(signals)
     alone = 1 / (margin * np.maximum(limits, 2.0) * spread)
+    alone[scoring.signal == FAST] = 0  # they mix in the level, with no allowance for wandering
     # The limit on holding one value is a rule, not a quantile: it scores 0 halfway there and 1 on reaching it.
     stuck = scoring.signal == STUCK
     return replace(scoring, centre=np.where(stuck, 0.5, scoring.centre), joint=joint, alone=np.where(stuck, 2.0, alone))

@@ -3,10 +3,9 @@
 import numpy as np
 
 from lkis_stream.detection.deviations import squeeze
-from lkis_stream.detection.evidence import VOLATILITY_TRUST
 from lkis_stream.detection.normal import FAST_SIZE, STATE_SIZE, Normal
 from lkis_stream.koopman.arrays import Floats, Ints
-from lkis_stream.koopman.dynamics import MAX_VOLATILITY, Dynamics
+from lkis_stream.koopman.dynamics import Dynamics
 from lkis_stream.koopman.jit import kernel
 from lkis_stream.training.lags import LONGEST
 from lkis_stream.training.screening import resolution
@@ -15,7 +14,7 @@ from lkis_stream.training.split import Fold, Split, thin
 MAX_WINDOWS = 8_000
 STEPS = 32
 SMALLEST_NOISE = 1e-3
-RARE = 4.0  # the size that a channel's largest recurring errors are squeezed to
+RARE = 4.0  # a channel's largest recurring errors are never squeezed below this
 DRIFT_ALLOWANCE = 8.0
 MOST_STATES, FEWEST_STATES = 4_096, 256  # with many channels no memory covers the space, and samples cost more
 MIN_RUNS, MIN_STILL = 20, 12
@@ -134,14 +133,9 @@ def describe(split: Split, fold: Fold, slack: Floats, still: Floats) -> Normal:
     floor = np.maximum([0.1 * resolution(channel) for channel in rows.T], SMALLEST_NOISE)
     forecast_error = np.maximum(forecast_error, floor)
 
-    volatility = (
-        np.clip(observables @ dynamics.volatility, -MAX_VOLATILITY, MAX_VOLATILITY) if len(dynamics.bins) else 0
-    )
-    calmed = np.abs(errors) / np.exp(VOLATILITY_TRUST * volatility)
-    noise = np.maximum(np.quantile(calmed, 0.9, axis=0) / 1.645, floor)
-
     # Errors are squeezed only as far as it takes to put the channels on a par.
-    errors = errors / forecast_error[0]
+    noise = forecast_error[0]
+    errors = errors / noise
     extreme = _extreme(np.abs(errors))
     error_squeeze = np.column_stack(
         [extreme, np.full_like(extreme, max(np.quantile(extreme, 0.5, method="lower"), RARE))]
@@ -156,14 +150,12 @@ def describe(split: Split, fold: Fold, slack: Floats, still: Floats) -> Normal:
         forecast_error=forecast_error,
         error_squeeze=error_squeeze,
         error_precision=_precision(errors.T @ errors / len(errors), 0.5),
-        noise=noise,
-        surprise_squeeze=np.column_stack([_extreme(calmed / noise), np.full_like(noise, RARE)]),
         level=rows.mean(axis=0),
         level_precision=_precision(covariance + drift, SMALLEST_NOISE**2),
         fast_modes=_fast_modes(dynamics, observables) * strict.all(),
         embedding=embedding,
         states=_remember(observables @ embedding, max(MOST_STATES // len(noise) ** 2, FEWEST_STATES)),
         longest_still=still,
-        sensitivity=_sensitivity(dynamics, windows[:: len(windows) // 100 + 1], forecast_error[0]),
+        sensitivity=_sensitivity(dynamics, windows[:: len(windows) // 100 + 1], noise),
         slack=slack,
     )

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from lkis_stream.koopman.arrays import Floats, Ints
 from lkis_stream.koopman.dmd import dmd
-from lkis_stream.koopman.dynamics import MAX_VOLATILITY, Dynamics, with_linear_path
+from lkis_stream.koopman.dynamics import Dynamics, with_linear_path
 from lkis_stream.koopman.network import Layer, Network
 from lkis_stream.training.descent import descend
 from lkis_stream.training.losses import rss
@@ -20,15 +20,16 @@ from lkis_stream.training.ridge import own_past, predict, ridge
 EMBEDDING = 32
 HIDDEN = 64
 OBSERVABLES = 31
-ALPHA = 30.0
+ALPHA = 100.0
 BATCH_SIZE = 256
 LEARNING_RATE = 1e-2
-EPOCHS = 60
-MIN_STEPS, MAX_STEPS = 240, 2000
+EPOCHS = 100
+MIN_STEPS, MAX_STEPS = 240, 2500
 MAX_HELD_OUT = 2_000
 TRAINED_LEADS = np.array([1, 2, 4, 8, 16, 32])
 SMALLEST_ERROR = 1e-3
 TAIL = 4.0  # degrees of freedom of Student's t: a few wild rows cannot steer the fit
+MAX_LOG_SPREAD = 4.0
 CAUTION = 0.03  # other channels and learned observables enter a forecast only where they clearly help
 
 
@@ -101,7 +102,7 @@ def learn(
 
     def forecast_loss(learned: Tensor, rows: Ints) -> Tensor:
         mean, log_spread = head(learned).chunk(2, dim=1)
-        log_spread = log_spread.clamp(-MAX_VOLATILITY, MAX_VOLATILITY)
+        log_spread = log_spread.clamp(-MAX_LOG_SPREAD, MAX_LOG_SPREAD)
         error = (targets[rows] - mean) * torch.exp(-log_spread)
         loss: Tensor = ((log_spread + (TAIL + 1) / 2 * torch.log1p(error.square() / TAIL)) * lead_weights).mean()
         return loss
@@ -141,15 +142,15 @@ def assemble(learned: Learned, examples: Examples) -> Dynamics:
     observables = with_linear_path(examples.now, learned.network)
     count, steps, channels = examples.future.shape
     linear = examples.now.shape[1]
-    volatility = np.vstack([np.zeros((linear, channels)), learned.spread])
-    volatility[-1] -= np.median(observables @ volatility, axis=0)
+    log_spread = observables[:, linear:] @ learned.spread
+    log_spread -= np.median(log_spread, axis=0)
 
     own = own_past(examples.now, examples.future)
     errors = (examples.future - predict(examples.now, own)).reshape(count, -1)
     inputs = observables[:, :-1]
     solution = ridge(inputs, errors, caution=CAUTION)
     # The next row is fitted again with calm rows counting for more: that is where small faults show.
-    weights = np.exp(-np.clip(observables @ volatility, -MAX_VOLATILITY, MAX_VOLATILITY).mean(axis=1))
+    weights = np.exp(-np.clip(log_spread, -MAX_LOG_SPREAD, MAX_LOG_SPREAD).mean(axis=1))
     solution[:, :channels] = ridge(inputs, errors[:, :channels], weights, caution=CAUTION)
     leads = solution.reshape(-1, steps, channels)
     leads[:linear] += own[:-1]
@@ -161,5 +162,4 @@ def assemble(learned: Learned, examples: Examples) -> Dynamics:
         leads=np.ascontiguousarray(leads.transpose(1, 0, 2)),
         reconstruct=Network(()),
         bins=examples.bins,
-        volatility=volatility,
     )

@@ -21,15 +21,18 @@ def test_only_the_first_of_a_run_of_falling_peaks_starts_a_collapse():
 
 
 def test_a_collapse_counts_once_and_only_within_its_rows():
-    tally = Tally([range(20, 40), range(50, 70)])
-    for row in (8, 22, 35, 70):
+    tally = Tally([range(30, 50), range(80, 100)])
+    for row in (8, 32, 45, 100):
         tally.count(row)
     assert (
-        str(tally) == "Alarmed on 1 of 2 collapses within their labelled rows, with 3 other incidents. Missed: row 50."
+        str(tally) == "Alarmed on 1 of 2 collapses within their labelled rows, with 3 other incidents. Missed: row 80."
     )
 
 
-def test_an_early_alarm_counts_only_if_it_must_still_be_firing_and_is_reported_as_early():
+def test_an_early_alarm_counts_only_if_it_is_still_firing_and_is_reported_as_early():
     tally = Tally([range(20, 40)])
     assert tally.count(9) == "collapse 1 of 1, 11 rows before its label begins"
-    assert str(tally).endswith("with 0 other incidents. 1 of the alarms opened early and were still firing there.")
+    tally.resolve(21)
+    assert str(tally).endswith("0 other incidents. 1 of the alarms opened in the run-up and were still firing there.")
+    tally.resolve(20)
+    assert str(tally).startswith("Alarmed on 0 of 1 collapses within their labelled rows, with 1 other incident.")

@@ -1,0 +1,26 @@
+import re
+from pathlib import Path
+
+import pytest
+
+from lkis_stream.training.options import TrainOptions
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PYTHON_PAGE = (ROOT / "docs/python.md").read_text()
+
+
+def test_the_python_examples_run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    exec("\n".join(re.findall(r"```python\n(.*?)```", PYTHON_PAGE, re.DOTALL)), {})
+    assert "500 firing Blame(name='value'" in capsys.readouterr().out
+
+
+def test_every_training_option_is_documented():
+    assert set(TrainOptions.model_fields) <= set(re.findall(r"^\| `(\w+)` \|", PYTHON_PAGE, re.MULTILINE))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
