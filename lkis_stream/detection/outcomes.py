@@ -7,9 +7,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from lkis_stream.koopman.arrays import Bools, Floats, Ints
-
-__all__ = ["LEFT_OUT", "Blame", "Bools", "Flag", "Floats", "Ints", "Scored", "Transition"]
+from lkis_stream.koopman.arrays import Bools, Floats
 
 
 class Flag(IntFlag):

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from lkis_stream.detection.evidence import ERROR, SIGNALS
+from lkis_stream.detection.evidence import ERROR
 from lkis_stream.detection.outcomes import Flag
 from lkis_stream.koopman.arrays import Floats, Ints
 from lkis_stream.koopman.jit import kernel
@@ -47,9 +47,6 @@ class Scoring:
         score = np.empty(len(averages))
         _fuse(self.centre, self.joint, self.alone, averages, score)
         return score
-
-    def names(self) -> list[str]:
-        return [f"{SIGNALS[signal]} over {span:g}" for signal, span in zip(self.signal, self.span, strict=True)]
 
 
 @kernel
