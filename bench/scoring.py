@@ -10,7 +10,7 @@ import numpy as np
 import lkis_stream
 from bench.baselines import DETECTORS
 from bench.runner import PRODUCT, Cache
-from lkis_stream.detection.evidence import SIGNALS
+from lkis_stream.detection.engine.measure import SIGNALS
 from lkis_stream.detection.model import Model
 
 OURS = "lkis"

@@ -22,7 +22,7 @@ def model(channels=("temp",), id="0123456789ab"):
     )
 
 
-def scored(score, channels=1, flags=0, error=1.0, transitions=()):
+def scored(score, channels=1, flags=0, error=1.0, transitions=(), drift=False):
     """A batch that is in alarm wherever its score reaches 1. Every channel is expected to be 20."""
     score = np.asarray(score, float)
     count = len(score)
@@ -35,6 +35,7 @@ def scored(score, channels=1, flags=0, error=1.0, transitions=()):
         error=np.where(np.isnan(score), np.nan, error),
         forecast=np.empty((count, 0, channels)),
         transitions=list(transitions),
+        drift=np.full(count, drift),
     )
 
 

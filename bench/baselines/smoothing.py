@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.signal import lfilter
 
-from lkis_stream.detection.evidence import ERROR, SIGNALS
-from lkis_stream.detection.scoring import Scoring
-from lkis_stream.training.calibration import SMOOTHERS
+from lkis_stream.detection.engine.fusion import Scoring
+from lkis_stream.detection.engine.measure import ERROR, SIGNALS
+from lkis_stream.training.calibration.thresholds import SMOOTHERS
 
 SPANS = (1, 8, 64)
 

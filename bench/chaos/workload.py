@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 import lkis_stream
+from lkis_stream.arrays import Floats
 from lkis_stream.detection.model import Model
-from lkis_stream.koopman.arrays import Floats
 
 START = 1_700_000_000.0  # of every stream; samples are a second apart
 

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
+from lkis_stream.arrays import Bools, Floats
 from lkis_stream.errors import LkisError
-from lkis_stream.koopman.arrays import Bools, Floats
 
 TRAINING_ROWS = 5000
 

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from contextlib import closing
 from typing import Any
 
+from lkis_stream.arrays import Floats
 from lkis_stream.demo.processes import Child
-from lkis_stream.koopman.arrays import Floats
 from lkis_stream.service.config import TopicSettings
 from lkis_stream.service.kafka.interface import Client, Reader
 

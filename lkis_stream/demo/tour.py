@@ -13,12 +13,12 @@ from rich.console import Console
 from rich.progress import Progress
 
 import lkis_stream
+from lkis_stream.arrays import Bools, Floats
 from lkis_stream.demo import laser, processes
 from lkis_stream.demo.streaming import CHANNEL, STREAM, alarms_from
 from lkis_stream.demo.tally import Tally
 from lkis_stream.detection.model import Model
 from lkis_stream.errors import LkisError
-from lkis_stream.koopman.arrays import Bools, Floats
 from lkis_stream.report import Report
 from lkis_stream.service.config import TopicSettings, load_client_config
 from lkis_stream.service.kafka import connect

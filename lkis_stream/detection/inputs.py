@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from lkis_stream.arrays import Floats
 from lkis_stream.errors import DataError
-from lkis_stream.koopman.arrays import Floats
 from lkis_stream.names import LABELS, OTHER_LABELS, default_names, listing, loose
 
 _TIME_NAMES = frozenset({"time", "timestamp", "datetime", "date"})

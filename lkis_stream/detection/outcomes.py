@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from lkis_stream.koopman.arrays import Bools, Floats
+from lkis_stream.arrays import Bools, Floats
 
 
 class Flag(IntFlag):
@@ -63,6 +63,7 @@ class Scored:
     error: Floats  # (n,) size of the one-step error; about 1 on data like the history
     forecast: Floats  # (n, horizon, r); [t, h-1] predicts the sample h steps after t
     transitions: list[Transition]  # in row order
+    drift: Bools  # (n,) the model no longer fits the stream
 
     @property
     def accepted(self) -> Bools:

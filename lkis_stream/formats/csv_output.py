@@ -13,8 +13,8 @@ from typing import IO
 import numpy as np
 import polars as pl
 
+from lkis_stream.arrays import Floats
 from lkis_stream.errors import LkisError
-from lkis_stream.koopman.arrays import Floats
 
 # With the apostrophes that may already stand before it, so that escaping can be undone exactly.
 _FORMULA = re.compile(r"'*(?:\s*[=+\-@＝＋－＠]|[\t\r\n])")

@@ -9,9 +9,9 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
+from lkis_stream.arrays import Bools, Floats, Ints
 from lkis_stream.detection.outcomes import LEFT_OUT, Flag
 from lkis_stream.formats.forecast_json import forecast_objects
-from lkis_stream.koopman.arrays import Bools, Floats, Ints
 
 VERSION = 1
 MAX_DETAIL_CHARACTERS = 500

@@ -11,8 +11,8 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from lkis_stream.koopman.arrays import Floats, Ints
-from lkis_stream.koopman.jit import kernel
+from lkis_stream.arrays import Floats, Ints
+from lkis_stream.kernels.jit import kernel
 
 Text = NDArray[np.uint8]
 

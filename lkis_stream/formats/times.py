@@ -9,8 +9,8 @@ from typing import Literal
 
 import numpy as np
 
+from lkis_stream.arrays import Floats
 from lkis_stream.formats.numbers import parse_number
-from lkis_stream.koopman.arrays import Floats
 from lkis_stream.names import words
 
 DateOrder = Literal["dmy", "mdy", "ymd"]

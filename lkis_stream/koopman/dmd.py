@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lkis_stream.koopman.arrays import Complexes, Floats, Ints
+from lkis_stream.arrays import Complexes, Floats, Ints
 
 # Directions this far below the largest singular value are rounding noise of single-precision training.
 RANK_TOLERANCE = 1e-6

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from lkis_stream.koopman.arrays import Floats, Ints
+from lkis_stream.arrays import Floats, Ints
 from lkis_stream.koopman.dmd import Spectrum
 from lkis_stream.koopman.network import Network
 from lkis_stream.koopman.windows import pool

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lkis_stream.koopman.arrays import Floats
+from lkis_stream.arrays import Floats
 
 
 @dataclass(frozen=True)

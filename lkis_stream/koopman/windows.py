@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from lkis_stream.koopman.arrays import Floats, Ints
+from lkis_stream.arrays import Floats, Ints
 
 
 def delay_windows(rows: Floats, delay: int) -> Floats:

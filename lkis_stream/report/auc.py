@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lkis_stream.koopman.arrays import Bools, Floats
+from lkis_stream.arrays import Bools, Floats
 
 # Non-negative floats sort like their bits. Without the last 12 of a float32's, values within 0.05% tie.
 _DROPPED_BITS = 12

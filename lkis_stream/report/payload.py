@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from lkis_stream.koopman.arrays import Floats
+from lkis_stream.arrays import Floats
 from lkis_stream.report.stream import StreamSummary
 from lkis_stream.report.wording import is_date
 

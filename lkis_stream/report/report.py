@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from lkis_stream.arrays import Bools, Floats, Ints
 from lkis_stream.detection.outcomes import Scored
 from lkis_stream.errors import LkisError
-from lkis_stream.koopman.arrays import Bools, Floats, Ints
 from lkis_stream.report.auc import RunningAuc
 from lkis_stream.report.page import render_page
 from lkis_stream.report.stream import LEADING_COLUMNS, StreamSummary

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lkis_stream.arrays import Bools, Floats, Ints
 from lkis_stream.detection.outcomes import LEFT_OUT, Blame, Scored, Transition
-from lkis_stream.koopman.arrays import Bools, Floats, Ints
 from lkis_stream.report.trace import Trace
 
 # A trace's columns: these, then each channel's observed value, then each channel's expected value.

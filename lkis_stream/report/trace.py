@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from lkis_stream.koopman.arrays import Floats, Ints
+from lkis_stream.arrays import Floats, Ints
 
 
 class Bins(NamedTuple):

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from lkis_stream.arrays import Ints
 from lkis_stream.detection.outcomes import Flag, Scored
-from lkis_stream.koopman.arrays import Ints
 from lkis_stream.service.logs import Notes
 from lkis_stream.service.models import Served
 from lkis_stream.service.streams import Streams

@@ -8,7 +8,7 @@ import logging
 
 import numpy as np
 
-from lkis_stream.koopman.arrays import Floats, Ints
+from lkis_stream.arrays import Floats, Ints
 from lkis_stream.service.kafka.interface import Reader
 from lkis_stream.service.lifecycle import Lifecycle
 from lkis_stream.service.logs import Notes

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lkis_stream.arrays import Floats, Ints
 from lkis_stream.formats.records import REASONS, Decoder
 from lkis_stream.formats.records.decoder import Decoded
-from lkis_stream.koopman.arrays import Floats, Ints
 from lkis_stream.service.advice import Advice
 from lkis_stream.service.config import ServeConfig
 from lkis_stream.service.kafka.interface import Batch

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from lkis_stream.arrays import Ints
 from lkis_stream.detection.outcomes import Transition
 from lkis_stream.formats.events import AlarmEvent, ChannelBlame, Resolution, Source, Status, incident_id
-from lkis_stream.koopman.arrays import Ints
 from lkis_stream.service.models import Served
 from lkis_stream.service.outbox import Outbox
 from lkis_stream.service.state import NO_INCIDENT, Progress, Silence, encode_stream

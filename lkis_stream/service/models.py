@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from lkis_stream.detection.engine import Engine
+from lkis_stream.detection.engine.engine import Engine
 from lkis_stream.detection.model import Model, load
 from lkis_stream.errors import LkisError, ModelFileError
 from lkis_stream.formats.forecast_json import forecast_objects

@@ -9,8 +9,8 @@ from itertools import compress
 
 import numpy as np
 
+from lkis_stream.arrays import Floats
 from lkis_stream.formats.records import Decoder
-from lkis_stream.koopman.arrays import Floats
 from lkis_stream.service.kafka.errors import BrokerUnavailable
 from lkis_stream.service.kafka.interface import Batch, Reader
 

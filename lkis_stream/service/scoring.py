@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from lkis_stream.arrays import Bools, Floats, Ints
 from lkis_stream.detection.outcomes import Scored
 from lkis_stream.formats.events import encode_scores
-from lkis_stream.koopman.arrays import Bools, Floats, Ints
 from lkis_stream.service.advice import Advice
 from lkis_stream.service.intake import Intake, Samples, select
 from lkis_stream.service.kafka.interface import Batch

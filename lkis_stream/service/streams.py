@@ -4,7 +4,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from lkis_stream.koopman.arrays import Ints
+from lkis_stream.arrays import Ints
 from lkis_stream.service.models import ModelLibrary, Served
 from lkis_stream.service.state import NO_INCIDENT, Progress, Silence, encode_stream
 

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from lkis_stream.detection.assessment import Assessment
-from lkis_stream.detection.evidence import ERROR
+from lkis_stream.arrays import Floats
+from lkis_stream.detection.engine.measure import ERROR
 from lkis_stream.detection.model import Model
+from lkis_stream.detection.model.assessment import Assessment
 from lkis_stream.errors import ConfigError, DataError, LkisError
-from lkis_stream.koopman.arrays import Floats
 from lkis_stream.koopman.windows import window_ends
 from lkis_stream.names import listing, loose, suggestion
 
@@ -21,10 +21,12 @@ try:
 except ImportError:
     raise LkisError("training needs PyTorch: install lkis-stream with its `train` extra") from None
 
-from lkis_stream.training import calibration, default, normality, paper, rehearsal, screening
-from lkis_stream.training.history import History, prepare, runs
+from lkis_stream.training.calibration import held_out, profile, thresholds
+from lkis_stream.training.data import screening
+from lkis_stream.training.data.episodes import Episodes, prepare, runs
+from lkis_stream.training.data.split import Fold, Split
+from lkis_stream.training.fitting import default, paper
 from lkis_stream.training.options import TrainOptions, parse_options
-from lkis_stream.training.split import Fold, Split
 
 MIN_ROWS = 200
 MIN_PAPER_PAIRS = 40
@@ -95,7 +97,7 @@ def _slack(channels: tuple[str, ...], options: TrainOptions) -> Floats:
     return slack
 
 
-def _require_enough(history: History, options: TrainOptions) -> None:
+def _require_enough(history: Episodes, options: TrainOptions) -> None:
     rows = len(history.values)
     if options.preset == "default" and rows < MIN_ROWS:
         raise DataError(
@@ -120,7 +122,7 @@ def _scaling(rows: Floats, options: TrainOptions) -> tuple[Floats, Floats]:
 
 
 def _fit(
-    history: History, split: Split, options: TrainOptions, progress: Callable[[float], None]
+    history: Episodes, split: Split, options: TrainOptions, progress: Callable[[float], None]
 ) -> tuple[Fold, list[Fold]]:
     if options.preset == "default":
         return default.fit(split, np.asarray(np.isnan(history.values).any(axis=1)), options, progress)
@@ -130,7 +132,7 @@ def _fit(
 
 
 def _calibrate(
-    history: History,
+    history: Episodes,
     split: Split,
     centre: Floats,
     scale: Floats,
@@ -142,26 +144,26 @@ def _calibrate(
     suspects: int,
 ) -> Model:
     values = (history.values - centre) / scale
-    still = normality.longest_still(values)
+    still = profile.longest_still(values)
 
-    def rehearse() -> tuple[np.ndarray, Floats]:
+    def measure_held_out() -> tuple[np.ndarray, Floats]:
         # Without slack, so that slack only ever takes alarms away.
-        normals = [normality.describe(split, fold, slack, still) for fold in folds]
-        return rehearsal.held_out_signals(values, folds, [replace(normal, slack=0 * slack) for normal in normals])
+        normals = [profile.describe(split, fold, slack, still) for fold in folds]
+        return held_out.held_out_signals(values, folds, [replace(normal, slack=0 * slack) for normal in normals])
 
-    rows, signals = rehearse()
+    rows, signals = measure_held_out()
     if not len(rows):
         raise DataError("the held-out part of the history has no values to set the threshold from")
     screened = options.preset == "default" and options.screen
-    if screened and (odd := calibration.suspect_rows(signals, screening.switches(split.rows)[rows], len(scale))).any():
+    if screened and (odd := thresholds.suspect_rows(signals, screening.switches(split.rows)[rows], len(scale))).any():
         suspects += len(runs(odd)[0])
         final, *folds = (fold.without(rows[odd]) for fold in (final, *folds))
-        rows, signals = rehearse()
+        rows, signals = measure_held_out()
     signal = options.signal or ("phi" if options.preset == "paper" else "fused")
     scoring = (
-        calibration.phi_alone(signals, budget) if signal == "phi" else calibration.fused(signals, len(scale), budget)
+        thresholds.phi_alone(signals, budget) if signal == "phi" else thresholds.fused(signals, len(scale), budget)
     )
-    forecasts = rehearsal.held_out_forecasts(split, folds)
+    forecasts = held_out.held_out_forecasts(split, folds)
     constant = (np.ptp(split.rows, axis=0) == 0) & (slack == 0)
     assessment = Assessment(
         rows=len(split.rows),
@@ -172,10 +174,10 @@ def _calibrate(
         constant_channels=tuple(name for name, is_so in zip(history.channels, constant, strict=True) if is_so),
         skill_steps=tuple(forecasts.skill),
         skill=tuple(forecasts.skill.values()),
-        usual_error=max(float(signals[:, ERROR].mean()), calibration.LEAST_USUAL[ERROR]),
+        usual_error=max(float(signals[:, ERROR].mean()), thresholds.LEAST_USUAL[ERROR]),
         band=forecasts.band * scale,
     )
-    normal = normality.describe(split, final, slack, still)
+    normal = profile.describe(split, final, slack, still)
     return Model(
         history.channels,
         history.period,

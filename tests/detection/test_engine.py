@@ -80,6 +80,17 @@ def test_a_reused_slot_starts_afresh():
     assert_array_equal(feed(engine, slot, times[:300], values[:300]).score, first.score)
 
 
+def test_a_slot_removed_twice_is_not_shared_and_a_removed_one_is_refused():
+    model, values = plant()
+    engine = model.engine()
+    slot = engine.add()
+    engine.remove(slot)
+    engine.remove(slot)
+    with pytest.raises(DataError, match="removed"):
+        feed(engine, slot, np.zeros(1), values[:1])
+    assert engine.add() != engine.add()
+
+
 @pytest.mark.parametrize("length", [1, 5, 20])
 def test_short_gaps_are_bridged_and_raise_no_alarm(length):
     model, values = plant()
@@ -130,7 +141,7 @@ def test_another_model_takes_over_the_buffer_and_the_open_incident():
 def test_damaged_or_newer_state_is_refused():
     engine = wave()[0].engine()
     blob = engine.snapshot(engine.add())
-    for bad, message in ((blob[:9], "cut short"), (blob[:-4], "damaged"), (b"\x02" + blob[1:], "version 2")):
+    for bad, message in ((blob[:9], "cut short"), (blob[:-4], "damaged"), (b"\x03" + blob[1:], "version 3")):
         with pytest.raises(StateError, match=message):
             engine.restore(0, bad)
 

@@ -1,7 +1,7 @@
 import numpy as np
 
-from lkis_stream.detection import incidents
-from lkis_stream.detection.evidence import Measured
+from lkis_stream.detection.engine import incidents
+from lkis_stream.detection.engine.measure import Measured
 
 
 def track(*stretches):

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import lkis_stream
 from lkis_stream import ModelFileError
-from lkis_stream.detection import model_file
+from lkis_stream.detection.model import file as model_file
 from tests.trained import plant
 
 FIXTURES = Path(__file__).parent / "fixtures"

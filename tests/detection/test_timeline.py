@@ -3,8 +3,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from lkis_stream.detection.outcomes import LEFT_OUT, Flag
-from lkis_stream.detection.timeline import (
+from lkis_stream.detection.engine.timeline import (
     CLOCK_FIELDS,
     MAX_BRIDGE,
     MAX_LATE_RUN,
@@ -12,6 +11,7 @@ from lkis_stream.detection.timeline import (
     estimate_period,
     off_rate_step,
 )
+from lkis_stream.detection.outcomes import LEFT_OUT, Flag
 
 START = 1_700_000_000.0
 

@@ -6,9 +6,9 @@ from numpy.testing import assert_allclose
 import lkis_stream
 from bench import synthetic
 from lkis_stream.koopman.windows import delay_windows
-from lkis_stream.training import paper
-from lkis_stream.training.descent import CHECKS, PATIENCE, descend
-from lkis_stream.training.losses import rss
+from lkis_stream.training.fitting import paper
+from lkis_stream.training.fitting.descent import CHECKS, PATIENCE, descend
+from lkis_stream.training.fitting.losses import rss
 from lkis_stream.training.options import TrainOptions
 
 

@@ -5,9 +5,9 @@ import torch
 import lkis_stream
 from bench import synthetic
 from lkis_stream import ConfigError, DataError
-from lkis_stream.training.history import prepare
+from lkis_stream.training.calibration.tails import outlier_limit, return_level
+from lkis_stream.training.data.episodes import prepare
 from lkis_stream.training.options import TrainOptions
-from lkis_stream.training.tails import outlier_limit, return_level
 
 VALUES = synthetic.noisy_periodic(400, 0)
 

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from lkis_stream.cli.support.console import plural
+from lkis_stream.detection.engine.timeline import MAX_BRIDGE
 from lkis_stream.detection.model import Model
 from lkis_stream.detection.outcomes import Flag, Scored, Transition
-from lkis_stream.detection.timeline import MAX_BRIDGE
 from lkis_stream.formats.history import Rows
 from lkis_stream.formats.times import format_duration, format_time
 from lkis_stream.names import listing, quote

@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from lkis_stream.arrays import Floats, Ints
 from lkis_stream.errors import DataError
 from lkis_stream.formats import times
 from lkis_stream.formats.history.options import ReadOptions
 from lkis_stream.formats.history.table import Block, Cells, Oddities, Table, as_text
 from lkis_stream.formats.history.values import DecimalMarks, to_floats
 from lkis_stream.formats.numbers import is_missing
-from lkis_stream.koopman.arrays import Floats, Ints
 from lkis_stream.names import fold, quote, words
 
 _EXCEL_1970 = 25_569  # spreadsheets count days from 1899-12-30

@@ -5,6 +5,7 @@ from contextlib import ExitStack, contextmanager
 
 import numpy as np
 
+from lkis_stream.arrays import Floats, Ints
 from lkis_stream.errors import DataError
 from lkis_stream.formats.csv_output import unescape
 from lkis_stream.formats.history.clock import TimeColumns, steps_by_key
@@ -17,7 +18,6 @@ from lkis_stream.formats.history.tables import open_table
 from lkis_stream.formats.history.values import to_floats, to_labels
 from lkis_stream.formats.records.samples import UNNAMED_STREAM
 from lkis_stream.formats.times import DAY
-from lkis_stream.koopman.arrays import Floats, Ints
 from lkis_stream.names import listing, quote, tidy
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from lkis_stream.arrays import Ints
 from lkis_stream.errors import DataError
 from lkis_stream.formats.csv_output import unescape
 from lkis_stream.formats.history.clock import TimeColumns, TimeFinder, steps_by_key
@@ -13,7 +14,6 @@ from lkis_stream.formats.history.options import NO_TIME_COLUMN, ReadOptions
 from lkis_stream.formats.history.table import Oddities, Table, as_text
 from lkis_stream.formats.history.values import DecimalMarks, to_floats
 from lkis_stream.formats.times import time_name_rank
-from lkis_stream.koopman.arrays import Ints
 from lkis_stream.names import LABELS, OTHER_LABELS, default_names, fold, listing, loose, quote, suggestion, words
 
 _ROW_NUMBERS = frozenset(

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from lkis_stream.koopman.arrays import Bools, Floats, Ints
+from lkis_stream.arrays import Bools, Floats, Ints
 
 _SORTED_BLOCK = 16_384
 

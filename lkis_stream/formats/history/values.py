@@ -6,10 +6,10 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from lkis_stream.arrays import Bools, Floats
 from lkis_stream.errors import DataError
 from lkis_stream.formats.history.table import Cells, Table
 from lkis_stream.formats.numbers import is_missing, parse_number
-from lkis_stream.koopman.arrays import Bools, Floats
 from lkis_stream.names import fold, quote
 
 _OTHER_MARK = {".": ",", ",": "."}

@@ -8,9 +8,9 @@ from typing import IO
 
 import polars as pl
 
+from lkis_stream.arrays import Floats
 from lkis_stream.errors import ConfigError
 from lkis_stream.formats.csv_output import CsvWriter, escape
-from lkis_stream.koopman.arrays import Floats
 
 Samples = tuple[Sequence[str], Floats, Floats]  # streams, times, values
 _UNWRITTEN = (".xlsx", ".xls", ".npy", ".json", ".jsonl", ".ndjson", ".tsv", ".zip")

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lkis_stream.arrays import Floats, Ints
 from lkis_stream.formats.records.layouts import MISFIT, Layout, learn_layout
 from lkis_stream.formats.records.payloads import key_name, parse_payload, unwrap
 from lkis_stream.formats.records.refusal import Reason, Refusal
 from lkis_stream.formats.records.samples import Origin, Sample, SampleReader
 from lkis_stream.formats.records.settings import InputSettings
-from lkis_stream.koopman.arrays import Floats, Ints
 
 _MAX_LAYOUTS = 4
 _RECORDS_PER_LESSON = 200  # learning a layout costs about as much as reading 20 records the general way

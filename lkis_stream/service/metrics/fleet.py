@@ -8,8 +8,8 @@ import numpy as np
 from prometheus_client.core import GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from lkis_stream.arrays import Floats
 from lkis_stream.detection.outcomes import Blame
-from lkis_stream.koopman.arrays import Floats
 from lkis_stream.service.metrics.streams import STATUS, StreamTable
 
 STATES = ("alarm", "silent", "drift", "warming", "normal")

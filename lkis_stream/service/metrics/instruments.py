@@ -7,7 +7,7 @@ from prometheus_client.core import GaugeMetricFamily, HistogramMetricFamily, Met
 from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
-from lkis_stream.koopman.arrays import Floats
+from lkis_stream.arrays import Floats
 
 
 class BatchHistogram(Collector):

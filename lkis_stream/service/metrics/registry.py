@@ -8,8 +8,8 @@ import numpy as np
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector, disable_created_metrics
 
 from lkis_stream import __version__
+from lkis_stream.arrays import Floats, Ints
 from lkis_stream.detection.outcomes import Flag, Scored
-from lkis_stream.koopman.arrays import Floats, Ints
 from lkis_stream.service.health import Health
 from lkis_stream.service.metrics.fleet import FleetCollector
 from lkis_stream.service.metrics.instruments import BatchHistogram, PartitionGauge

@@ -7,9 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from lkis_stream.arrays import Floats, Ints
 from lkis_stream.detection.outcomes import Blame, Scored
-from lkis_stream.koopman.arrays import Floats, Ints
-from lkis_stream.service.drift import DriftWatcher, evidence
 
 if TYPE_CHECKING:
     from lkis_stream.detection.model import Model
@@ -54,7 +53,6 @@ class StreamTable:
         self.expected = np.empty((0, len(self.channels)))
         self._peak_seconds = peak_seconds
         self._clock = clock
-        self._drift = DriftWatcher()
 
     def add(
         self, slot: int, key: str, *, alarm: bool = False, silent: bool = False, last_seen: float | None = None
@@ -74,7 +72,6 @@ class StreamTable:
             self.blame.pop(slot, None)
             self.status[slot] = _VACANT
             self.observed[slot] = self.expected[slot] = np.nan
-        self._drift.forget(slot)
 
     def move(self, slot: int, table: "StreamTable", new_slot: int) -> None:
         """Hand a stream to a new model's table. Its alarms go with it; the old model's drift does not."""
@@ -109,8 +106,9 @@ class StreamTable:
             self.observed[slots] = values[rows]
             self.expected[slots] = scored.expected[rows]
             self.blame.update((each.slot, each.channels) for each in scored.transitions if each.status == "firing")
-        for slot, drifting in self._drift.observe(slots, evidence(scored)[rows]):
-            self._report_drift(slot, drifting)
+        for slot in np.unique(slots[self.status["drift"][slots] != scored.drift[rows]]).tolist():
+            if (drifting := bool(scored.drift[rows][slots == slot][-1])) != self.status["drift"][slot]:
+                self._report_drift(slot, drifting)
 
     def recent_peaks(self, status: np.ndarray, now: float) -> Floats:
         """The highest score of this window and the one before, or the latest score of a slower stream."""

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from lkis_stream.detection.timeline import CLOCK_FIELDS, advance
+from lkis_stream.detection.engine.timeline import CLOCK_FIELDS, advance
 from lkis_stream.formats.records import REASONS, Decoder, InputSettings
 from lkis_stream.formats.records import decoder as decoder_module
 from lkis_stream.formats.records.survey import Survey

@@ -125,7 +125,7 @@ def test_silence_ends_with_the_next_sample():
 def test_drift_is_shown_apart_from_alarms_and_a_new_model_clears_only_the_drift(caplog):
     fleet = Fleet(["a", "b"])
     with caplog.at_level(logging.WARNING):
-        fleet.feed([0] * 2000 + [1], [0.5] * 2000 + [2], error=3.0)
+        fleet.feed([0] * 2000 + [1], [0.5] * 2000 + [2], drift=True)
     assert "no longer fits stream 'a': retrain" in caplog.text
     assert (fleet.value("stream_drift", stream="a"), fleet.value("stream_alarm", stream="a")) == (1, 0)
 

@@ -1,0 +1,1 @@
+"""Scores rows of many streams, and owns what is kept for each of them."""

@@ -1,0 +1,65 @@
+"""What training found out about a model, and what that means in plain words."""
+
+from dataclasses import dataclass
+
+from lkis_stream.arrays import Floats
+from lkis_stream.names import listing
+
+_DAY = 86_400.0
+_WEAK_SKILL = 0.05
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """All from rows that were held out from the network that scored them."""
+
+    rows: int
+    episodes: int
+    calibration_rows: int
+    incidents_per_sample: float  # the false-alarm budget
+    suspect_stretches: int  # left out as anomalies
+    constant_channels: tuple[str, ...]
+    skill_steps: tuple[int, ...]
+    skill: tuple[float, ...]  # 1 − error / error of repeating the last value, at each of those steps
+    usual_error: float  # mean of the error signal
+    band: Floats  # (2, steps, r) the 5% and 95% quantiles of observed − forecast, in input units
+
+    def forecast_sentence(self) -> str:
+        if not self.skill:
+            return "Forecast skill is unknown: nothing in the held-out rows changes."
+        parts = [
+            f"{abs(skill):.0%} {'smaller' if skill >= 0 else 'larger'} at {step} step{'s' * (step > 1)}"
+            for step, skill in zip(self.skill_steps, self.skill, strict=True)
+        ]
+        return f"Against repeating the last value, forecast errors are {' and '.join(parts)}."
+
+    def budget_sentence(self, period: float | None) -> str:
+        samples = 1 / self.incidents_per_sample
+        sentence = f"On data like the history, expect at most about one false alarm in {samples:,.0f} samples"
+        if period is None:
+            return f"{sentence} of a stream."
+        days = samples * period / _DAY
+        return f"{sentence} of a stream: " + (f"one in {days:,.1f} days." if days >= 1 else f"{1 / days:,.1f} a day.")
+
+    def warnings(self) -> list[str]:
+        found = []
+        if self.calibration_rows * self.incidents_per_sample < 0.5:
+            found.append(
+                f"The threshold rests on {self.calibration_rows:,} rows and is extrapolated, so that rate is rough. "
+                "Anything normal that the history lacks, such as a night or a weekend, will raise an alarm."
+            )
+        if self.skill and max(self.skill) < _WEAK_SKILL:
+            found.append(
+                "The data is hardly predictable. Jumps, noise and unusual levels are caught; subtle changes may not be."
+            )
+        if self.suspect_stretches:
+            found.append(
+                f"{self.suspect_stretches:,} stretch(es) of the history looked anomalous and were left out. The like "
+                "will raise an alarm; if they are normal, train with --no-screen (screen=False)."
+            )
+        if self.constant_channels:
+            found.append(
+                f"{listing(self.constant_channels)} never changed in the history, so any change raises an alarm. "
+                "Set a smallest deviation (min_deviation) to allow some."
+            )
+        return found

@@ -1,0 +1,124 @@
+"""The model file: safetensors arrays and a JSON manifest, versioned and checksummed.
+
+The manifest mirrors a tree of frozen dataclasses, with each array replaced by its name in the file. A field
+that is at its default of None is left out, so a model that was loaded is saved with the checksum that it came with.
+"""
+
+import dataclasses
+import hashlib
+import json
+import os
+import secrets
+import typing
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+import safetensors.numpy
+from safetensors import SafetensorError
+
+from lkis_stream.errors import ModelFileError
+
+FORMAT = "lkis-stream model"
+FORMAT_VERSION = 1
+MAX_FILE_BYTES = 1 << 30
+_LENGTH_BYTES = 8
+_HEADER_START = b'{"__metadata__":{"lkis":'
+
+T = TypeVar("T")
+Arrays = dict[str, np.ndarray]
+
+
+def _flatten(value: Any, name: str, arrays: Arrays) -> Any:
+    if isinstance(value, np.ndarray):
+        is_complex = np.iscomplexobj(value)
+        arrays[name] = np.ascontiguousarray(np.stack([value.real, value.imag], axis=-1) if is_complex else value)
+        return {"array": name, "complex": is_complex}
+    if dataclasses.is_dataclass(value):
+        fields = [f for f in dataclasses.fields(value) if not (f.default is None and getattr(value, f.name) is None)]
+        return {field.name: _flatten(getattr(value, field.name), f"{name}.{field.name}", arrays) for field in fields}
+    if isinstance(value, tuple):
+        return [_flatten(item, f"{name}.{index}", arrays) for index, item in enumerate(value)]
+    return value
+
+
+def _rebuild(kind: Any, stored: Any, arrays: Arrays) -> Any:
+    if stored is not None and type(None) in typing.get_args(kind):
+        kind = typing.get_args(kind)[0]
+    if isinstance(kind, type) and dataclasses.is_dataclass(kind):
+        hints = typing.get_type_hints(kind)
+        return kind(**{name: _rebuild(hints[name], value, arrays) for name, value in stored.items()})
+    if typing.get_origin(kind) is tuple:
+        return tuple(_rebuild(typing.get_args(kind)[0], item, arrays) for item in stored)
+    if isinstance(stored, dict):
+        array = np.array(arrays[stored["array"]])
+        return array[..., 0] + 1j * array[..., 1] if stored["complex"] else array
+    return stored
+
+
+def _checksum(content: Any, arrays: Arrays) -> str:
+    digest = hashlib.sha256(json.dumps(content, sort_keys=True).encode())
+    for name, array in sorted(arrays.items()):
+        digest.update(f"{name} {array.dtype.str} {array.shape}".encode())
+        digest.update(array.tobytes())
+    return digest.hexdigest()
+
+
+def checksum(model: Any) -> str:
+    """The SHA-256 that the model's file carries."""
+    arrays: Arrays = {}
+    return _checksum(_flatten(model, "model", arrays), arrays)
+
+
+def write(model: Any, path: Path) -> None:
+    """Replace `path` in one step, so that a reader or a crash never meets half a model."""
+    arrays: Arrays = {}
+    content = _flatten(model, "model", arrays)
+    manifest = {"format": FORMAT, "version": FORMAT_VERSION, "sha256": _checksum(content, arrays), "model": content}
+    scratch = path.parent / f".{secrets.token_hex(8)}.part"
+    try:
+        with scratch.open("xb") as file:
+            file.write(safetensors.numpy.save(arrays, metadata={"lkis": json.dumps(manifest)}))
+            file.flush()
+            os.fsync(file.fileno())
+        scratch.replace(path)
+    except OSError as error:
+        raise ModelFileError(f"cannot write the model to {path}: {error.strerror}") from None
+    finally:
+        if scratch.exists():
+            scratch.unlink()
+
+
+def _read_bytes(path: Path) -> bytes:
+    try:
+        with path.open("rb") as file:
+            head = file.read(_LENGTH_BYTES + len(_HEADER_START))
+            if not head:
+                raise ModelFileError(f"{path} is empty; copy the model again or retrain")
+            if head[_LENGTH_BYTES:] != _HEADER_START:
+                raise ModelFileError(f"{path} is not an lkis-stream model; `lkis-stream train` writes one")
+            if os.fstat(file.fileno()).st_size > MAX_FILE_BYTES:
+                raise ModelFileError(f"{path} is larger than the limit of {MAX_FILE_BYTES >> 20} MiB for a model")
+            return head + file.read()
+    except OSError as error:
+        raise ModelFileError(f"cannot read the model {path}: {error.strerror}") from None
+
+
+def read(kind: type[T], path: Path) -> tuple[T, str]:
+    """The model, and the checksum that its file carries."""
+    data = _read_bytes(path)
+    header_end = _LENGTH_BYTES + int.from_bytes(data[:_LENGTH_BYTES], "little")
+    try:
+        manifest = json.loads(json.loads(data[_LENGTH_BYTES:header_end])["__metadata__"]["lkis"])
+        if manifest["version"] > FORMAT_VERSION:
+            raise ModelFileError(
+                f"{path} has model format version {manifest['version']}, newer than the version {FORMAT_VERSION} "
+                "that this lkis-stream reads; upgrade lkis-stream"
+            )
+        arrays = safetensors.numpy.load(data)
+        if manifest["format"] != FORMAT or _checksum(manifest["model"], arrays) != manifest["sha256"]:
+            raise ModelFileError(f"{path} is damaged: its checksum does not match; copy the model again or retrain")
+        model: T = _rebuild(kind, manifest["model"], arrays)
+    except (SafetensorError, ValueError, KeyError, TypeError, AttributeError, RecursionError):
+        raise ModelFileError(f"{path} is truncated or damaged; copy the model again or retrain") from None
+    return model, manifest["sha256"]

@@ -1,0 +1,167 @@
+"""A trained model, and what it says about a series."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lkis_stream.arrays import Bools, Complexes, Floats
+from lkis_stream.detection.engine.compiled import CompiledModel, compile_model
+from lkis_stream.detection.engine.engine import Engine
+from lkis_stream.detection.engine.fusion import Scoring
+from lkis_stream.detection.inputs import as_measurements
+from lkis_stream.detection.model import file as model_file
+from lkis_stream.detection.model.assessment import Assessment
+from lkis_stream.detection.outcomes import Transition
+from lkis_stream.detection.profile import NormalProfile
+from lkis_stream.koopman.dynamics import Dynamics
+from lkis_stream.koopman.windows import delay_windows
+
+ID_LENGTH = 12
+
+
+@dataclass(frozen=True)
+class Result:
+    """One row per input row. Numbers are NaN during warm-up, and for repeated or late samples."""
+
+    score: Floats  # (T,) 1.0 is the alarm threshold
+    phi: Floats  # (T,) |φ| of the fastest-decaying mode
+    alarm: Bools  # (T,) an incident is open
+    forecast: Floats  # (T, horizon, r) in input units; [t, h-1] predicts row t + h
+    expected: Floats  # (T, r) the forecast for row t, made one row earlier
+    flags: NDArray[np.uint8]  # (T,) bits of `Flag`
+    transitions: list[Transition]  # incidents opening and resolving, with the channels responsible
+    drift: Bools  # (T,) the model no longer fits the series
+    _band: tuple[Floats, Floats] = field(repr=False)
+
+    @cached_property
+    def lower(self) -> Floats:
+        """The lower end of each forecast's 90% interval."""
+        return self.forecast + self._band[0]
+
+    @cached_property
+    def upper(self) -> Floats:
+        return self.forecast + self._band[1]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    """Comes from `train` or `load`, and never changes."""
+
+    channels: tuple[str, ...]
+    period: float | None  # seconds between samples
+    preset: str
+    signal: str
+    centre: Floats  # scaled = (value − centre) / scale
+    scale: Floats
+    dynamics: Dynamics
+    normal: NormalProfile
+    scoring: Scoring
+    assessment: Assessment
+
+    def __repr__(self) -> str:
+        return f"Model(id={self.id!r}, preset={self.preset!r}, channels={self.channels!r})"
+
+    @cached_property
+    def id(self) -> str:
+        """The start of the checksum in the model's file. Events carry it."""
+        return model_file.checksum(self)[:ID_LENGTH]
+
+    @cached_property
+    def compiled(self) -> CompiledModel:
+        return compile_model(self.dynamics, self.normal, self.centre, self.scale)
+
+    @property
+    def warmup(self) -> int:
+        """Rows that a stream needs before its first score."""
+        return self.dynamics.delay
+
+    @property
+    def eigenvalues(self) -> Complexes:
+        """The discrete-time Koopman eigenvalues, ascending in magnitude."""
+        return self.dynamics.spectrum.eigenvalues.copy()
+
+    @property
+    def continuous_eigenvalues(self) -> Complexes:
+        """log(λ) per second, or per sample if the period is unknown."""
+        return self.dynamics.spectrum.continuous_eigenvalues(self.period or 1.0)
+
+    @property
+    def modes(self) -> Complexes:
+        """(observables, eigenvalues): the dynamic modes, one in each column."""
+        return self.dynamics.spectrum.modes.copy()
+
+    def eigenfunctions(self, y: Any) -> Complexes:
+        """(T, eigenvalues): every eigenfunction at each row of `y`. NaN where the window is not full of values."""
+        rows = (as_measurements(y, None, self.channels).values - self.centre) / self.scale
+        values = np.full((len(rows), len(self.eigenvalues)), np.nan, np.complex128)
+        observables = self.dynamics.observe(delay_windows(rows, self.dynamics.delay))
+        values[self.dynamics.delay - 1 :] = self.dynamics.spectrum.eigenfunctions(observables)
+        return values
+
+    def band(self, horizon: int) -> tuple[Floats, Floats]:
+        """What to add to a forecast (horizon, r) for the two ends of its 90% interval."""
+        band = self.assessment.band
+        lower, upper = band[:, np.minimum(np.arange(horizon), band.shape[1] - 1)]
+        return lower, upper
+
+    def engine(self, horizon: int = 10) -> Engine:
+        """A scorer for any number of live streams."""
+        return Engine(self, horizon)
+
+    def detect(self, y: Any, horizon: int = 10, times: Any = None) -> Result:
+        """Score one series from a fresh state, exactly as the daemon would. Row t depends on rows 0 … t alone."""
+        data, engine = as_measurements(y, times, self.channels), self.engine(horizon)
+        rows = np.arange(len(data.values))
+        scored = engine.step(np.full(len(rows), engine.add()), data.times, data.values, rows)
+        return Result(
+            score=scored.score,
+            phi=scored.phi,
+            alarm=scored.alarm,
+            forecast=scored.forecast,
+            expected=scored.expected,
+            flags=scored.flags,
+            transitions=scored.transitions,
+            drift=scored.drift,
+            _band=self.band(horizon),
+        )
+
+    def verdict(self) -> list[str]:
+        """Plain sentences on how well the model forecasts, how often it will alarm, and what to watch out for."""
+        assessment = self.assessment
+        warnings = [f"Warning: {warning}" for warning in assessment.warnings()]
+        return [assessment.forecast_sentence(), assessment.budget_sentence(self.period), *warnings]
+
+    def summary(self) -> dict[str, Any]:
+        """The model's facts, ready for JSON."""
+        assessment = self.assessment
+        return {
+            "id": self.id,
+            "format_version": model_file.FORMAT_VERSION,
+            "preset": self.preset,
+            "signal": self.signal,
+            "channels": list(self.channels),
+            "period": self.period,
+            "delay": self.dynamics.delay,
+            "observables": len(self.dynamics.spectrum.modes),
+            "training_rows": assessment.rows,
+            "episodes": assessment.episodes,
+            "calibration_rows": assessment.calibration_rows,
+            "false_alarms_per_sample": assessment.incidents_per_sample,
+            "forecast_skill": dict(zip(map(str, assessment.skill_steps), assessment.skill, strict=True)),
+            "eigenvalues": [[value.real, value.imag] for value in self.eigenvalues.tolist()],
+        }
+
+    def save(self, path: str | PathLike[str]) -> None:
+        model_file.write(self, Path(path))
+
+
+def load(path: str | PathLike[str]) -> Model:
+    """Open a model file. Raises ModelFileError if it is damaged, foreign or from a newer release."""
+    model, checksum = model_file.read(Model, Path(path))
+    vars(model)["id"] = checksum[:ID_LENGTH]  # the file's, whatever fields a Model has gained since
+    return model

@@ -1,0 +1,1 @@
+"""The kinds of evidence that make up a score, one module for each."""

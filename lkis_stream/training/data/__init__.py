@@ -1,0 +1,1 @@
+"""The history as training sees it: episodes, screening and folds."""

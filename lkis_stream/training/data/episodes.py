@@ -1,0 +1,120 @@
+"""Turns the history as given into episodes of evenly spaced rows, by the rules that scoring uses."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lkis_stream.arrays import Bools, Floats, Ints
+from lkis_stream.detection.engine import timeline
+from lkis_stream.detection.inputs import Measurements, as_measurements, require_distinct
+from lkis_stream.detection.outcomes import LEFT_OUT, Flag
+from lkis_stream.errors import DataError
+from lkis_stream.names import default_names
+
+MAX_CHANNELS = 512
+HUGE = 1e100  # beyond this a value is a device's error code, and its square would overflow
+
+
+@dataclass(frozen=True)
+class Episodes:
+    """Episodes joined end to end. Nothing is known about the time between two episodes."""
+
+    channels: tuple[str, ...]
+    period: float | None
+    values: Floats  # (T, r); NaN where missing
+    lengths: list[int]
+
+    def without(self, unwanted: Bools) -> "Episodes":
+        """Drop rows. What follows a dropped row starts a new episode."""
+        starts = np.zeros(len(unwanted), bool)
+        starts[np.cumsum(self.lengths)[:-1]] = True
+        starts[1:] |= unwanted[:-1]
+        lengths = np.bincount(np.cumsum(starts)[~unwanted])
+        values = self.values[~unwanted] if unwanted.any() else self.values
+        return Episodes(self.channels, self.period, values, lengths[lengths > 0].tolist())
+
+    def filled(self) -> Floats:
+        """The values with straight lines across what is missing."""
+        values, rows = self.values.copy(), np.arange(len(self.values))
+        for name, channel in zip(self.channels, values.T, strict=True):
+            missing = np.isnan(channel)
+            if missing.all():
+                raise DataError(f"channel {name!r} has no usable value in the history; leave it out")
+            if missing.any():
+                channel[missing] = np.interp(rows[missing], rows[~missing], channel[~missing])
+        return values
+
+
+def runs(mask: Bools) -> tuple[Ints, Ints]:
+    """Start and stop of each run of True."""
+    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
+    return edges[::2], edges[1::2]
+
+
+def long_runs(mask: Bools, longest: int) -> Bools:
+    """The part of `mask` that lies in runs of more than `longest` rows."""
+    starts, stops = runs(mask)
+    result = mask.copy()
+    result[mask] = np.repeat(stops - starts > longest, stops - starts)
+    return result
+
+
+def _is_episode_list(y: Any) -> bool:
+    """A list of equally short lists is a table, as NumPy reads it. A list of arrays or frames is episodes."""
+    if not isinstance(y, list | tuple) or not y or np.isscalar(y[0]) or y[0] is None:
+        return False
+    if all(isinstance(item, list | tuple) and len(item) == len(y[0]) for item in y):
+        return len(y[0]) > len(y) or (len(y[0]) > 0 and isinstance(y[0][0], list | tuple))
+    return True
+
+
+def _per_episode(given: Any, count: int, what: str) -> Sequence[Any]:
+    if given is not None and len(given) != count:
+        raise DataError(f"there are {count} episodes, but {what} has {len(given)} entries")
+    return [None] * count if given is None else given
+
+
+def _on_the_beat(part: Measurements, exclude: Any, period: float | None) -> tuple[Floats, Bools]:
+    """Rows one period apart, with NaN in short gaps, and which of them to drop."""
+    count, width = part.values.shape
+    excluded = np.zeros(count, bool) if exclude is None else np.asarray(exclude).astype(bool)
+    if excluded.shape != (count,):
+        raise DataError(f"an episode has {count} rows, but its `exclude` has the shape {excluded.shape}")
+    clocks = np.zeros((1, timeline.CLOCK_FIELDS))
+    gaps, flags = timeline.advance(clocks, np.zeros(count, np.int64), part.times, part.values, period or np.nan)
+    kept, restarted = (flags & int(LEFT_OUT)) == 0, (flags & int(Flag.RESTARTED)) != 0
+    # A restart becomes one dropped row, which ends the episode.
+    places = np.cumsum((gaps + restarted + 1)[kept]) - 1
+    values = np.full((places[-1] + 1 if count else 0, width), np.nan)
+    values[places] = part.values[kept]
+    values[~(np.abs(values) < HUGE)] = np.nan
+    unwanted = long_runs(np.asarray(np.isnan(values).all(axis=1)), timeline.MAX_BRIDGE)
+    unwanted[places[excluded[kept]]] = True
+    unwanted[places[restarted[kept]] - 1] = True
+    return values, unwanted
+
+
+def prepare(y: Any, times: Any, exclude: Any, channels: Sequence[str] | None, period: float | None) -> Episodes:
+    if not _is_episode_list(y):
+        y, times, exclude = [y], [times], [exclude]
+    times, exclude = _per_episode(times, len(y), "times"), _per_episode(exclude, len(y), "exclude")
+    parts = [as_measurements(y[0], times[0], channels)]
+    names = tuple(channels or parts[0].names or default_names(parts[0].values.shape[1]))
+    require_distinct(names)
+    if not 0 < len(names) <= MAX_CHANNELS:
+        raise DataError(
+            f"the history has {len(names)} channels and {len(parts[0].values)} rows; a model takes 1 to "
+            f"{MAX_CHANNELS} channels, one in each column"
+        )
+    for number in range(1, len(y)):
+        try:
+            parts.append(as_measurements(y[number], times[number], names))
+        except DataError as error:
+            raise DataError(f"episode {number + 1}: {error}") from None
+    period = period or timeline.estimate_period([part.times for part in parts], [part.values for part in parts])
+    values, unwanted = zip(*map(_on_the_beat, parts, exclude, [period] * len(parts)), strict=True)
+    lengths = [len(episode) for episode in values if len(episode)]
+    history = Episodes(names, period, np.concatenate(values), lengths)
+    return history.without(np.concatenate(unwanted)) if lengths else history
