@@ -10,8 +10,8 @@ from typing import Any
 
 from bench.chaos.processes import DaemonProcess, wait_for
 from devtools.kafka_cluster import KafkaCluster
-from lkis_stream.service.kafka.errors import BrokerError
-from lkis_stream.service.kafka.interface import Client
+from lkis_stream.kafka.errors import BrokerError
+from lkis_stream.kafka.interface import Client
 
 FEWEST, MOST = 2, 3
 DAEMON_FAULTS = ("kill", "zombie", "join_or_leave", "rebalance_during_restore", "kill", "zombie", "kill_all")

@@ -18,10 +18,10 @@ from bench.chaos.faults import Fleet, schedule
 from bench.chaos.processes import service_settings, wait_for
 from bench.chaos.topics import create_topic, read_topic
 from devtools.kafka_cluster import KafkaCluster
-from lkis_stream.service.kafka import connect
-from lkis_stream.service.kafka.errors import BrokerError
-from lkis_stream.service.kafka.interface import Client
-from lkis_stream.service.kafka.settings import KafkaSettings
+from lkis_stream.kafka import connect
+from lkis_stream.kafka.errors import BrokerError
+from lkis_stream.kafka.interface import Client
+from lkis_stream.kafka.settings import KafkaSettings
 
 _SLICE_SECONDS = 0.015
 

@@ -15,8 +15,8 @@ from bench.chaos import workload
 from bench.chaos.processes import DaemonProcess, service_settings, wait_for
 from bench.chaos.topics import create_topic
 from devtools.kafka_cluster import KafkaCluster
-from lkis_stream.service.kafka import connect
-from lkis_stream.service.kafka.settings import KafkaSettings
+from lkis_stream.kafka import connect
+from lkis_stream.kafka.settings import KafkaSettings
 
 CHANNELS, PARTITIONS = 8, 6
 CHURN_LIVE_KEYS, CHURN_SAMPLES_PER_KEY = 500, 200
@@ -61,7 +61,7 @@ def measure_restore(setup: Setup, streams: int, warmup: int) -> None:
         daemon = setup.start(stack, scores={"every": "off"}, **quick)
         setup.feed(daemon, range(streams), range(row))
         # A checkpoint begins after 8 samples a stream, so 4 is the average case and 7 is close to the worst.
-        for case, more in [("SIGTERM", 0), ("SIGKILL, 4 samples a stream to replay", 4), ("SIGKILL, 7", 3)]:
+        for case, more in [("SIGTERM", 0), ("SIGKILL, 4 samples a stream to reread", 4), ("SIGKILL, 7", 3)]:
             setup.feed(daemon, range(streams), range(row, row + more))
             row += more
             daemon.kill() if more else daemon.stop()

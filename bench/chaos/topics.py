@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from contextlib import closing
 from typing import NamedTuple
 
-from lkis_stream.service.kafka.interface import Client, TopicSpec
-from lkis_stream.service.kafka.topics import ensure_topics
+from lkis_stream.kafka.interface import Client, TopicSpec
+from lkis_stream.kafka.provisioning import ensure_topics
 
 
 class Record(NamedTuple):

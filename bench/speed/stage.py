@@ -21,8 +21,8 @@ from bench.chaos.topics import create_topic
 from bench.speed.results import Rate
 from bench.speed.workload import Workload
 from devtools.kafka_jars import cache_folder
-from lkis_stream.service.kafka import connect
-from lkis_stream.service.kafka.settings import KafkaSettings
+from lkis_stream.kafka import connect
+from lkis_stream.kafka.settings import KafkaSettings
 
 PARTITIONS = 6
 QUIX = "quixstreams==3.28.1"

@@ -39,7 +39,7 @@ def _facts(model: "Model") -> dict[str, Any]:
 
 
 def _describe(name: str, model: "Model") -> list[str]:
-    from lkis_stream.formats.times import format_duration
+    from lkis_stream.times import format_duration
 
     period = format_duration(model.period) if model.period else "not known; times are not checked"
     lines = [
@@ -59,7 +59,7 @@ def _describe_mode(value: complex, period: float | None) -> str:
     import cmath
     import math
 
-    from lkis_stream.formats.times import format_duration
+    from lkis_stream.times import format_duration
 
     def duration(samples: float) -> str:
         return format_duration(samples * period) if period else f"{samples:.3g} samples"

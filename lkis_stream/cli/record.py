@@ -12,7 +12,7 @@ from lkis_stream.cli.support.flags import BootstrapServers, Columns, ServeConfig
 from lkis_stream.errors import ConfigError, DataError
 
 if TYPE_CHECKING:
-    from lkis_stream.service.recording import Tally
+    from lkis_stream.kafka.recording import RecordingCounts
 
 
 def record(
@@ -32,10 +32,10 @@ def record(
     from lkis_stream.formats.history.writer import HistoryWriter, check_suffix
     from lkis_stream.formats.records import Decoder
     from lkis_stream.formats.records.survey import Survey
+    from lkis_stream.kafka import connect
+    from lkis_stream.kafka.recording import Recording
     from lkis_stream.names import default_names, listing
     from lkis_stream.service.config import load_client_config
-    from lkis_stream.service.kafka import connect
-    from lkis_stream.service.recording import Recording
 
     first, last = _moment(start, "--from", -math.inf), _moment(stop, "--to", math.inf)
     if last <= first:
@@ -78,7 +78,7 @@ def record(
 
 
 def _moment(text: str | None, flag: str, default: float) -> float:
-    from lkis_stream.formats.times import parse_moment
+    from lkis_stream.times import parse_moment
 
     try:
         return default if text is None else parse_moment(text)
@@ -86,7 +86,7 @@ def _moment(text: str | None, flag: str, default: float) -> float:
         raise ConfigError(f"{flag}: {text!r} is not a time; write it like 2024-03-01T08:00, 1709280000 or 7d") from None
 
 
-def _warnings(tally: "Tally") -> list[str]:
+def _warnings(tally: "RecordingCounts") -> list[str]:
     from lkis_stream.names import listing
 
     lines = [

@@ -29,11 +29,11 @@ def replay(
     from lkis_stream.detection.model import load
     from lkis_stream.formats.config_file import validate
     from lkis_stream.formats.history import ReadOptions, open_history
+    from lkis_stream.kafka import connect
+    from lkis_stream.kafka.interface import TopicSpec
+    from lkis_stream.kafka.provisioning import ensure_topics
+    from lkis_stream.kafka.replay import send_history
     from lkis_stream.service.config import load_client_config
-    from lkis_stream.service.kafka import connect
-    from lkis_stream.service.kafka.interface import TopicSpec
-    from lkis_stream.service.kafka.topics import ensure_topics
-    from lkis_stream.service.replay import send_history
 
     if rate is not None and not 1e-6 <= rate < 1e12:
         raise ConfigError("--rate must be a number of samples a second, above 0")

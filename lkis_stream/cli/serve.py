@@ -21,7 +21,7 @@ def serve(
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
     from lkis_stream.service.config import load_config
-    from lkis_stream.service.logs import configure_logging
+    from lkis_stream.service.monitoring.logs import configure_logging
 
     settings = load_config(
         config, {"model": model, "kafka.bootstrap_servers": bootstrap_servers, "topics.input": topic}

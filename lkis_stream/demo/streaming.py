@@ -8,8 +8,8 @@ from typing import Any
 
 from lkis_stream.arrays import Floats
 from lkis_stream.demo.processes import Child
+from lkis_stream.kafka.interface import Client, Reader
 from lkis_stream.service.config import TopicSettings
-from lkis_stream.service.kafka.interface import Client, Reader
 
 STREAM, CHANNEL = "laser", "intensity"
 

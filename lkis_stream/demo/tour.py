@@ -19,13 +19,13 @@ from lkis_stream.demo.streaming import CHANNEL, STREAM, alarms_from
 from lkis_stream.demo.tally import Tally
 from lkis_stream.detection.model import Model
 from lkis_stream.errors import LkisError
+from lkis_stream.kafka import connect
+from lkis_stream.kafka.interface import TopicSpec
+from lkis_stream.kafka.provisioning import ensure_topics
+from lkis_stream.kafka.settings import KafkaSettings
 from lkis_stream.report import Report
 from lkis_stream.service.config import TopicSettings, load_client_config
-from lkis_stream.service.kafka import connect
-from lkis_stream.service.kafka.interface import TopicSpec
-from lkis_stream.service.kafka.settings import KafkaSettings
-from lkis_stream.service.kafka.topics import ensure_topics
-from lkis_stream.service.metrics.settings import MetricsSettings
+from lkis_stream.service.settings import MetricsSettings
 
 _SPLIT = laser.TRAINING_ROWS
 

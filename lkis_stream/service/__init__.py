@@ -1,1 +1,1 @@
-"""The daemon: Kafka clients, the loop, recovery, metrics and health."""
+"""The daemon: its configuration, its loop, and the parts that the loop turns."""

@@ -7,10 +7,10 @@ from contextlib import closing
 from lkis_stream.detection.model import load
 from lkis_stream.errors import ModelFileError
 from lkis_stream.formats.model_folder import FALLBACK, model_files
+from lkis_stream.kafka import connect
+from lkis_stream.kafka.errors import MissingTopics
+from lkis_stream.kafka.interface import Admin
 from lkis_stream.service.config import ServeConfig
-from lkis_stream.service.kafka import connect
-from lkis_stream.service.kafka.errors import MissingTopics
-from lkis_stream.service.kafka.interface import Admin
 from lkis_stream.service.topics import compaction_warning, output_specs
 
 

@@ -12,9 +12,8 @@ from pydantic import BaseModel, ConfigDict, field_validator, model_validator
 from lkis_stream.errors import ConfigError
 from lkis_stream.formats.config_file import read_yaml, validate
 from lkis_stream.formats.records import InputSettings
-from lkis_stream.service.kafka.settings import KafkaSettings
-from lkis_stream.service.metrics.settings import MetricsSettings
-from lkis_stream.service.settings import LoopSettings
+from lkis_stream.kafka.settings import KafkaSettings
+from lkis_stream.service.settings import LoopSettings, MetricsSettings
 
 _PREFIX = "LKIS_"
 _TOPIC_NAME = re.compile(r"(?!\.\.?$)[A-Za-z0-9._-]{1,249}")

@@ -15,29 +15,29 @@ from types import FrameType
 from threadpoolctl import threadpool_limits
 
 from lkis_stream import __version__
-from lkis_stream.service.advice import Advice
-from lkis_stream.service.checkpoints import Checkpoints
+from lkis_stream.kafka import connect
+from lkis_stream.kafka.interface import Client
 from lkis_stream.service.config import ServeConfig
-from lkis_stream.service.health import Health
-from lkis_stream.service.http import serve_http
-from lkis_stream.service.idle import IdleWatch
-from lkis_stream.service.intake import Intake
-from lkis_stream.service.kafka import connect
-from lkis_stream.service.kafka.interface import Client
-from lkis_stream.service.lifecycle import Lifecycle
-from lkis_stream.service.logs import Notes
+from lkis_stream.service.durability.checkpoints import Checkpoints
+from lkis_stream.service.durability.outbox import Outbox
+from lkis_stream.service.durability.ownership import Ownership
+from lkis_stream.service.durability.recovery import Recovery
+from lkis_stream.service.ingest.input_warnings import InputWarnings
+from lkis_stream.service.ingest.intake import Intake
+from lkis_stream.service.ingest.scorer import Scorer
 from lkis_stream.service.loop import Loop
-from lkis_stream.service.metrics import Metrics
-from lkis_stream.service.models import ModelLibrary
-from lkis_stream.service.outbox import Outbox
-from lkis_stream.service.ownership import Ownership
-from lkis_stream.service.recovery import Recovery
-from lkis_stream.service.rerouting import Rerouting
-from lkis_stream.service.scoring import Scorer
-from lkis_stream.service.streams import Streams
+from lkis_stream.service.monitoring.health import Health
+from lkis_stream.service.monitoring.http import serve_http
+from lkis_stream.service.monitoring.logs import RateLimitedLog
+from lkis_stream.service.monitoring.metrics import Metrics
+from lkis_stream.service.streams.idle import IdleWatch
+from lkis_stream.service.streams.lifecycle import Lifecycle
+from lkis_stream.service.streams.models import ModelLibrary
+from lkis_stream.service.streams.rerouting import Rerouting
+from lkis_stream.service.streams.table import Streams
 from lkis_stream.service.topics import Topics
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 _STOP_SECONDS = 25
 _COLLECT_SECONDS = 0.5
@@ -49,24 +49,26 @@ def run(config: ServeConfig) -> None:
     stop = _StopRequest()
     health = Health(config.service.stall_timeout)
     metrics = Metrics(health, config.metrics.max_streams, config.metrics.peak_seconds)
-    notes, client = Notes(metrics), connect(config.kafka)
+    log, client = RateLimitedLog(metrics), connect(config.kafka)
     with ExitStack() as stack:
         port = stack.enter_context(serve_http(config.metrics.host, config.metrics.port, metrics.registry, health))
-        log.info("lkis-stream %s, metrics at http://%s:%d/metrics", __version__, config.metrics.host, port)
+        logger.info("lkis-stream %s, metrics at http://%s:%d/metrics", __version__, config.metrics.host, port)
         _keep_numba_from_loading_blas()
-        models = ModelLibrary(config.model, config.scores.published_horizon, metrics, notes)
+        models = ModelLibrary(config.model, config.scores.published_horizon, metrics, log)
         stack.enter_context(threadpool_limits(1))
-        topics = Topics(client, config, notes)
+        topics = Topics(client, config, log)
         if not topics.prepare(health, stop.wait):
             return
-        loop = assemble(config, client, topics, models, health, metrics, notes, stack, _steady_clock())
+        loop = assemble(config, client, topics, models, health, metrics, log, stack, _steady_clock())
         health.progress()
         stack.enter_context(health.watchdog(lambda reason: _abort(f"{reason}; exiting so as to be restarted")))
         stack.enter_context(topics.watch())
         kafka = config.kafka
-        log.info("reading %r as group %r, %s, with %s", config.topics.input, kafka.group, kafka.guarantee, kafka.client)
+        logger.info(
+            "reading %r as group %r, %s, with %s", config.topics.input, kafka.group, kafka.guarantee, kafka.client
+        )
         loop.run(_collecting_garbage(stop.wait))
-    log.info("stopped")
+    logger.info("stopped")
 
 
 def assemble(
@@ -76,7 +78,7 @@ def assemble(
     models: ModelLibrary,
     health: Health,
     metrics: Metrics,
-    notes: Notes,
+    log: RateLimitedLog,
     stack: ExitStack,
     clock: Callable[[], float],
 ) -> Loop:
@@ -86,13 +88,13 @@ def assemble(
     stack.callback(member.close)
     state = client.reader(config.topics.state)
     stack.callback(state.close)
-    outbox = Outbox(client, config, owner, topics.dead_letter_bytes, metrics, notes)
+    outbox = Outbox(client, config, owner, topics.dead_letter_bytes, metrics, log)
     stack.callback(outbox.abandon)
     streams = Streams(models)
     lifecycle = Lifecycle(streams, outbox)
-    recovery = Recovery(config, member, state, models, streams, lifecycle, notes)
-    advice = Advice(streams, topics, notes)
-    intake = Intake(config, models, streams, lifecycle, outbox, advice, metrics, notes)
+    recovery = Recovery(config, member, state, models, streams, lifecycle, log)
+    warnings = InputWarnings(streams, topics, log)
+    intake = Intake(config, models, streams, lifecycle, outbox, warnings, metrics, log)
     return Loop(
         config=config,
         member=member,
@@ -100,14 +102,14 @@ def assemble(
         models=models,
         streams=streams,
         outbox=outbox,
-        ownership=Ownership(owner, member, topics, recovery, streams, metrics, notes),
-        scorer=Scorer(config.scores, intake, streams, lifecycle, outbox, advice, metrics),
+        ownership=Ownership(owner, member, topics, recovery, streams, metrics, log),
+        scorer=Scorer(config.scores, intake, streams, lifecycle, outbox, warnings, metrics),
         checkpoints=Checkpoints(config.state, streams, lifecycle, state),
         rerouting=Rerouting(models, streams, lifecycle),
-        idle=IdleWatch(config.streams, streams, lifecycle, member, notes),
+        idle=IdleWatch(config.streams, streams, lifecycle, member, log),
         health=health,
         metrics=metrics,
-        notes=notes,
+        log=log,
         clock=clock,
     )
 
@@ -174,5 +176,5 @@ class _StopRequest:
 
 def _abort(reason: str) -> None:
     """Leave without unwinding, since a client may be stuck. To Kafka it is a crash, which loses nothing."""
-    log.error("%s", reason)
+    logger.error("%s", reason)
     os._exit(1)

@@ -6,20 +6,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lkis_stream.service.checkpoints import Checkpoints
+from lkis_stream.kafka.errors import BrokerError, BrokerRefused
+from lkis_stream.kafka.interface import Batch, Member
 from lkis_stream.service.config import ServeConfig
-from lkis_stream.service.health import Health
-from lkis_stream.service.idle import IdleWatch
-from lkis_stream.service.kafka.errors import BrokerError, BrokerRefused
-from lkis_stream.service.kafka.interface import Batch, Member
-from lkis_stream.service.logs import Notes
-from lkis_stream.service.metrics import Metrics
-from lkis_stream.service.models import ModelLibrary
-from lkis_stream.service.outbox import Outbox
-from lkis_stream.service.ownership import Ownership
-from lkis_stream.service.rerouting import Rerouting
-from lkis_stream.service.scoring import Scorer
-from lkis_stream.service.streams import Streams
+from lkis_stream.service.durability.checkpoints import Checkpoints
+from lkis_stream.service.durability.outbox import Outbox
+from lkis_stream.service.durability.ownership import Ownership
+from lkis_stream.service.ingest.scorer import Scorer
+from lkis_stream.service.monitoring.health import Health
+from lkis_stream.service.monitoring.logs import RateLimitedLog
+from lkis_stream.service.monitoring.metrics import Metrics
+from lkis_stream.service.streams.idle import IdleWatch
+from lkis_stream.service.streams.models import ModelLibrary
+from lkis_stream.service.streams.rerouting import Rerouting
+from lkis_stream.service.streams.table import Streams
 from lkis_stream.service.topics import Topics
 
 _IDLE_POLL_SECONDS = 0.2
@@ -49,7 +49,7 @@ class Loop:
     idle: IdleWatch
     health: Health
     metrics: Metrics
-    notes: Notes
+    log: RateLimitedLog
     clock: Callable[[], float]
 
     _reload_at: float = 0.0
@@ -81,10 +81,10 @@ class Loop:
         return 0.0 if hurry else max(0.0, _TURN_SECONDS[self.config.kafka.guarantee] - took)
 
     def drain(self) -> None:
-        """Every event is committed by now. A last checkpoint spares the next owner the replay."""
+        """Every event is committed by now. A last checkpoint spares the next owner the rereading."""
         self.health.not_ready("stopping")
         deadline = time.monotonic() + _DRAIN_SECONDS
-        behind = [partition for partition in self.ownership.live if partition.position > partition.replay_from]
+        behind = [partition for partition in self.ownership.live if partition.position > partition.reread_from]
         try:
             self.checkpoints.begin(behind, self.clock())
             while any(partition.sweep for partition in behind) and time.monotonic() < deadline:
@@ -92,7 +92,7 @@ class Loop:
                 self._commit()
                 self.health.progress()
         except BrokerError as error:
-            self.notes.log("stopping", "no last checkpoint, so the next start replays more input: %s", error)
+            self.log.write("stopping", "no last checkpoint, so the next start rereads more input: %s", error)
 
     def _turn(self) -> bool:
         """Returns whether more work is waiting."""
@@ -119,7 +119,7 @@ class Loop:
         self._failures += 1
         self.health.not_ready("restoring")
         self.metrics.commits.labels("failed").inc()
-        self.notes.log("recovering", "%s; going back to the last commit", error)
+        self.log.write("recovering", "%s; going back to the last commit", error)
         self.outbox.abandon()
         self.ownership.forget()
 

@@ -1,4 +1,4 @@
-"""The sections of the configuration that steer the daemon's loop. Durations are in seconds."""
+"""The sections of the configuration that only the daemon reads. Durations are in seconds."""
 
 from typing import Annotated, Any, Literal
 
@@ -49,6 +49,15 @@ class ServiceSettings(_Section):
     stall_timeout: Seconds = Field(120, description="Turn unhealthy and exit after this long without progress.")
     startup_timeout: Seconds = Field(60, description="How long to wait for the broker and the input topic at start.")
     reload_interval: Seconds = Field(2, description="How often to look for changed model files.")
+
+
+class MetricsSettings(_Section):
+    host: str = Field("127.0.0.1", min_length=1, description="Address for /metrics, /healthz and /readyz.")
+    port: int = Field(9464, ge=0, le=65535, description="Their port. 0 picks a free one.")
+    max_streams: int = Field(200, ge=0, description="Most streams with series of their own. Those in alarm come first.")
+    peak_seconds: float = Field(
+        30, ge=0.001, allow_inf_nan=False, description="The score gauge holds a peak this long. At least one scrape."
+    )
 
 
 class LogSettings(_Section):

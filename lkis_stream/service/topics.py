@@ -6,12 +6,12 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
 
+from lkis_stream.kafka.errors import BrokerError, BrokerRefused, BrokerUnavailable, MissingTopics
+from lkis_stream.kafka.interface import Admin, Client, TopicSpec
+from lkis_stream.kafka.provisioning import ensure_topics, wait_for_partitions
 from lkis_stream.service.config import ServeConfig
-from lkis_stream.service.health import Health
-from lkis_stream.service.kafka.errors import BrokerError, BrokerRefused, BrokerUnavailable, MissingTopics
-from lkis_stream.service.kafka.interface import Admin, Client, TopicSpec
-from lkis_stream.service.kafka.topics import ensure_topics, wait_for_partitions
-from lkis_stream.service.logs import Notes
+from lkis_stream.service.monitoring.health import Health
+from lkis_stream.service.monitoring.logs import RateLimitedLog
 
 # Small segments let compaction start early: it never touches the segment being written.
 STATE_CONFIG = {"cleanup.policy": "compact", "segment.bytes": str(64 * 2**20)}
@@ -43,8 +43,8 @@ def compaction_warning(admin: Admin, topic: str) -> str | None:
 
 
 class Topics:
-    def __init__(self, client: Client, config: ServeConfig, notes: Notes) -> None:
-        self._client, self._config, self._notes = client, config, notes
+    def __init__(self, client: Client, config: ServeConfig, log: RateLimitedLog) -> None:
+        self._client, self._config, self._log = client, config, log
         self._input = config.topics.input
         self._state_partitions = 0
         self.input_partitions = 0
@@ -114,16 +114,16 @@ class Topics:
     def _look(self, admin: Admin) -> int:
         count = admin.partition_counts([self._input]).get(self._input, 0)
         if not count and not self.input_missing:
-            self._notes.outcome("input_missing", "the input topic %r does not exist; waiting for it", self._input)
+            self._log.outcome("input_missing", "the input topic %r does not exist; waiting for it", self._input)
         if self.broker_unreachable:
-            self._notes.log("broker_reachable", "a broker answers again", level=logging.INFO)
+            self._log.write("broker_reachable", "a broker answers again", level=logging.INFO)
         self.broker_unreachable, self.input_missing = False, not count
         self.input_partitions = count or self.input_partitions
         return count
 
     def _lost_broker(self, error: BrokerError) -> None:
         self.broker_unreachable = True
-        self._notes.outcome("broker_unreachable", "%s; trying again", error)
+        self._log.outcome("broker_unreachable", "%s; trying again", error)
 
     def _create_outputs(self, admin: Admin) -> None:
         topics = self._config.topics
@@ -131,7 +131,7 @@ class Topics:
         self._state_partitions = ensure_topics(admin, specs, self._config.kafka.replication_factor)[topics.state]
         self._grow_state(admin, self.input_partitions)
         if warning := compaction_warning(admin, topics.state):
-            self._notes.log("state_not_compacted", "%s", warning)
+            self._log.write("state_not_compacted", "%s", warning)
         largest = int(topic_settings(admin, topics.dead_letters).get("max.message.bytes", _DEFAULT_MESSAGE_BYTES))
         self.dead_letter_bytes = max(0, min(largest, _DEFAULT_MESSAGE_BYTES) - _ROOM_FOR_HEADERS)
 
@@ -147,4 +147,4 @@ class Topics:
                     raise MissingTopics(f"topic {topic!r} needs {wanted} partitions, like the input. {error}") from None
         self._state_partitions = wait_for_partitions(admin, {topic: wanted})[topic]
         message = "the input has grown to %d partitions, and the state topic with it; keys that moved warm up again"
-        self._notes.outcome("partitions_added", message, wanted)
+        self._log.outcome("partitions_added", message, wanted)

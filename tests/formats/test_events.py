@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lkis_stream.detection.outcomes import Flag
-from lkis_stream.formats.events import AlarmEvent, Source, dead_letter, encode_alarm, encode_scores, incident_id
-from lkis_stream.formats.forecast_json import forecast_objects
+from lkis_stream.formats.events import AlarmEvent, RecordAddress, dead_letter, encode_alarm, encode_scores, incident_id
+from lkis_stream.formats.events.forecast_json import forecast_objects
 
 ODD = 'Süd "2"\\\n'
 
@@ -59,7 +59,7 @@ def test_forecasts_around_every_power_of_ten():
 
 def test_an_alarm_always_has_every_field():
     fields = {"id": "1", "status": "firing", "cause": "silence", "stream": "pump", "model": "abc"}
-    alarm = AlarmEvent(**fields, started_at=np.nan, timestamp=5.0, source=Source(0, 3))
+    alarm = AlarmEvent(**fields, started_at=np.nan, timestamp=5.0, source=RecordAddress(0, 3))
     nulls = dict.fromkeys(["resolution", "started_at", "score", "peak_score", "phi"])
     rest = {"version": 1, "timestamp": 5.0, "channels": [], "source": {"partition": 0, "offset": 3}}
     assert json.loads(encode_alarm(alarm)) == fields | nulls | rest
@@ -73,7 +73,7 @@ def test_incident_ids_never_change_and_tell_incidents_apart():
 
 
 def test_a_dead_letter_is_the_original_unless_that_cannot_fit():
-    whole = dead_letter(None, b"\xff\x00", "malformed", "bad \ud800", "in", Source(1, 9), max_bytes=100)
+    whole = dead_letter(None, b"\xff\x00", "malformed", "bad \ud800", "in", RecordAddress(1, 9), max_bytes=100)
     assert (whole.key, whole.value) == (None, b"\xff\x00")
     assert dict(whole.headers) == {
         "lkis.version": b"1",
@@ -83,5 +83,5 @@ def test_a_dead_letter_is_the_original_unless_that_cannot_fit():
         "lkis.partition": b"1",
         "lkis.offset": b"9",
     }
-    cut = dead_letter(b"key", b"v" * 200, "too_large", "", "in", Source(1, 9), max_bytes=100)
+    cut = dead_letter(b"key", b"v" * 200, "too_large", "", "in", RecordAddress(1, 9), max_bytes=100)
     assert (cut.key, cut.value, dict(cut.headers)["lkis.truncated_from"]) == (b"key", b"v" * 97, b"203")

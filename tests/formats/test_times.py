@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from lkis_stream.formats.numbers import parse_number
-from lkis_stream.formats.times import AmbiguousDate, is_date, parse_date, parse_moment
+from lkis_stream.numerals import parse_number
+from lkis_stream.times import AmbiguousDate, is_date, parse_date, parse_moment
 
 MOMENT = 1_706_711_400  # 2024-01-31 14:30:00 UTC
 

@@ -24,8 +24,8 @@ from bench.chaos.processes import DaemonProcess, service_settings, wait_for
 from bench.chaos.topics import create_topic
 from devtools.kafka_cluster import free_ports
 from devtools.tools import require_tool
-from lkis_stream.service.kafka import connect
-from lkis_stream.service.kafka.settings import KafkaSettings
+from lkis_stream.kafka import connect
+from lkis_stream.kafka.settings import KafkaSettings
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
 DASHBOARDS = [json.loads(path.read_text()) for path in sorted((DEPLOY / "grafana/dashboards").glob("*.json"))]

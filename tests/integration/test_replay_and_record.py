@@ -12,11 +12,11 @@ from lkis_stream.cli.main import build_app
 from lkis_stream.errors import LkisError
 from lkis_stream.formats.history import ReadOptions, open_history
 from lkis_stream.formats.records import Decoder
-from lkis_stream.service.kafka import connect
-from lkis_stream.service.kafka.interface import TopicSpec
-from lkis_stream.service.kafka.settings import KafkaSettings
-from lkis_stream.service.kafka.topics import ensure_topics
-from lkis_stream.service.recording import Recording
+from lkis_stream.kafka import connect
+from lkis_stream.kafka.interface import TopicSpec
+from lkis_stream.kafka.provisioning import ensure_topics
+from lkis_stream.kafka.recording import Recording
+from lkis_stream.kafka.settings import KafkaSettings
 
 START = 1_709_251_200
 

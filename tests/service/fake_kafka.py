@@ -5,8 +5,8 @@ Real brokers cannot be made to fail at a chosen step. What they do promise is te
 
 from collections import defaultdict
 
-from lkis_stream.service.kafka.errors import BrokerError
-from lkis_stream.service.kafka.interface import Batch
+from lkis_stream.kafka.errors import BrokerError
+from lkis_stream.kafka.interface import Batch
 
 
 class FakeKafka:

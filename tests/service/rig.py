@@ -14,10 +14,10 @@ from bench.chaos.processes import service_settings
 from bench.chaos.topics import create_topic, read_topic
 from lkis_stream.service.config import ServeConfig
 from lkis_stream.service.daemon import assemble
-from lkis_stream.service.health import Health
-from lkis_stream.service.logs import Notes
-from lkis_stream.service.metrics import Metrics
-from lkis_stream.service.models import ModelLibrary
+from lkis_stream.service.monitoring.health import Health
+from lkis_stream.service.monitoring.logs import RateLimitedLog
+from lkis_stream.service.monitoring.metrics import Metrics
+from lkis_stream.service.streams.models import ModelLibrary
 from lkis_stream.service.topics import Topics
 
 BURST = range(150, 170)  # the rows of `signal` that raise an incident
@@ -94,11 +94,11 @@ class Daemon:
         self._site, self._stack = site, ExitStack()
         self.health = Health(config.service.stall_timeout)
         self.metrics = Metrics(self.health)
-        notes = Notes(self.metrics)
-        models = ModelLibrary(config.model, config.scores.published_horizon, self.metrics, notes)
-        self.topics = Topics(client, config, notes)
+        log = RateLimitedLog(self.metrics)
+        models = ModelLibrary(config.model, config.scores.published_horizon, self.metrics, log)
+        self.topics = Topics(client, config, log)
         assert self.topics.prepare(self.health, lambda seconds: False)
-        parts = config, client, self.topics, models, self.health, self.metrics, notes
+        parts = config, client, self.topics, models, self.health, self.metrics, log
         self.loop = assemble(*parts, self._stack, lambda: site.now)
 
     def run_until(self, condition, timeout=40):

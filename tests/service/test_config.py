@@ -4,8 +4,8 @@ from pathlib import Path
 import pytest
 
 from lkis_stream.errors import ConfigError
+from lkis_stream.kafka import connect
 from lkis_stream.service.config import config_keys, load_client_config, load_config
-from lkis_stream.service.kafka import connect
 
 ROOT = Path(__file__).parents[2]
 

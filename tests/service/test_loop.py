@@ -119,7 +119,7 @@ def test_a_restore_reads_one_checkpoint_however_long_the_history(site):
     daemon.run_until(lambda: daemon.loop.ownership.partitions)
     partition = daemon.loop.ownership.partitions[0]
     assert len(state) - partition.state_from == 2
-    assert partition.resume_at - partition.replay_from <= 40
+    assert partition.resume_at - partition.reread_from <= 40
 
 
 def test_lag_without_progress_is_unhealthy_and_idleness_is_not(site):

@@ -13,7 +13,14 @@ import pytest
 import lkis_stream
 from bench.chaos.workload import START, healthy
 from lkis_stream.errors import StateError
-from lkis_stream.service.state import VERSION, Checkpoint, Progress, StateKeys, decode_stream, encode_stream
+from lkis_stream.service.durability.state_topic import (
+    VERSION,
+    Checkpoint,
+    Progress,
+    StateKeys,
+    decode_stream,
+    encode_stream,
+)
 from tests.service.fake_kafka import FakeKafka
 from tests.service.rig import MID_INCIDENT, Site, signal
 
@@ -26,7 +33,7 @@ def send_history(site):
 
 
 def write_fixture():
-    """One stream in mid-incident with input left to replay, one silent, and one only just admitted."""
+    """One stream in mid-incident with input left to reread, one silent, and one only just admitted."""
     with tempfile.TemporaryDirectory() as folder:
         site = Site(FakeKafka(random.Random(0)), "test", Path(folder))
         history = healthy(400, 2, np.random.default_rng(0))  # a short history makes a small file
@@ -81,7 +88,7 @@ def test_damaged_and_newer_records_are_refused():
 
 
 def test_foreign_offset_metadata_is_no_checkpoint():
-    newer = Checkpoint(version=VERSION + 1, owner="a", replay_from=1, state_from=2, streams=3).encode()
+    newer = Checkpoint(version=VERSION + 1, owner="a", reread_from=1, state_from=2, streams=3).encode()
     assert [Checkpoint.decode(text) for text in ("", "consumer-1", "{}", newer)] == [None] * 4
 
 

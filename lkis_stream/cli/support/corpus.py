@@ -11,8 +11,8 @@ from lkis_stream.cli.support.train_config import TrainConfig
 from lkis_stream.detection.model import Model
 from lkis_stream.errors import ConfigError
 from lkis_stream.formats.history import History, Rows, open_history
-from lkis_stream.formats.times import format_time
 from lkis_stream.names import quote
+from lkis_stream.times import format_time
 
 
 @dataclass(frozen=True)

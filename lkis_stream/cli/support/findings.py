@@ -12,8 +12,8 @@ from lkis_stream.detection.engine.timeline import MAX_BRIDGE
 from lkis_stream.detection.model import Model
 from lkis_stream.detection.outcomes import Flag, Scored, Transition
 from lkis_stream.formats.history import Rows
-from lkis_stream.formats.times import format_duration, format_time
 from lkis_stream.names import listing, quote
+from lkis_stream.times import format_duration, format_time
 
 INCIDENTS_SHOWN = 20
 _STREAMS_SHOWN = 5

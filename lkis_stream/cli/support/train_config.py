@@ -10,8 +10,8 @@ from pydantic import Field, field_validator
 from lkis_stream.errors import ConfigError
 from lkis_stream.formats.config_file import read_yaml, validate
 from lkis_stream.formats.history import ReadOptions
-from lkis_stream.formats.times import DAY, AmbiguousDate, is_date, parse_moment
 from lkis_stream.names import fold, listing, quote
+from lkis_stream.times import DAY, AmbiguousDate, is_date, parse_moment
 from lkis_stream.training.options import TrainOptions
 
 

@@ -1,6 +1,6 @@
 """History files in, samples out."""
 
-from lkis_stream.formats.history.options import ReadOptions
+from lkis_stream.formats.history.read_options import ReadOptions
 from lkis_stream.formats.history.reader import History, open_history
 from lkis_stream.formats.history.rows import Rows
 

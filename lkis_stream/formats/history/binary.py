@@ -13,8 +13,8 @@ from python_calamine import CalamineError, CalamineWorkbook
 from lkis_stream.errors import DataError
 from lkis_stream.formats.history.grid import Numbered, first_rows, grid_table
 from lkis_stream.formats.history.header import is_datum
-from lkis_stream.formats.history.options import ReadOptions
-from lkis_stream.formats.history.table import Block, Cells, Oddities, Table, block_rows, check_width, number_text
+from lkis_stream.formats.history.read_options import ReadOptions
+from lkis_stream.formats.history.table import CellBlock, Cells, Oddities, Table, block_rows, check_width, number_text
 from lkis_stream.names import fold, listing, quote, tidy
 
 _BLOCKS_PER_READ = 16
@@ -29,11 +29,11 @@ def parquet_table(path: Path) -> Table:
             raise DataError(f"the Parquet file is cut short or damaged: {str(error).splitlines()[0]}") from None
         return pl.DataFrame([leaf for column in frame for leaf in _leaves(column)])
 
-    def read(_: Oddities) -> Iterator[Block]:
+    def read(_: Oddities) -> Iterator[CellBlock]:
         size, start = block_rows(len(names)), 0
         while len(frame := fetch(start, size * _BLOCKS_PER_READ)):
             for part in frame.iter_slices(size):
-                yield Block([_series_cells(column) for column in part], range(start + 1, start + len(part) + 1))
+                yield CellBlock([_series_cells(column) for column in part], range(start + 1, start + len(part) + 1))
                 start += len(part)
 
     names = [tidy(name) for name in fetch(0, 0).columns]
@@ -75,11 +75,11 @@ def npy_table(path: Path) -> Table:
     length, width = len(array), len(fields) if fields else 1 if array.ndim == 1 else array.shape[1]
     check_width(width)
 
-    def read(_: Oddities) -> Iterator[Block]:
+    def read(_: Oddities) -> Iterator[CellBlock]:
         for start in range(0, length, block_rows(width)):
             part = np.array(mapped()[start : start + block_rows(width)])  # mapped anew, so that pages are let go
             columns = [part[name] for name in fields] if fields else part.reshape(len(part), width).T
-            yield Block([_array_cells(column) for column in columns], range(start + 1, start + len(part) + 1))
+            yield CellBlock([_array_cells(column) for column in columns], range(start + 1, start + len(part) + 1))
 
     return Table("NumPy array", [tidy(name) for name in fields] if fields else [""] * width, read)
 

@@ -7,14 +7,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from lkis_stream import times
 from lkis_stream.arrays import Floats, Ints
 from lkis_stream.errors import DataError
-from lkis_stream.formats import times
-from lkis_stream.formats.history.options import ReadOptions
-from lkis_stream.formats.history.table import Block, Cells, Oddities, Table, as_text
+from lkis_stream.formats.history.read_options import ReadOptions
+from lkis_stream.formats.history.table import CellBlock, Cells, Oddities, Table, as_text
 from lkis_stream.formats.history.values import DecimalMarks, to_floats
-from lkis_stream.formats.numbers import is_missing
 from lkis_stream.names import fold, quote, words
+from lkis_stream.numerals import is_missing
 
 _EXCEL_1970 = 25_569  # spreadsheets count days from 1899-12-30
 _SPREADSHEET_DAYS = (30_000, 60_000)
@@ -35,7 +35,7 @@ class TimeColumns:
     order: times.DateOrder | None = None
     clock_only: bool = False
 
-    def cells(self, block: Block) -> Cells:
+    def cells(self, block: CellBlock) -> Cells:
         if len(self.columns) == 1:
             return block.columns[self.columns[0]]
         parts = [as_text(block.columns[column]) for column in self.columns]
@@ -43,7 +43,7 @@ class TimeColumns:
             return [f"{day.removesuffix('00:00:00')} {clock}".strip() for day, clock in zip(*parts, strict=True)]
         return ["{}-{}-{} {}:{}:{}".format(*map(str.strip, row), 0, 0, 0) for row in zip(*parts, strict=True)]
 
-    def read(self, block: Block) -> tuple[Floats, list[int]]:
+    def read(self, block: CellBlock) -> tuple[Floats, list[int]]:
         """Seconds, and the rows whose time cannot be read. Those are NaN, as missing times are."""
         cells = self.cells(block)
         if isinstance(cells, np.ndarray) and cells.dtype.kind in "Mm":

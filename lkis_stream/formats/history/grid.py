@@ -6,7 +6,7 @@ from itertools import islice
 
 from lkis_stream.errors import DataError
 from lkis_stream.formats.history.header import Heading, Misfit, Row, find_heading, is_comment, is_datum, usual_width
-from lkis_stream.formats.history.table import Block, Oddities, Table, block_rows
+from lkis_stream.formats.history.table import CellBlock, Oddities, Table, block_rows
 from lkis_stream.names import fold, quote
 
 Numbered = tuple[int, Row]
@@ -53,7 +53,7 @@ def grid_table(
             "put quotes around names with spaces, or pass --no-header"
         )
 
-    def read(oddities: Oddities) -> Iterator[Block]:
+    def read(oddities: Oddities) -> Iterator[CellBlock]:
         body = _Body(heading, line_word, marks_empty_cells, oddities)
         return body.blocks(islice(rows(), heading.start, None))
 
@@ -77,7 +77,7 @@ class _Body:
         self._marks_empty_cells = marks_empty_cells
         self._oddities = oddities
 
-    def blocks(self, numbered: Iterator[Numbered]) -> Iterator[Block]:
+    def blocks(self, numbered: Iterator[Numbered]) -> Iterator[CellBlock]:
         width, size = self._width, block_rows(self._width)
         lines: list[int] = []
         rows: list[Row] = []
@@ -93,11 +93,11 @@ class _Body:
             lines.append(line)
             rows.append(row)
             if len(rows) == size + _FOOTER_ROWS:  # the last rows wait, in case they are the file's totals
-                yield Block(list(zip(*rows[:size], strict=True)), lines[:size])
+                yield CellBlock(list(zip(*rows[:size], strict=True)), lines[:size])
                 del rows[:size], lines[:size]
         self._drop_footer(lines, rows)
         if rows:
-            yield Block(list(zip(*rows, strict=True)), lines)
+            yield CellBlock(list(zip(*rows, strict=True)), lines)
 
     def _mend(self, line: int, row: Row) -> Row | None:
         width = self._width

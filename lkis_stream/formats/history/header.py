@@ -9,9 +9,9 @@ from itertools import pairwise
 
 from lkis_stream.errors import DataError
 from lkis_stream.formats.history.table import check_width
-from lkis_stream.formats.numbers import is_missing, parse_number
-from lkis_stream.formats.times import is_date, time_name_rank
 from lkis_stream.names import fold, tidy
+from lkis_stream.numerals import is_missing, parse_number
+from lkis_stream.times import is_date, time_name_rank
 
 Row = list[str]
 _MAX_PREAMBLE = 40

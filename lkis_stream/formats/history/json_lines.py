@@ -10,8 +10,8 @@ import msgspec
 
 from lkis_stream.errors import DataError
 from lkis_stream.formats.encodings import LENIENT
-from lkis_stream.formats.history.source import Source
-from lkis_stream.formats.history.table import Block, Oddities, Table, block_rows, check_width, number_text
+from lkis_stream.formats.history.raw_file import RawFile
+from lkis_stream.formats.history.table import CellBlock, Oddities, Table, block_rows, check_width, number_text
 from lkis_stream.formats.history.text import read_lines
 from lkis_stream.formats.records.fields import FieldFinder, column_name
 from lkis_stream.formats.records.payloads import unwrap
@@ -28,7 +28,7 @@ def looks_like_json(start: str) -> bool:
     return _START.match(_REMARK.sub("", start)) is not None
 
 
-def json_table(source: Source, encoding: str, start: str) -> Table:
+def json_table(source: RawFile, encoding: str, start: str) -> Table:
     finder = FieldFinder((), InputSettings())
     start = _REMARK.sub("", start)
     by_line = re.match(r"\s*(?:\{.*\}|\[[^\[{\n]*\](?=\s*\[))[ \t]*(?:[\r\n]|\Z)", start) is not None
@@ -52,11 +52,11 @@ def json_table(source: Source, encoding: str, start: str) -> Table:
         paths.update(fields)
         check_width(len(paths))
 
-    def read(_: Oddities) -> Iterator[Block]:
+    def read(_: Oddities) -> Iterator[CellBlock]:
         numbered = rows()
         while part := list(islice(numbered, block_rows(len(paths)))):
             columns = [[_cell(fields.get(path)) for _, fields in part] for path in paths]
-            yield Block(columns, [number for number, _ in part])
+            yield CellBlock(columns, [number for number, _ in part])
 
     names = [tidy(column_name(path)) if isinstance(path, tuple) else "" for path in paths]
     return Table("JSON Lines" if by_line else "JSON", names, read, line_word)
@@ -80,14 +80,14 @@ def _parse(text: str, first_line: int) -> Any:
         raise DataError(f"line {first_line}: the JSON is nested too deeply or has an endless number") from None
 
 
-def _documents(source: Source, encoding: str) -> Iterator[tuple[int, Any]]:
+def _documents(source: RawFile, encoding: str) -> Iterator[tuple[int, Any]]:
     for number, line in enumerate(read_lines(source, encoding), 1):
         text = line.strip().lstrip("\ufeff")
         if text and not _REMARK.match(text):
             yield number, _parse(text, number)
 
 
-def _whole_array(source: Source, encoding: str) -> list[Any]:
+def _whole_array(source: RawFile, encoding: str) -> list[Any]:
     with source.open() as stream:
         raw = stream.read(MAX_DOCUMENT_BYTES + 1)
     if len(raw) > MAX_DOCUMENT_BYTES:
@@ -98,7 +98,7 @@ def _whole_array(source: Source, encoding: str) -> list[Any]:
     return rows
 
 
-def _rows_of_one_line(source: Source, encoding: str) -> list[Any] | None:
+def _rows_of_one_line(source: RawFile, encoding: str) -> list[Any] | None:
     documents = [document for _, document in islice(_documents(source, encoding), 2)]
     return _rows_of(documents[0]) if len(documents) == 1 else None
 

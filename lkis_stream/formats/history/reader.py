@@ -9,16 +9,16 @@ from lkis_stream.arrays import Floats, Ints
 from lkis_stream.errors import DataError
 from lkis_stream.formats.csv_output import unescape
 from lkis_stream.formats.history.clock import TimeColumns, steps_by_key
-from lkis_stream.formats.history.options import ReadOptions
+from lkis_stream.formats.history.raw_file import STDIN, RawFile
+from lkis_stream.formats.history.read_options import ReadOptions
 from lkis_stream.formats.history.roles import RoleFinder
 from lkis_stream.formats.history.rows import Rows, reversed_rows, sorted_rows
-from lkis_stream.formats.history.source import STDIN, Source
-from lkis_stream.formats.history.table import Block, Oddities, Table, as_text
+from lkis_stream.formats.history.table import CellBlock, Oddities, Table, as_text
 from lkis_stream.formats.history.tables import open_table
 from lkis_stream.formats.history.values import to_floats, to_labels
 from lkis_stream.formats.records.samples import UNNAMED_STREAM
-from lkis_stream.formats.times import DAY
 from lkis_stream.names import listing, quote, tidy
+from lkis_stream.times import DAY
 
 
 @contextmanager
@@ -30,7 +30,7 @@ def open_history(
     options = options or ReadOptions()
     with ExitStack() as cleanup:
         with _naming(name):
-            history = History(name, open_table(Source(path, cleanup), options, channels or ()), options, channels)
+            history = History(name, open_table(RawFile(path, cleanup), options, channels or ()), options, channels)
         yield history
 
 
@@ -84,10 +84,10 @@ class History:
                 yield Rows(np.arange(start, start + count), self._streams(block), times, self._values(block), labels)
                 start += count
 
-    def _place(self, block: Block, row: int, cell: object) -> str:
+    def _place(self, block: CellBlock, row: int, cell: object) -> str:
         return f"{self._table.line_word} {block.lines[row]}, {quote(cell)}"
 
-    def _values(self, block: Block) -> Floats:
+    def _values(self, block: CellBlock) -> Floats:
         values = np.empty((len(block.lines), len(self.channels)))
         for index, (column, decimal) in enumerate(zip(self._roles.channels, self._roles.decimals, strict=True)):
             values[:, index], strays = to_floats(block.columns[column], decimal)
@@ -96,7 +96,7 @@ class History:
                 self._oddities.add(kind, self._place(block, strays[0], block.columns[column][strays[0]]), len(strays))
         return values
 
-    def _times(self, block: Block, columns: TimeColumns | None) -> Floats:
+    def _times(self, block: CellBlock, columns: TimeColumns | None) -> Floats:
         if columns is None:
             return np.full(len(block.lines), np.nan)
         times, unread = columns.read(block)
@@ -110,7 +110,7 @@ class History:
             times[known], self._clock = unwrapped[len(self._clock) :], unwrapped[-1:]
         return times
 
-    def _streams(self, block: Block) -> Ints:
+    def _streams(self, block: CellBlock) -> Ints:
         if self._roles.key is None:
             return np.full(len(block.lines), self._stream_number(""), np.int64)
         cells = as_text(block.columns[self._roles.key])

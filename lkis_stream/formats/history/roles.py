@@ -10,11 +10,11 @@ from lkis_stream.arrays import Ints
 from lkis_stream.errors import DataError
 from lkis_stream.formats.csv_output import unescape
 from lkis_stream.formats.history.clock import TimeColumns, TimeFinder, steps_by_key
-from lkis_stream.formats.history.options import NO_TIME_COLUMN, ReadOptions
+from lkis_stream.formats.history.read_options import NO_TIME_COLUMN, ReadOptions
 from lkis_stream.formats.history.table import Oddities, Table, as_text
 from lkis_stream.formats.history.values import DecimalMarks, to_floats
-from lkis_stream.formats.times import time_name_rank
 from lkis_stream.names import LABELS, OTHER_LABELS, default_names, fold, listing, loose, quote, suggestion, words
+from lkis_stream.times import time_name_rank
 
 _ROW_NUMBERS = frozenset(
     {"", "unnamed0", "index", "indexlevel0", "idx", "id", "row", "rownumber", "no", "nr", "record"}

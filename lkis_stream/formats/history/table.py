@@ -20,7 +20,7 @@ Cells = Sequence[str] | NDArray[Any]
 
 
 @dataclass(frozen=True)
-class Block:
+class CellBlock:
     columns: Sequence[Cells]
     lines: Sequence[int]  # where each row stands in the file, counted from 1
 
@@ -44,7 +44,7 @@ class Oddities:
 class Table:
     kind: str  # the format, for people to read
     names: list[str]  # empty text where a column has no name
-    read: Callable[[Oddities], Iterator[Block]]  # from the start, on every call
+    read: Callable[[Oddities], Iterator[CellBlock]]  # from the start, on every call
     line_word: str = "row"
     decimal: str | None = "."  # what the format suggests; None if it suggests nothing
     notes: list[str] = field(default_factory=list)
@@ -53,7 +53,7 @@ class Table:
         check_width(len(self.names))
 
     @cached_property
-    def head(self) -> Block:
+    def head(self) -> CellBlock:
         """The first block, from which the roles of the columns are judged."""
         block = next(self.read(Oddities()), None)
         if block is None:

@@ -7,8 +7,8 @@ from lkis_stream.errors import DataError
 from lkis_stream.formats.encodings import LENIENT, detect_encoding
 from lkis_stream.formats.history import binary
 from lkis_stream.formats.history.json_lines import json_table, looks_like_json
-from lkis_stream.formats.history.options import ReadOptions
-from lkis_stream.formats.history.source import Source
+from lkis_stream.formats.history.raw_file import RawFile
+from lkis_stream.formats.history.read_options import ReadOptions
 from lkis_stream.formats.history.table import Table
 from lkis_stream.formats.history.text import text_table
 
@@ -25,7 +25,7 @@ _FOREIGN = {
 }
 
 
-def open_table(source: Source, options: ReadOptions, expected: Sequence[str]) -> Table:
+def open_table(source: RawFile, options: ReadOptions, expected: Sequence[str]) -> Table:
     head = source.head
     if head.startswith(b"PAR1"):
         return binary.parquet_table(source.plain_path())

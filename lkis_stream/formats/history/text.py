@@ -10,8 +10,8 @@ from lkis_stream.errors import DataError
 from lkis_stream.formats.encodings import LENIENT
 from lkis_stream.formats.history.grid import HEAD_ROWS, Numbered, first_rows, grid_table
 from lkis_stream.formats.history.header import is_comment, is_datum, usual_width
-from lkis_stream.formats.history.options import WHITESPACE, ReadOptions
-from lkis_stream.formats.history.source import Source
+from lkis_stream.formats.history.raw_file import RawFile
+from lkis_stream.formats.history.read_options import WHITESPACE, ReadOptions
 from lkis_stream.formats.history.table import MAX_LINE, Table, check_width
 
 _ONE_COLUMN = "\x1f"  # a separator that no text holds
@@ -23,7 +23,7 @@ _WORD = re.compile(r'"([^"]*)"|(\d+[-/.]\w+[-/.]\d+ +\d\d?:\d\S*(?: [AP]M\b)?|[^
 _DATE_AND_TIME = re.compile(r"^(\W*date)[ \t]+(time)(?=\s)", re.IGNORECASE)
 
 
-def read_lines(source: Source, encoding: str) -> Iterator[str]:
+def read_lines(source: RawFile, encoding: str) -> Iterator[str]:
     with source.open() as stream, io.TextIOWrapper(stream, encoding, LENIENT) as text:
         try:
             for number, line in enumerate(iter(partial(text.readline, MAX_LINE), ""), 1):
@@ -34,7 +34,7 @@ def read_lines(source: Source, encoding: str) -> Iterator[str]:
             raise DataError(f"the text is not {encoding}; set --encoding") from None
 
 
-def text_table(source: Source, encoding: str, options: ReadOptions, expected: Sequence[str]) -> Table:
+def text_table(source: RawFile, encoding: str, options: ReadOptions, expected: Sequence[str]) -> Table:
     sample, size = [], 0
     for line in read_lines(source, encoding):
         sample.append(line)

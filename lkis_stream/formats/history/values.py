@@ -9,8 +9,8 @@ import numpy as np
 from lkis_stream.arrays import Bools, Floats
 from lkis_stream.errors import DataError
 from lkis_stream.formats.history.table import Cells, Table
-from lkis_stream.formats.numbers import is_missing, parse_number
 from lkis_stream.names import fold, quote
+from lkis_stream.numerals import is_missing, parse_number
 
 _OTHER_MARK = {".": ",", ",": "."}
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")

@@ -9,8 +9,8 @@ from typing import Any
 
 from lkis_stream.formats.records.refusal import Refusal
 from lkis_stream.formats.records.settings import InputSettings
-from lkis_stream.formats.times import TimeUnit, time_name_rank, unit_in_name
 from lkis_stream.names import default_names, listing, loose, quote
+from lkis_stream.times import TimeUnit, time_name_rank, unit_in_name
 
 Path = tuple[str | int, ...]
 Fields = dict[Path, Any]

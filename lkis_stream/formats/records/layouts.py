@@ -19,7 +19,7 @@ from lkis_stream.formats.records.fields import Fields, Path, Plan, tag_paths
 from lkis_stream.formats.records.payloads import frame_length, is_envelope, unwrap
 from lkis_stream.formats.records.refusal import Refusal
 from lkis_stream.formats.records.samples import UNNAMED_STREAM, SampleReader
-from lkis_stream.formats.times import MAX_SECONDS, epoch_seconds
+from lkis_stream.times import MAX_SECONDS, epoch_seconds
 
 MISFIT = (msgspec.DecodeError, ValueError, RecursionError)
 _SCALAR = str | float | bool | None

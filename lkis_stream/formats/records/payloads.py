@@ -7,11 +7,11 @@ from typing import Any
 import msgspec
 
 from lkis_stream.formats.encodings import LENIENT, marked_encoding
-from lkis_stream.formats.numbers import parse_number
 from lkis_stream.formats.records.line_protocol import parse_lines
 from lkis_stream.formats.records.refusal import Refusal
 from lkis_stream.formats.records.settings import Limits
 from lkis_stream.names import quote
+from lkis_stream.numerals import parse_number
 
 _FRAME_LENGTHS = {b"\x00": 5, b"\x01": 17}  # Schema Registry: a magic byte, then the schema's id
 _FRAMED_JSON = re.compile(rb'\s*+(?:\{\s*+["}]|\[[ -~\s]|"[^\x00-\x1f]*+"\s*+\Z|-?\d[\d.eE+-]++\s*+\Z)')

@@ -4,12 +4,13 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-from lkis_stream.formats.numbers import parse_number, to_number
 from lkis_stream.formats.records.fields import FieldFinder, Fields, Plan, dotted, tag_paths
 from lkis_stream.formats.records.payloads import checked_name, unwrap
 from lkis_stream.formats.records.refusal import Refusal
 from lkis_stream.formats.records.settings import InputSettings
-from lkis_stream.formats.times import (
+from lkis_stream.names import listing, quote
+from lkis_stream.numerals import parse_number, to_number
+from lkis_stream.times import (
     MAX_SECONDS,
     AmbiguousDate,
     TimeUnit,
@@ -17,7 +18,6 @@ from lkis_stream.formats.times import (
     number_as_seconds,
     parse_date,
 )
-from lkis_stream.names import listing, quote
 
 UNNAMED_STREAM = "default"
 NO_TIME = "NaT"  # as a record's time: the sample has none, and simply follows the one before

@@ -2,7 +2,7 @@
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from lkis_stream.formats.times import DateOrder, TimeUnit
+from lkis_stream.times import DateOrder, TimeUnit
 
 
 class Limits(BaseModel):

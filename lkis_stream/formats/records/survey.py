@@ -4,14 +4,14 @@ import math
 from collections.abc import Iterable
 
 from lkis_stream.errors import DataError
-from lkis_stream.formats.numbers import to_number
 from lkis_stream.formats.records.fields import Fields, Path, Plan, column_name
 from lkis_stream.formats.records.payloads import parse_payload
 from lkis_stream.formats.records.refusal import Refusal
 from lkis_stream.formats.records.samples import Origin, SampleReader
 from lkis_stream.formats.records.settings import InputSettings
-from lkis_stream.formats.times import time_name_rank
 from lkis_stream.names import default_names, fold
+from lkis_stream.numerals import to_number
+from lkis_stream.times import time_name_rank
 
 
 class Survey:

@@ -3,10 +3,10 @@ import time
 
 import pytest
 
-from lkis_stream.service.kafka import connect
-from lkis_stream.service.kafka.interface import TopicSpec
-from lkis_stream.service.kafka.settings import KafkaSettings
-from lkis_stream.service.kafka.topics import ensure_topics
+from lkis_stream.kafka import connect
+from lkis_stream.kafka.interface import TopicSpec
+from lkis_stream.kafka.provisioning import ensure_topics
+from lkis_stream.kafka.settings import KafkaSettings
 
 
 class Kafka:

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from devtools.kafka_cluster import free_ports
-from lkis_stream.service.kafka.errors import BrokerError, BrokerUnavailable
+from lkis_stream.kafka.errors import BrokerError, BrokerUnavailable
 
 
 def client_threads():

@@ -8,9 +8,9 @@ import pytest
 from confluent_kafka.admin import AdminClient
 from kafka.partitioner import murmur2
 
-from lkis_stream.service.kafka.errors import BrokerError, BrokerRefused, MissingTopics, OffsetOutOfRange
-from lkis_stream.service.kafka.interface import TopicSpec
-from lkis_stream.service.kafka.topics import ensure_topics
+from lkis_stream.kafka.errors import BrokerError, BrokerRefused, MissingTopics, OffsetOutOfRange
+from lkis_stream.kafka.interface import TopicSpec
+from lkis_stream.kafka.provisioning import ensure_topics
 
 
 def test_topics_are_created_once_and_can_grow(kafka, unique):

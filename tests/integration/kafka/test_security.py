@@ -9,9 +9,9 @@ from confluent_kafka.admin import AclBinding, AdminClient
 from devtools.certificates import issue_certificates
 from devtools.kafka_cluster import PASSWORD, RESTRICTED_USERNAME, USERNAME
 from lkis_stream.errors import ConfigError
-from lkis_stream.service.kafka.errors import BrokerRefused, BrokerUnavailable, MissingTopics
-from lkis_stream.service.kafka.interface import TopicSpec
-from lkis_stream.service.kafka.topics import ensure_topics
+from lkis_stream.kafka.errors import BrokerRefused, BrokerUnavailable, MissingTopics
+from lkis_stream.kafka.interface import TopicSpec
+from lkis_stream.kafka.provisioning import ensure_topics
 
 
 @pytest.fixture

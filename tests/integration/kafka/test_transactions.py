@@ -6,7 +6,7 @@ import pytest
 from kafka import KafkaAdminClient
 from kafka.admin import MemberToRemove
 
-from lkis_stream.service.kafka.errors import BrokerError
+from lkis_stream.kafka.errors import BrokerError
 
 
 def test_a_member_reads_nothing_until_it_seeks(kafka):

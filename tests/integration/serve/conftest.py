@@ -1,7 +1,7 @@
 import pytest
 
-from lkis_stream.service.kafka import connect
-from lkis_stream.service.kafka.settings import KafkaSettings
+from lkis_stream.kafka import connect
+from lkis_stream.kafka.settings import KafkaSettings
 from tests.service.rig import Site
 
 

@@ -12,9 +12,9 @@ from devtools.kafka_cluster import free_ports
 from devtools.tools import require_tool
 from lkis_stream.cli.main import build_app
 from lkis_stream.errors import LkisError
-from lkis_stream.service.kafka import connect
-from lkis_stream.service.kafka.settings import KafkaSettings
-from lkis_stream.service.state import Checkpoint
+from lkis_stream.kafka import connect
+from lkis_stream.kafka.settings import KafkaSettings
+from lkis_stream.service.durability.state_topic import Checkpoint
 from tests.service.rig import MID_INCIDENT, model
 
 
@@ -33,7 +33,7 @@ def test_three_partitions_equal_detect_across_a_sigterm(make_site, tmp_path):
     assert [json.loads(line)["message"] for line in daemon.log().splitlines()][-1] == "stopped"
     with closing(site.client.member(site.topics.input)) as member:
         for offset, note in member.committed(range(3)).values():
-            assert Checkpoint.decode(note).replay_from == offset, "a drained daemon leaves nothing to replay"
+            assert Checkpoint.decode(note).reread_from == offset, "a drained daemon leaves nothing to reread"
 
     for number, stream in enumerate(streams):
         site.send(stream, range(MID_INCIDENT + number, 400), number % 3)
@@ -103,7 +103,7 @@ def check(site, *arguments):
 
 
 def test_check_reports_and_creates_nothing(site, monkeypatch):
-    monkeypatch.setattr("lkis_stream.service.logs.configure_logging", lambda settings: None)
+    monkeypatch.setattr("lkis_stream.service.monitoring.logs.configure_logging", lambda settings: None)
     result = check(site)
     assert result.exit_code == 0
     assert model().id in result.output and "ok: transactions" in result.output

@@ -8,8 +8,8 @@ from confluent_kafka import ConsumerGroupTopicPartitions, TopicPartition
 from confluent_kafka.admin import AdminClient
 
 from bench.chaos.processes import wait_for
-from lkis_stream.service.kafka.topics import wait_for_partitions
-from lkis_stream.service.state import StateKeys
+from lkis_stream.kafka.provisioning import wait_for_partitions
+from lkis_stream.service.durability.state_topic import StateKeys
 from tests.service.rig import MID_INCIDENT, model
 
 OPENED, RECOVERED, RESET = ("anomaly", "firing"), ("anomaly", "recovered"), ("anomaly", "reset")
@@ -133,7 +133,7 @@ def test_rewound_offsets_resolve_incidents_and_score_again(site, admin):
     assert scores[MID_INCIDENT:] == pytest.approx(scores[:MID_INCIDENT])
 
 
-def test_skipped_input_is_not_replayed(site, admin):
+def test_skipped_input_is_not_reread(site, admin):
     site.send("pump", range(100))
     site.start().catch_up().stop()
     site.send("pump", range(100, 300))

@@ -31,7 +31,7 @@ def test_the_daemons_own_downtime_is_no_silence(site):
     assert site.story() == [("silence", "firing")]
 
 
-def test_eviction_resolves_incidents_and_is_not_undone_by_a_replay(site):
+def test_eviction_resolves_incidents_and_is_not_undone_by_a_catch_up(site):
     site.send("pump", range(MID_INCIDENT))
     daemon = site.start(streams={"silent_after": 10, "evict_after": 100}, state={"checkpoint_samples": 10**6})
     daemon.catch_up().wait(11).wait(90)

@@ -1,0 +1,18 @@
+"""The records that the daemon publishes. docs/events.md is the reference."""
+
+from lkis_stream.formats.events.alarms import AlarmEvent, ChannelBlame, Resolution, Status, encode_alarm, incident_id
+from lkis_stream.formats.events.common import RecordAddress
+from lkis_stream.formats.events.dead_letters import dead_letter
+from lkis_stream.formats.events.scores import encode_scores
+
+__all__ = [
+    "AlarmEvent",
+    "ChannelBlame",
+    "RecordAddress",
+    "Resolution",
+    "Status",
+    "dead_letter",
+    "encode_alarm",
+    "encode_scores",
+    "incident_id",
+]

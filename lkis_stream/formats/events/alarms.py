@@ -1,0 +1,44 @@
+"""Alarm events. NaN is written as null."""
+
+import hashlib
+from typing import Literal
+
+import msgspec
+
+from lkis_stream.formats.events.common import VERSION, RecordAddress
+
+Status = Literal["firing", "resolved"]
+Resolution = Literal["recovered", "evicted", "reset"]
+
+
+class ChannelBlame(msgspec.Struct):
+    name: str
+    observed: float | None
+    expected: float | None
+    share: float | None
+
+
+class AlarmEvent(msgspec.Struct, kw_only=True):
+    version: int = VERSION
+    id: str
+    status: Status
+    cause: str
+    resolution: Resolution | None = None
+    stream: str
+    started_at: float | None
+    timestamp: float | None
+    score: float | None = None
+    peak_score: float | None = None
+    phi: float | None = None
+    channels: tuple[ChannelBlame, ...] = ()
+    model: str
+    source: RecordAddress
+
+
+def incident_id(stream: str, partition: int, position: int, cause: str) -> str:
+    """The same for the same input, whoever processes it and whenever."""
+    return hashlib.sha256(f"{cause}\0{partition}\0{position}\0{stream}".encode()).hexdigest()[:24]
+
+
+def encode_alarm(alarm: AlarmEvent) -> bytes:
+    return msgspec.json.encode(alarm)

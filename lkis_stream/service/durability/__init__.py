@@ -1,0 +1,1 @@
+"""What makes a crash harmless: commits, checkpoints and restores."""

@@ -1,0 +1,107 @@
+"""Everything that one commit publishes, in the order that makes a crash at any point harmless."""
+
+import logging
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+
+from lkis_stream.formats.events import AlarmEvent, RecordAddress, dead_letter, encode_alarm
+from lkis_stream.kafka.interface import Batch, Client, Member, Producer
+from lkis_stream.service.config import ServeConfig
+from lkis_stream.service.durability.state_topic import StateKeys
+from lkis_stream.service.monitoring.logs import RateLimitedLog
+from lkis_stream.service.monitoring.metrics import Metrics
+
+
+class Outbox:
+    def __init__(
+        self,
+        client: Client,
+        config: ServeConfig,
+        owner: str,
+        dead_letter_bytes: int,
+        metrics: Metrics,
+        log: RateLimitedLog,
+    ) -> None:
+        self._client, self._topics, self._metrics, self._log = client, config.topics, metrics, log
+        self._dead_letter_bytes = dead_letter_bytes
+        self._keys = StateKeys(config.kafka.group, config.topics.input)
+        exactly_once = config.kafka.guarantee == "exactly_once"
+        self._transactional_id = f"{config.kafka.group}-{owner}" if exactly_once else None
+        self._producer: Producer | None = None
+        self._state: defaultdict[int, tuple[list[bytes], list[bytes | None]]] = defaultdict(lambda: ([], []))
+        self._alarms: list[AlarmEvent] = []
+        self._unflushed_letter_bytes = 0
+        self.pending = False
+
+    def connect(self) -> Producer:
+        if self._producer is None:
+            self._producer = self._client.producer(self._transactional_id)
+        return self._producer
+
+    def scores(self, keys: Sequence[bytes], values: Sequence[bytes]) -> None:
+        self.pending = True
+        self.connect().send(self._topics.scores, keys, values)
+
+    def alarm(self, alarm: AlarmEvent) -> None:
+        self.pending = True
+        self._alarms.append(alarm)
+
+    def reject(self, batch: Batch, record: int, reason: str, detail: str) -> None:
+        """Dead-letter one record of the batch."""
+        self.pending = True
+        source = RecordAddress(batch.partition, int(batch.offsets[record]))
+        key, value = batch.keys[record], batch.values[record]
+        letter = dead_letter(key, value, reason, detail, self._topics.input, source, self._dead_letter_bytes)
+        size = len(letter.key or b"") + len(letter.value or b"") + sum(len(n) + len(v) + 8 for n, v in letter.headers)
+        self._unflushed_letter_bytes += size
+        if self._unflushed_letter_bytes > self._dead_letter_bytes:  # the topic's limit applies to whole batches
+            self.connect().flush()
+            self._unflushed_letter_bytes = size
+        self.connect().send(self._topics.dead_letters, [letter.key], [letter.value], headers=letter.headers)
+        self._metrics.dead_letters.inc()
+        self._metrics.rejects.labels(reason).inc()
+        self._log.write("dead_letter", "partition %d, offset %d: %s", source.partition, source.offset, detail)
+
+    def store(self, partition: int, streams: Sequence[str], values: Sequence[bytes | None]) -> None:
+        """Write the state records of these streams. None deletes one."""
+        if streams:
+            self.pending = True
+            self._state[partition][0].extend(map(self._keys.key, streams))
+            self._state[partition][1].extend(values)
+
+    def commit(self, member: Member, offsets: Mapping[int, tuple[int, str]]) -> None:
+        producer = self.connect()
+        if self._alarms:
+            keys = [alarm.stream.encode() for alarm in self._alarms]
+            producer.send(self._topics.alarms, keys, list(map(encode_alarm, self._alarms)))
+        if self._state and not self._transactional_id:
+            producer.flush()  # stored state stops a sample from being scored again, so its events must be safe first
+        for partition, (keys, values) in self._state.items():
+            producer.send(self._topics.state, keys, values, partition=partition)
+        producer.commit(member, offsets)
+        for alarm in self._alarms:
+            if alarm.status == "firing":
+                self._metrics.incidents.labels(alarm.cause).inc()
+            self._log.write(
+                "alarm",
+                "%s %s on stream %r (%s)",
+                alarm.cause,
+                alarm.status,
+                alarm.stream,
+                alarm.id,
+                level=logging.INFO,
+            )
+        self._clear()
+
+    def abandon(self) -> None:
+        """Give up what is uncommitted, and the producer with it: a failed transaction can leak into the next."""
+        if self._producer is not None:
+            self._producer.close()
+        self._producer = None
+        self._clear()
+
+    def _clear(self) -> None:
+        self._state.clear()
+        self._alarms.clear()
+        self._unflushed_letter_bytes = 0
+        self.pending = False

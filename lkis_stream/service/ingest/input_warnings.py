@@ -1,0 +1,66 @@
+"""Warns, once a stream, about input that the daemon takes but cannot score well."""
+
+import numpy as np
+
+from lkis_stream.arrays import Ints
+from lkis_stream.detection.outcomes import Flag, Scored
+from lkis_stream.service.monitoring.logs import RateLimitedLog
+from lkis_stream.service.streams.models import Served
+from lkis_stream.service.streams.table import Streams
+from lkis_stream.service.topics import Topics
+
+_OFF_RATE, _NEVER_WARM = 1, 2
+_WARM_UPS_OF_PATIENCE = 3
+_MIN_PATIENCE = 20
+
+_WHY_COLD = {
+    Flag.RESTARTED: "gaps in its timestamps keep starting a new warm-up",
+    Flag.REPEATED: "its samples repeat one timestamp",
+    Flag.LATE: "its samples are older than the ones before them",
+    Flag.MISSING: "a channel has no usable values",
+}
+
+
+class InputWarnings:
+    def __init__(self, streams: Streams, topics: Topics, log: RateLimitedLog) -> None:
+        self._streams, self._topics, self._log = streams, topics, log
+
+    def admitted(self, partition: int, name: str, keyed: bool) -> None:
+        others = [number for number, held in self._streams.by_partition.items() if number != partition and name in held]
+        if others:
+            where = f"arrives on partitions {sorted([*others, partition])}"
+        elif not keyed and self._topics.input_partitions > 1:
+            where = "has records without a key, which producers spread over partitions"
+        else:
+            return
+        message = "stream %r %s. Each partition's share is scored apart: make the stream's name the record key"
+        self._log.outcome("stream_split", message, name, where)
+
+    def scored(self, served: Served, indices: Ints, scored: Scored) -> None:
+        off_rate = (scored.flags & int(Flag.OFF_RATE)) > 0
+        if off_rate.any():
+            for index in self._first_time(indices[off_rate], _OFF_RATE):
+                message = "stream %r runs at another rate than its model, which expects a sample every %g s"
+                self._log.outcome("off_rate", message, self._streams.names[index], served.model.period or np.nan)
+
+        unscored, cold = self._streams.rows["unscored"], np.isnan(scored.score)
+        if not cold.any():
+            unscored[indices] = 0
+            return
+        np.add.at(unscored, indices[cold], 1)
+        unscored[indices[~cold]] = 0
+        # Judged at a flagged sample, which can tell why.
+        stuck = unscored[indices] > max(_WARM_UPS_OF_PATIENCE * served.model.warmup, _MIN_PATIENCE)
+        stuck &= (scored.flags & sum(_WHY_COLD)) > 0
+        for index in self._first_time(indices[stuck], _NEVER_WARM):
+            flags = Flag(int(np.bitwise_or.reduce(scored.flags[indices == index])))
+            why = " and ".join(text for flag, text in _WHY_COLD.items() if flag in flags)
+            message = "stream %r has had no score for %d samples: %s. It needs %d samples in a row"
+            name = self._streams.names[index]
+            self._log.outcome("never_warm", message, name, unscored[index], why, served.model.warmup + 1)
+
+    def _first_time(self, indices: Ints, warning: int) -> list[int]:
+        warned = self._streams.rows["warned"]
+        fresh = np.unique(indices[warned[indices] & warning == 0])
+        warned[fresh] |= warning
+        return fresh.tolist()

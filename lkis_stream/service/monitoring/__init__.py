@@ -1,0 +1,1 @@
+"""What the daemon tells its operators. docs/monitoring.md is the reference."""

@@ -1,0 +1,104 @@
+"""Every metric of one daemon, in a registry of its own."""
+
+import time
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING
+
+import numpy as np
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector, disable_created_metrics
+
+from lkis_stream import __version__
+from lkis_stream.arrays import Floats, Ints
+from lkis_stream.detection.outcomes import Flag, Scored
+from lkis_stream.service.monitoring.fleet import FleetCollector
+from lkis_stream.service.monitoring.gauges import StreamTable
+from lkis_stream.service.monitoring.health import Health
+from lkis_stream.service.monitoring.instruments import BatchHistogram, PartitionGauge
+
+if TYPE_CHECKING:
+    from lkis_stream.detection.model import Model
+
+_SECONDS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 15, 60, 300, 3600)
+OUTCOMES = (
+    "offset_expired",
+    "offset_moved",
+    "partitions_added",
+    "input_missing",
+    "broker_unreachable",
+    "state_other_model",
+    "state_unreadable",
+    "state_missing",
+    "stream_limit",
+    "evicted",
+    "model_reloaded",
+    "model_refused",
+    "stream_split",
+    "off_rate",
+    "never_warm",
+)
+
+
+class Metrics:
+    """The loop calls `observe` once per engine step and uses the other instruments directly."""
+
+    def __init__(
+        self, health: Health, max_streams: int = 200, peak_seconds: float = 30, clock: Callable[[], float] = time.time
+    ) -> None:
+        disable_created_metrics()
+        self.registry = CollectorRegistry()
+        self._peak_seconds = peak_seconds
+        self._clock = clock
+
+        self.records = self._counter("records", "Kafka records read from the input topic.")
+        self._samples = self._counter("samples", "Samples accepted and scored.")
+        self._irregular = self._counter(
+            "irregular_samples", "Samples that arrived out of step.", "kind", [str(flag.name).lower() for flag in Flag]
+        )
+        self.dead_letters = self._counter("dead_letters", "Records sent to the dead-letter topic.")
+        self.rejects = self._counter("rejects", "Records that were not scored.", "reason")
+        self.incidents = self._counter("incidents", "Incidents opened.", "cause", ["anomaly", "silence"])
+        self.commits = self._counter("commits", "Attempts to commit outputs and offsets.", "result", ["ok", "failed"])
+        self.rebalances = self._counter("rebalances", "Changes of this daemon's partitions.")
+        self.restored_streams = self._counter("restored_streams", "Streams restored from the state topic.")
+        self.outcomes = self._counter("outcomes", "Unusual situations that the daemon dealt with.", "kind", OUTCOMES)
+
+        self.commit_seconds = self._histogram("commit_duration_seconds", "Time to flush and commit a batch.")
+        self.restore_seconds = self._histogram("restore_duration_seconds", "Time to restore state after a rebalance.")
+        self.latency = BatchHistogram(
+            "lkis_latency_seconds", "From a record's Kafka timestamp to its commit.", _SECONDS
+        )
+        self.lag = PartitionGauge("lkis_lag_records", "Input records not yet read.")
+        self._fleet = FleetCollector(max_streams, clock)
+        for collector in (self.latency, self.lag, self._fleet):
+            self.registry.register(collector)
+
+        ready = Gauge("lkis_ready", "1 while /readyz answers 200.", registry=self.registry)
+        ready.set_function(lambda: health.why_not_ready() is None)
+        Gauge("lkis_build_info", "The running version.", ["version"], registry=self.registry).labels(__version__).set(1)
+        ProcessCollector(registry=self.registry)
+
+    def add_model(self, name: str, model: "Model", modified: float) -> StreamTable:
+        """Show a model, and return the table for the streams of its engine. `modified` is its file's mtime."""
+        table = StreamTable(name, model, modified, self._peak_seconds, self._clock)
+        self._fleet.tables += (table,)
+        return table
+
+    def remove_model(self, table: StreamTable) -> None:
+        self._fleet.tables = tuple(other for other in self._fleet.tables if other is not table)
+
+    def observe(self, table: StreamTable, slots: Ints, values: Floats, scored: Scored) -> None:
+        """Take the arguments and the result of one engine step."""
+        table.observe(slots, values, scored)
+        self._samples.inc(int(np.count_nonzero(scored.accepted)))
+        for flag in Flag(int(np.bitwise_or.reduce(scored.flags))):
+            self._irregular.labels(str(flag.name).lower()).inc(int(np.count_nonzero(scored.flags & int(flag))))
+
+    def _counter(self, name: str, documentation: str, label: str = "", known: Iterable[str] = ()) -> Counter:
+        counter = Counter(f"lkis_{name}", documentation, [label] if label else [], registry=self.registry)
+        # A series that is born at 1 shows no increase, so the first event would raise no alert.
+        for value in known:
+            counter.labels(value)
+        return counter
+
+    def _histogram(self, name: str, documentation: str) -> Histogram:
+        return Histogram(f"lkis_{name}", documentation, buckets=_SECONDS, registry=self.registry)

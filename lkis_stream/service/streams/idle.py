@@ -1,0 +1,99 @@
+"""Streams that have stopped sending: first a silence incident, later eviction.
+
+Idleness is measured up to a moment whose records have all been read, never up to now. A daemon that lags, restores
+or has lost its broker therefore calls nothing silent.
+"""
+
+import logging
+
+import numpy as np
+
+from lkis_stream.arrays import Floats, Ints
+from lkis_stream.kafka.interface import Reader
+from lkis_stream.service.durability.partition import Partition, log_ranges
+from lkis_stream.service.durability.state_topic import Silence
+from lkis_stream.service.monitoring.logs import RateLimitedLog
+from lkis_stream.service.settings import StreamSettings
+from lkis_stream.service.streams.lifecycle import Lifecycle
+from lkis_stream.service.streams.table import Streams
+
+_SILENT_PERIODS = 10
+_MIN_SILENCE = 300.0
+_SILENCE_WITHOUT_PERIOD = 3600.0
+_MIN_EVICTION = 86_400.0
+_EVICTION_GRACE = 60.0  # after a restore, for producers that the same outage held up
+_MOST_PER_COMMIT = 5000
+
+
+class IdleWatch:
+    def __init__(
+        self, settings: StreamSettings, streams: Streams, lifecycle: Lifecycle, source: Reader, log: RateLimitedLog
+    ) -> None:
+        self._settings, self._streams, self._lifecycle = settings, streams, lifecycle
+        self._source, self._log = source, log
+
+    def check(self, partitions: list[Partition], now: float) -> bool:
+        """Act on what is certain, and ask the broker about what is suspected. True if more is to do at once."""
+        rows = self._streams.rows
+        silent_after, evict_after = self._limits(rows["period"])
+        idle = now - rows["last_seen"]  # NaN in vacant rows
+        suspects = np.flatnonzero((idle >= evict_after) | (idle >= silent_after) & (rows["silence"] != Silence.OPEN))
+        suspects = np.union1d(suspects, np.flatnonzero(rows["silence"] == Silence.DUE))
+        holders = rows["partition"][suspects]
+        suspected = [(each, own) for each in partitions if len(own := suspects[holders == each.number])]
+        self._probe([partition for partition, _ in suspected], now)
+        budget = _MOST_PER_COMMIT
+        for partition, own in suspected:
+            budget -= self._judge(partition, own, budget)
+        return budget < _MOST_PER_COMMIT
+
+    def _limits(self, periods: Floats) -> tuple[Floats, Floats]:
+        silent, evict = self._settings.silent_after, self._settings.evict_after
+        if isinstance(silent, str):
+            usual = np.maximum(_SILENT_PERIODS * periods, _MIN_SILENCE)
+            usual[np.isnan(usual)] = _SILENCE_WITHOUT_PERIOD
+        else:
+            usual = np.full(len(periods), silent)
+        evict_after = np.maximum(10 * usual, _MIN_EVICTION) if evict == "auto" else np.full(len(periods), evict)
+        return usual * np.inf if silent == "off" else usual, evict_after
+
+    def _probe(self, partitions: list[Partition], now: float) -> None:
+        # A probe stands until it is reached, so a daemon that is always a little behind still gets there.
+        unprobed = {partition.number: partition for partition in partitions if partition.probe is None}
+        if unprobed:
+            for number, (_, end) in log_ranges(self._source, unprobed).items():
+                unprobed[number].probe = now, end
+        for partition in partitions:
+            if partition.probe and partition.position >= partition.probe[1]:
+                partition.heard_until, partition.probe = partition.probe[0], None
+
+    def _judge(self, partition: Partition, suspects: Ints, budget: int) -> int:
+        rows = self._streams.rows[suspects]
+        silent_after, evict_after = self._limits(rows["period"])
+        idle, listened = partition.heard_until - rows["last_seen"], partition.heard_until - partition.listening_since
+        expired = (idle >= evict_after) & (listened >= np.minimum(evict_after, _EVICTION_GRACE))
+        fell_silent = (rows["silence"] == Silence.NONE) & (np.minimum(idle, listened) >= silent_after)
+        due = rows["silence"] == Silence.DUE
+        chosen = np.flatnonzero(expired | fell_silent | due)[:budget]
+        changed, evicted = [], 0
+        for at, index in zip(chosen.tolist(), suspects[chosen].tolist(), strict=True):
+            if expired[at] or (fell_silent[at] and self._moved(index)):
+                self._lifecycle.retire(index, "evicted")
+                evicted += 1
+                continue
+            if due[at]:
+                self._lifecycle.open_silence(index)
+            else:
+                self._streams.rows["silence"][index] = Silence.DUE
+            changed.append(index)
+        self._lifecycle.save(partition.number, changed)
+        if evicted:
+            message = "partition %d: evicted %d idle streams"
+            self._log.outcome("evicted", message, partition.number, evicted, count=evicted, level=logging.INFO)
+        return len(chosen)
+
+    def _moved(self, index: int) -> bool:
+        """Added partitions send a key elsewhere. It is not silent if it has been heard there since."""
+        name, last_seen = self._streams.names[index], self._streams.rows["last_seen"]
+        others = (held.get(name, index) for held in self._streams.by_partition.values())
+        return any(last_seen[other] > last_seen[index] for other in others)

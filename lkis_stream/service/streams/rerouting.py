@@ -1,0 +1,38 @@
+"""Moves streams to the model that now answers for them, a slice with each commit."""
+
+from lkis_stream.service.durability.partition import Partition
+from lkis_stream.service.streams.lifecycle import Lifecycle
+from lkis_stream.service.streams.models import ModelLibrary
+from lkis_stream.service.streams.table import Streams
+
+_STREAMS_PER_COMMIT = 2000
+
+
+class Rerouting:
+    def __init__(self, models: ModelLibrary, streams: Streams, lifecycle: Lifecycle) -> None:
+        self._models, self._streams, self._lifecycle = models, streams, lifecycle
+
+    def advance(self, partitions: list[Partition]) -> None:
+        budget = _STREAMS_PER_COMMIT
+        for partition in partitions:
+            if partition.routed_revision != self._models.revision:
+                partition.routed_revision = self._models.revision
+                partition.unrouted = list(self._streams.by_partition[partition.number])
+            if partition.unrouted and budget > 0:
+                names = partition.unrouted[-budget:]
+                del partition.unrouted[-budget:]
+                budget -= len(names)
+                self._reroute(partition.number, names)
+
+    def _reroute(self, partition: int, names: list[str]) -> None:
+        held, moved = self._streams.by_partition[partition], []
+        for name in names:
+            index, served = held.get(name), self._models.route(name)
+            if index is None or served is self._streams.served(index):
+                continue
+            if served is None:
+                self._lifecycle.retire(index, "evicted")
+            else:
+                self._streams.move(index, served)
+                moved.append(index)
+        self._lifecycle.save(partition, moved)

@@ -1,0 +1,230 @@
+"""Reads dates, clock times and epoch numbers as seconds since 1970. A time that names no zone is taken as UTC."""
+
+import math
+import re
+import unicodedata
+from datetime import UTC, date, datetime, timedelta
+from functools import lru_cache
+from typing import Literal
+
+import numpy as np
+
+from lkis_stream.arrays import Floats
+from lkis_stream.names import words
+from lkis_stream.numerals import parse_number
+
+DateOrder = Literal["dmy", "mdy", "ymd"]
+TimeUnit = Literal["s", "ms", "us", "ns", "min", "h", "d"]
+
+DAY = 86_400.0
+MAX_SECONDS = 1e15
+# As multiplier and divisor: dividing by 1000 rounds correctly, multiplying by 0.001 does not.
+_SCALES = {"s": (1, 1), "ms": (1, 1e3), "us": (1, 1e6), "ns": (1, 1e9), "min": (60, 1), "h": (3600, 1), "d": (DAY, 1)}
+_EPOCH_UNITS: tuple[TimeUnit, ...] = ("s", "ms", "us", "ns")
+_EPOCH_LIMITS = (1e11, 1e14, 1e17)  # each unit is recognised for the years 1973 to 5138
+_UNIT_WORDS: dict[TimeUnit, str] = {
+    "s": "s sec secs seconds",
+    "ms": "ms msec millis milliseconds",
+    "us": "us μs usec micros microseconds",
+    "ns": "ns nanos nanoseconds",
+    "min": "min mins minutes",
+    "h": "h hr hrs hours",
+    "d": "d days",
+}
+# Best first. Units and these qualifiers may stand beside them: "Time (ms)", "eventTimeUtc".
+_TIME_NAMES = words(
+    "timestamp datetime time ts epoch unixtime unix date zeitstempel datumzeit datumuhrzeit zeit uhrzeit datum "
+    "horodatage dateheure heure fechahora fecha hora tijd tid czas время дата 时间 時間 日期 日時 時刻 시간 elapsed t"
+)
+_QUALIFIERS = words("event sample utc gmt local iso and of measurement measured reading")
+# In English, German, French, Spanish, Italian, Portuguese and Dutch. The first three letters or more will do.
+_MONTHS = (
+    "january januar janvier enero gennaio janeiro januari",
+    "february februar fevrier febrero febbraio fevereiro februari",
+    "march marz maerz mrz mars marzo marco maart mrt",
+    "april avril abril aprile",
+    "may mai mayo maggio maio mei",
+    "june juni juin junio giugno junho",
+    "july juli juillet julio luglio julho",
+    "august aout agosto augustus",
+    "september septembre septiembre settembre setembro",
+    "october oktober octobre octubre ottobre outubro",
+    "november novembre noviembre novembro",
+    "december dezember decembre diciembre dicembre dezembro",
+)
+_WEEKDAY = re.compile(r"(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|st|nd|rd|th|t|at|of|de")
+_ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "cest": 2, "mez": 1, "mesz": 2}
+_ZONE_HOURS |= {"eet": 2, "eest": 3, "msk": 3, "jst": 9, "kst": 9, "aest": 10, "aedt": 11}
+_ZONE_HOURS |= {"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
+_CLOCK = re.compile(
+    r"(?<!\d)(\d{1,2}):(\d\d?)(?::(\d\d?)(?:[.,:](\d+))?)?(?!\d)\s*(?:([ap])\.?m\.?)?"
+    rf"\s*(?:({'|'.join(_ZONE_HOURS)})\b)?\s*(?:([+-])(\d\d?):?(\d\d)?)?(?:\s*(?:utc|\[.*\]|\(.*\)))?"
+)
+_ELAPSED = re.compile(r"(?:(\d{1,6}) days?,? )?(\d{1,6}):([0-5]\d):([0-5]\d(?:\.\d+)?)")
+_DOTTED_CLOCK = re.compile(r"(?<=\d[ t_])(\d\d?)[.-](\d\d)[.-](\d\d)(?=$|[.,]\d+$|z$)")
+_COMPACT = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d(?:[0-2]\d[0-5]\d(?:[0-5]\d)?)?")
+_NUMERIC_DATE = re.compile(r"\d([-/._])\s*\d\d?\1\s*\d|\d{4} +\d\d? +\d")
+_EPOCH = datetime(1970, 1, 1)
+
+
+class AmbiguousDate(ValueError):
+    """A date such as 03/04/2024, with nothing to say which part is the day."""
+
+
+def time_name_rank(name: str) -> int | None:
+    """How surely a column or field of this name holds the time: 0 is surest, None not at all."""
+    parts = [word for word in words(name) if word not in _QUALIFIERS]
+    if len(parts) > 1 and unit_in_name(name):
+        parts.pop()
+    for spelling in ("".join(parts), "".join(part for part in parts if part not in ("unix", "epoch"))):
+        if spelling in _TIME_NAMES:
+            return _TIME_NAMES.index(spelling)
+    return None
+
+
+def unit_in_name(name: str) -> TimeUnit | None:
+    last = "".join(words(name)[-1:])
+    return next((unit for unit, spellings in _UNIT_WORDS.items() if last in spellings.split()), None)
+
+
+def epoch_seconds(numbers: Floats, unit: TimeUnit | None = None) -> Floats:
+    """Without a unit, each number's size tells whether it counts s, ms, µs or ns."""
+    if unit is None:
+        return numbers / np.array([1, 1e3, 1e6, 1e9])[np.searchsorted(_EPOCH_LIMITS, np.abs(numbers), side="right")]
+    with np.errstate(over="ignore"):
+        return numbers * _SCALES[unit][0] / _SCALES[unit][1]
+
+
+def number_as_seconds(number: float, unit: TimeUnit | None = None) -> float:
+    """epoch_seconds for one number."""
+    multiplier, divisor = _SCALES[unit or _EPOCH_UNITS[sum(abs(number) >= limit for limit in _EPOCH_LIMITS)]]
+    return number * multiplier / divisor
+
+
+def is_compact_date(text: str) -> bool:
+    """Whether digits spell a date, as 20240131 and 20240131235900 do."""
+    return _COMPACT.fullmatch(text) is not None
+
+
+def is_date(text: str) -> bool:
+    """Whether the text is a date or a clock time, in whichever order. Digits alone are a number."""
+    try:
+        parse_date(text)
+    except ValueError as error:
+        return isinstance(error, AmbiguousDate)
+    return parse_number(text) is None and parse_number(text, ",") is None
+
+
+def is_clock_only(text: str) -> bool:
+    return _CLOCK.fullmatch(text.strip().lower()) is not None
+
+
+def parse_date(text: str, order: DateOrder | None = None) -> float:
+    """Seconds since 1970 for a date with or without a clock time; since midnight for a clock time alone.
+
+    Raises ValueError, or AmbiguousDate where `order` is needed.
+    """
+    if len(text) > 80:
+        raise ValueError("too long for a date")
+    if text[4:5] == "-" and text[13:14] in (":", ""):
+        try:
+            moment = datetime.fromisoformat(text)
+            return moment.timestamp() if moment.tzinfo else (moment - _EPOCH).total_seconds()
+        except ValueError:
+            pass
+    text = text.strip().lower()
+    if not text.isascii():
+        text = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", text))
+        text = re.sub("[年月日]", " ", text)
+    if elapsed := _ELAPSED.fullmatch(text):
+        days, hours, minutes, seconds = map(float, elapsed.groups("0"))
+        return days * DAY + hours * 3600 + minutes * 60 + seconds
+    if compact := re.fullmatch(r"(\d{4})(\d\d)(\d\d)(?:[t_ -]?(\d\d)(\d\d)(\d\d)?([.z+-].*)?)?", text):
+        year, month, day, hour, minute, second, rest = compact.groups("")
+        text = f"{year}-{month}-{day} {hour or 0}:{minute or 0}:{second or 0}{rest}"
+    text = _DOTTED_CLOCK.sub(r"\1:\2:\3", text)
+    clock = _CLOCK.search(text)
+    if clock is None:
+        return _midnight(text, order)
+    calendar = f"{text[: clock.start()]} {text[clock.end() :]}".strip()
+    whole, fraction = _clock_seconds(clock)
+    return (_midnight(calendar, order) if calendar else 0.0) + whole + fraction
+
+
+def _clock_seconds(clock: re.Match[str]) -> tuple[int, float]:
+    hour, minute, second, fraction, half, zone, sign, zone_hours, zone_minutes = clock.groups()
+    hours = int(hour)
+    if hours > (12 if half else 24) or int(minute) > 59 or int(second or 0) > 60:
+        raise ValueError("no such time of day")
+    if half:
+        hours = hours % 12 + (12 if half == "p" else 0)
+    offset = 3600 * _ZONE_HOURS.get(zone, 0)
+    if sign:
+        offset = (3600 * int(zone_hours) + 60 * int(zone_minutes or 0)) * (1 if sign == "+" else -1)
+    return 3600 * hours + 60 * int(minute) + int(second or 0) - offset, float(f"0.{fraction or 0}")
+
+
+@lru_cache(maxsize=4096)
+def _midnight(text: str, order: DateOrder | None) -> float:
+    numbers = re.findall(r"\d+", text)
+    names = [word for word in re.findall(r"[^\W\d_]+", text) if not _WEEKDAY.fullmatch(word)]
+    if len(names) == 1 and len(numbers) == 2:
+        month = _month_number(names[0])
+        year, day = numbers if len(numbers[0]) == 4 else numbers[::-1]
+    elif not names and re.fullmatch(r"\d{4}-\d\d", text):
+        year, month, day = numbers[0], int(numbers[1]), "1"
+    elif not names and len(numbers) == 3 and _NUMERIC_DATE.search(text):
+        parts = dict(zip(_order_of(numbers, text, order), numbers, strict=True))
+        year, month, day = parts["y"], int(parts["m"]), parts["d"]
+    else:
+        raise ValueError("not a date")
+    if len(year) not in (2, 4) or len(day) > 2 or month > 12:
+        raise ValueError("not a date")
+    century = 0 if len(year) == 4 else 2000 if int(year) < 70 else 1900
+    return (date(century + int(year), month, int(day)) - _EPOCH.date()).days * DAY
+
+
+def _month_number(name: str) -> int:
+    for number, spellings in enumerate(_MONTHS, 1):
+        if len(name) >= 3 and any(spelling.startswith(name) for spelling in spellings.split()):
+            return number
+    raise ValueError("not a month")
+
+
+def _order_of(numbers: list[str], text: str, order: DateOrder | None) -> DateOrder:
+    if len(numbers[0]) == 4:
+        return "ymd"
+    if order:
+        return order
+    first, second = int(numbers[0]), int(numbers[1])
+    if first > 12 or "." in text or first == second:  # nobody writes the month first with dots
+        return "dmy"
+    if second > 12:
+        return "mdy"
+    raise AmbiguousDate("could be day/month or month/day")
+
+
+def format_time(seconds: float) -> str:
+    """A time for people to read. Small numbers count from the start of a recording, not from 1970."""
+    if not 1e8 <= abs(seconds) < 3e10:
+        return f"{seconds:.10g} s"
+    text = (_EPOCH + timedelta(seconds=round(seconds, 3))).isoformat(" ", "milliseconds")
+    return text.removesuffix(".000")
+
+
+def format_duration(seconds: float) -> str:
+    for size, unit in ((DAY, "d"), (3600, "h"), (60, "min")):
+        if seconds >= size:
+            return f"{seconds / size:.4g} {unit}"
+    return f"{seconds:.4g} s" if seconds >= 1 else f"{seconds * 1000:.4g} ms"
+
+
+def parse_moment(text: str, order: DateOrder | None = None) -> float:
+    """A time from the command line: a date, an epoch number, or an age such as 2h. Raises ValueError."""
+    text = text.strip()
+    if age := re.fullmatch(r"-?(\d+(?:\.\d+)?) ?(s|m|min|h|d|w)", text):
+        seconds = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": DAY, "w": 7 * DAY}[age[2]]
+        return datetime.now(UTC).timestamp() - float(age[1]) * seconds
+    if re.fullmatch(r"-?\d+(\.\d*)?(e\d+)?", text) and not is_compact_date(text) and math.isfinite(float(text)):
+        return number_as_seconds(float(text))
+    return parse_date(text, order)
