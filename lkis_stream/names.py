@@ -4,6 +4,9 @@ import difflib
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
+
+from lkis_stream.errors import DataError
 
 # Columns with these names, in their `loose` form, are not measurements.
 LABELS = frozenset({"label", "labels", "anomaly", "isanomaly", "anomalylabel", "outlier", "isoutlier", "groundtruth"})
@@ -17,6 +20,7 @@ def tidy(text: str) -> str:
     return " ".join(unicodedata.normalize("NFC", _INVISIBLE.sub("", text)).split())
 
 
+@lru_cache(maxsize=4096)
 def fold(name: str) -> str:
     """The form in which two spellings of one name are equal."""
     return unicodedata.normalize("NFKC", tidy(name)).casefold()
@@ -25,6 +29,27 @@ def fold(name: str) -> str:
 def loose(name: str) -> str:
     """The form in which a channel is looked for: 'Flow Rate' also finds flow_rate."""
     return fold(name).replace(" ", "").replace("_", "")
+
+
+def matches(name: str, candidates: Sequence[str]) -> list[int]:
+    """Where a name stands among the candidates: as it is, or else in another case, or else in its `loose` form.
+
+    >>> matches("flow_rate", ["time", "Flow Rate"]), matches("temp", ["Temp", "temp"]), matches("t", ["T", " T"])
+    ([1], [1], [0, 1])
+    """
+    for form in (str, fold, loose):
+        wanted = form(name)
+        if found := [index for index, candidate in enumerate(candidates) if form(candidate) == wanted]:
+            return found
+    return []
+
+
+def find(name: str, candidates: Sequence[str]) -> int | None:
+    """The one candidate that `matches`, if any."""
+    found = matches(name, candidates)
+    if len(found) > 1:
+        raise DataError(f"{quote(name)} could be any of {listing([candidates[index] for index in found])}; rename one")
+    return found[0] if found else None
 
 
 def words(name: str) -> list[str]:
@@ -50,6 +75,10 @@ def quote(value: object, width: int = 60) -> str:
         return "an object" if isinstance(value, dict) else "a list"
     text = str(value)
     return repr(text if len(text) <= width else text[:width] + "...")
+
+
+def plural(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def listing(names: Sequence[str], most: int = 12) -> str:

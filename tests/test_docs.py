@@ -20,6 +20,14 @@ def test_every_training_option_is_documented():
     assert set(TrainOptions.model_fields) <= set(re.findall(r"^\| `(\w+)` \|", PYTHON_PAGE, re.MULTILINE))
 
 
+def test_nothing_advises_installing_the_project_by_its_name():
+    """It is not on PyPI, where that name would bring a stranger's package or nothing."""
+    files = [*PAGES, *ROOT.glob("lkis_stream/**/*.py"), *ROOT.glob("bench/**/*.py"), ROOT / "deploy/Dockerfile"]
+    advice = re.compile(r"\b(?:pipx?|uv)\b[\w ]* (?:install|add) (?:-\S+ )*\W?lkis[-_]stream")
+    assert advice.search("pip install -U 'lkis-stream[train]'")
+    assert [file.name for file in files if advice.search(file.read_text())] == []
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text())

@@ -23,27 +23,26 @@ def detect(
     reading: dict[str, Any],
 ) -> None:
     """Score a file as the daemon would, write the scores as CSV, and list the incidents."""
-    from lkis_stream.cli.support.backtest import Backtest
-    from lkis_stream.detection.model import load
     from lkis_stream.errors import ConfigError
     from lkis_stream.formats.config_file import validate
     from lkis_stream.formats.csv_output import CsvWriter, open_output
     from lkis_stream.formats.history import ReadOptions, open_history
-    from lkis_stream.formats.model_folder import FALLBACK, load_folder
+    from lkis_stream.pipeline.backtest import Backtest
+    from lkis_stream.pipeline.routing import load_router
 
     options = validate(ReadOptions, reading, "command line")
     check_output(output, [model, data])
     check_output(report, [model, data, *([output] if output else [])])
-    models = load_folder(model) if model.is_dir() else {FALLBACK: load(model)}
+    router = load_router(model, horizon)
     # Models with different channels each pick theirs from all that the file has.
-    channel_sets = {loaded.channels for loaded in models.values()}
-    with open_history(data, options, channel_sets.pop() if len(channel_sets) == 1 else None) as history:
+    channels = router.any().model.channels if len(router.channel_sets) == 1 else None
+    with open_history(data, options, channels) as history:
         say_section(history.name, history.description())
         if model.is_dir() and not (history.has_keys or key):
             raise ConfigError(f"{model} holds a model for each key; pass --key-column, or --key for a single stream")
         if key and history.has_keys:
             raise ConfigError("--key names one stream, but the file has a key column; leave one of them out")
-        backtest = Backtest(models, history, key, horizon, with_report=report is not None)
+        backtest = Backtest(router, history, key, with_report=report is not None)
         with open_output(output) as file:
             backtest.run(CsvWriter(file))
     for line in backtest.findings.summary():

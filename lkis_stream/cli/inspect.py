@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from lkis_stream.cli.support.console import plural, say
+from lkis_stream.cli.support.console import say
+from lkis_stream.names import plural
 
 if TYPE_CHECKING:
     from lkis_stream.detection.model import Model

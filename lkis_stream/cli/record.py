@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from lkis_stream.cli.support.console import check_output, plural, say, say_section, warn
+from lkis_stream.cli.support.console import check_output, say, say_section, warn
 from lkis_stream.cli.support.flags import BootstrapServers, Columns, ServeConfigFile
 from lkis_stream.errors import ConfigError, DataError
+from lkis_stream.names import default_names, listing, plural
 
 if TYPE_CHECKING:
     from lkis_stream.kafka.recording import RecordingCounts
@@ -34,7 +35,6 @@ def record(
     from lkis_stream.formats.records.survey import Survey
     from lkis_stream.kafka import connect
     from lkis_stream.kafka.recording import Recording
-    from lkis_stream.names import default_names, listing
     from lkis_stream.service.config import load_client_config
 
     first, last = _moment(start, "--from", -math.inf), _moment(stop, "--to", math.inf)
@@ -87,8 +87,6 @@ def _moment(text: str | None, flag: str, default: float) -> float:
 
 
 def _warnings(tally: "RecordingCounts") -> list[str]:
-    from lkis_stream.names import listing
-
     lines = [
         f"{plural(count, 'record')} skipped as {reason} (first: {tally.examples[reason]})"
         for reason, count in tally.rejects.most_common()

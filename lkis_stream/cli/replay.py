@@ -6,9 +6,10 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from lkis_stream.cli.support.console import plural, say, say_section, warn
+from lkis_stream.cli.support.console import say, say_section, warn
 from lkis_stream.cli.support.flags import BootstrapServers, ServeConfigFile, with_reading_flags
 from lkis_stream.errors import ConfigError
+from lkis_stream.names import plural
 
 
 @with_reading_flags

@@ -6,13 +6,16 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from lkis_stream.cli.support.console import check_output, plural, say, warn
+from lkis_stream.cli.support.console import check_output, progress_bar, say, say_section, warn
 from lkis_stream.cli.support.flags import given, with_reading_flags
 from lkis_stream.errors import ConfigError, DataError
+from lkis_stream.names import listing, plural, quote
 
 if TYPE_CHECKING:
-    from lkis_stream.cli.support.corpus import Corpus
+    from lkis_stream.arrays import Bools
     from lkis_stream.detection.model import Model
+    from lkis_stream.formats.history import History, Rows
+    from lkis_stream.training.fleet import Corpus
 
 
 @with_reading_flags
@@ -43,8 +46,8 @@ def train(
     """Learn what normal looks like from history files, and write a model."""
     from importlib.util import find_spec
 
-    from lkis_stream.cli.support.corpus import read_corpus
     from lkis_stream.cli.support.train_config import load_train_config
+    from lkis_stream.training.fleet import read_corpus
 
     flags = given(seed=seed, preset=preset, signal=signal, false_alarms=false_alarms, exclude=exclude, device=device)
     flags |= given(per_key=per_key or None, screen=False if no_screen else None)
@@ -53,42 +56,70 @@ def train(
         raise ConfigError("a model cannot be written to standard output; give -o a file's name")
     check_output(output, [*data, *([config] if config else [])], folder=settings.per_key)
     if find_spec("torch") is None:
-        raise ConfigError("training needs torch, which is not installed: pip install 'lkis-stream[train]'")
+        raise ConfigError("training needs torch: in your clone of the project, run pip install '.[train]'")
 
-    corpus = read_corpus(data, settings)
+    corpus = read_corpus(data, settings, settings.excluded_ranges(), _FileDescriber())
+    warn(f"no row lies in the excluded range {quote(text)}" for text in corpus.unused_ranges)
     options = settings.training_options(corpus.channels)
     if not settings.per_key:
-        _save(corpus.train("training", options), output)
+        with progress_bar("training") as progress:
+            model = corpus.train(options, progress)
+        model.save(output)
+        _describe_model(model, output)
     elif corpus.has_keys:
         _train_folder(corpus, options, output)
     else:
         raise ConfigError("--per-key needs --key-column, to tell the machines apart")
 
 
-def _save(model: "Model", path: Path) -> None:
-    model.save(path)
+class _FileDescriber:
+    """Says how each file was read, unless the one before was read alike."""
+
+    def __init__(self) -> None:
+        self._previous: list[str] = []
+
+    def __call__(self, history: "History", rows: "Rows", left_out: "Bools") -> None:
+        description = history.description()
+        say_section(_headline(history, rows), description if description != self._previous else [])
+        self._previous = description
+        if left_out.any():
+            say(f"  known incidents: {plural(int(left_out.sum()), 'row')} left out")
+        elif rows.labels.any() and history.label_column:
+            marked, column = plural(int(rows.labels.sum()), "row"), quote(history.label_column)
+            say(f"  {marked} marked as incidents are trained on; --label-column {column} omits them")
+        warn(history.oddities())
+
+
+def _headline(history: "History", rows: "Rows") -> str:
+    import numpy as np
+
+    from lkis_stream.times import format_time
+
+    text = f"{history.name}: {plural(len(rows), 'row')}"
+    if history.has_keys:
+        text += f" of {plural(len(history.streams), 'stream')}"
+    if np.isfinite(rows.times).any():
+        text += f", from {format_time(np.nanmin(rows.times))} to {format_time(np.nanmax(rows.times))}"
+    return text
+
+
+def _describe_model(model: "Model", path: Path) -> None:
     say(f"Wrote {path} (model {model.id}).", sys.stdout)
     for sentence in model.verdict():
         say(sentence, sys.stdout)
 
 
 def _train_folder(corpus: "Corpus", options: dict[str, Any], folder: Path) -> None:
-    """A key with too little history does not stop the others: the fallback, trained on all keys, serves it."""
-    from lkis_stream.formats.model_folder import FALLBACK, file_name, model_files
-    from lkis_stream.names import listing, quote
+    from lkis_stream.formats.model_folder import model_files
+    from lkis_stream.training.fleet import train_folder
 
-    jobs = {file_name(key): (quote(key), own) for key, own in corpus.by_key().items()}
-    jobs[FALLBACK] = ("all keys together", corpus)
-    written = []
-    for name, (title, own) in jobs.items():
-        try:
-            model = own.train(f"training on {title}", options)
-        except DataError as error:
-            warn([f"no model for {title}: {error}"])
-            continue
-        folder.mkdir(exist_ok=True)
-        _save(model, folder / name)
-        written.append(name)
+    written = set()
+    for title, path, outcome in train_folder(corpus, options, folder, progress_bar):
+        if isinstance(outcome, DataError):
+            warn([f"no model for {title}: {outcome}"])
+        else:
+            _describe_model(outcome, path)
+            written.add(path.name)
     if not written:
         raise DataError("no model could be trained; see the warnings above")
     if older := [name for name in model_files(folder) if name not in written]:

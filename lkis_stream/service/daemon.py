@@ -4,12 +4,10 @@ import gc
 import logging
 import os
 import signal
-import sys
 import time
 import uuid
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
-from importlib import import_module
+from contextlib import ExitStack
 from types import FrameType
 
 from threadpoolctl import threadpool_limits
@@ -17,6 +15,7 @@ from threadpoolctl import threadpool_limits
 from lkis_stream import __version__
 from lkis_stream.kafka import connect
 from lkis_stream.kafka.interface import Client
+from lkis_stream.service import blocks
 from lkis_stream.service.config import ServeConfig
 from lkis_stream.service.durability.checkpoints import Checkpoints
 from lkis_stream.service.durability.outbox import Outbox
@@ -53,8 +52,8 @@ def run(config: ServeConfig) -> None:
     with ExitStack() as stack:
         port = stack.enter_context(serve_http(config.metrics.host, config.metrics.port, metrics.registry, health))
         logger.info("lkis-stream %s, metrics at http://%s:%d/metrics", __version__, config.metrics.host, port)
-        _keep_numba_from_loading_blas()
-        models = ModelLibrary(config.model, config.scores.published_horizon, metrics, log)
+        models = ModelLibrary(config.model, config.scores.published_horizon, log)
+        metrics.show_models(models)
         stack.enter_context(threadpool_limits(1))
         topics = Topics(client, config, log)
         if not topics.prepare(health, stop.wait):
@@ -90,7 +89,8 @@ def assemble(
     stack.callback(state.close)
     outbox = Outbox(client, config, owner, topics.dead_letter_bytes, metrics, log)
     stack.callback(outbox.abandon)
-    streams = Streams(models)
+    streams = Streams(models, blocks.SAVED, blocks.TRANSIENT)
+    metrics.show_streams(streams)
     lifecycle = Lifecycle(streams, outbox)
     recovery = Recovery(config, member, state, models, streams, lifecycle, log)
     warnings = InputWarnings(streams, topics, log)
@@ -137,18 +137,6 @@ def _steady_clock() -> Callable[[], float]:
     """Seconds since the epoch, without the steps of the system's clock: one would silence every stream at once."""
     offset = time.time() - time.monotonic()
     return lambda: offset + time.monotonic()
-
-
-def _keep_numba_from_loading_blas() -> None:
-    """Numba imports scipy.linalg just to see if it could speed up np.convolve, which costs 12 MB and half a second."""
-    blas = "scipy.linalg.cython_blas"
-    if blas not in sys.modules:
-        sys.modules[blas] = None  # type: ignore[assignment]
-        try:
-            with suppress(ImportError):
-                import_module("numba.np.arraymath")
-        finally:
-            del sys.modules[blas]
 
 
 class _StopRequest:

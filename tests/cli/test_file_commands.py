@@ -136,6 +136,25 @@ def test_detect_says_why_nothing_is_scored(run, model_path):
     assert pd.read_csv("scores.csv").score.isna().tolist() == [True] * 100
 
 
+def test_detect_reports_drift(run, model_path):
+    worn = plant(2500, seed=4)
+    worn[["temp", "rpm"]] += np.random.default_rng(0).normal(0, 0.3, (len(worn), 2))
+    mended = pd.concat([worn, plant(7500, seed=4)[2500:]])
+    fleet = {"worn": worn, "sound": plant(2500, seed=5), "mended": mended}
+    pd.concat(fleet, names=["machine"]).reset_index(0).to_csv("fleet.csv", index=False)
+    err = run(f"detect {model_path} fleet.csv --key-column machine -o scores.csv").err
+    drift = lkis_stream.load(model_path).detect(worn[["temp", "rpm"]], times=worn.time.to_numpy()).drift
+    began = pd.Timestamp(worn.time[drift.argmax()], unit="s")
+    first, second = (line for line in err.splitlines() if line.startswith("drift"))
+    assert re.search(f"'worn' .* {drift.sum():,} samples, from {began}.* Retrain", first)
+    assert re.search("'mended' .* fits again", second)
+
+
+def test_training_without_torch_names_an_install_that_exists(run, monkeypatch):
+    monkeypatch.setitem(sys.modules, "torch", None)
+    assert "pip install '.[train]'" in run("train a.csv -o m.lkis", status=1).err
+
+
 def test_labels_reach_the_report(run, model_path):
     data = plant(seed=3).assign(label=0)
     data.loc[600:610, ["temp", "label"]] += 1

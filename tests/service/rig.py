@@ -95,7 +95,8 @@ class Daemon:
         self.health = Health(config.service.stall_timeout)
         self.metrics = Metrics(self.health)
         log = RateLimitedLog(self.metrics)
-        models = ModelLibrary(config.model, config.scores.published_horizon, self.metrics, log)
+        models = ModelLibrary(config.model, config.scores.published_horizon, log)
+        self.metrics.show_models(models)
         self.topics = Topics(client, config, log)
         assert self.topics.prepare(self.health, lambda seconds: False)
         parts = config, client, self.topics, models, self.health, self.metrics, log

@@ -1,9 +1,10 @@
-"""The stored formats. `python -m tests.service.test_state` writes the fixture of the current version."""
+"""The stored formats. `python -m tests.service.test_state` writes the current version's fixture, if it is new."""
 
 import base64
 import json
 import random
 import shutil
+import struct
 import tempfile
 from pathlib import Path
 
@@ -12,14 +13,16 @@ import pytest
 
 import lkis_stream
 from bench.chaos.workload import START, healthy
+from lkis_stream.detection.engine.state import Block, StateStore
 from lkis_stream.errors import StateError
+from lkis_stream.service.blocks import SAVED
 from lkis_stream.service.durability.state_topic import (
+    CHECKPOINT_VERSION,
     VERSION,
     Checkpoint,
-    Progress,
     StateKeys,
-    decode_stream,
-    encode_stream,
+    encode_streams,
+    load_stream,
 )
 from tests.service.fake_kafka import FakeKafka
 from tests.service.rig import MID_INCIDENT, Site, signal
@@ -32,8 +35,10 @@ def send_history(site):
     site.send("pump", range(MID_INCIDENT))
 
 
-def write_fixture():
+def write_fixture(fixtures=FIXTURES):
     """One stream in mid-incident with input left to reread, one silent, and one only just admitted."""
+    if existing := sorted(fixtures.glob(f"state-{VERSION}.*")):
+        raise FileExistsError(f"{existing[0]} stands for what users have stored, and is never written again")
     with tempfile.TemporaryDirectory() as folder:
         site = Site(FakeKafka(random.Random(0)), "test", Path(folder))
         history = healthy(400, 2, np.random.default_rng(0))  # a short history makes a small file
@@ -49,16 +54,25 @@ def write_fixture():
         note = json.dumps(json.loads(note) | {"state_from": 0})  # as only the latest records are kept here
         ids = sorted(alarm["id"] for alarm in site.alarms())
         stored = {"state": latest, "offset": offset, "metadata": note, "open_incidents": ids, "clock": site.now}
-        FIXTURES.mkdir(exist_ok=True)
-        (FIXTURES / f"state-{VERSION}.json").write_text(json.dumps(stored, indent=1) + "\n")
-        shutil.copy(site.model_path, FIXTURES / f"state-{VERSION}.lkis")
+        (fixtures / f"state-{VERSION}.json").write_text(json.dumps(stored, indent=1) + "\n")
+        shutil.copy(site.model_path, fixtures / f"state-{VERSION}.lkis")
+
+
+def test_a_fixture_is_never_written_again(tmp_path):
+    (tmp_path / f"state-{VERSION}.json").write_text("released")
+    with pytest.raises(FileExistsError):
+        write_fixture(tmp_path)
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["released"]
 
 
 @pytest.mark.parametrize("version", range(1, VERSION + 1))
 def test_state_of_every_version_resumes(tmp_path, version):
-    stored = json.loads((FIXTURES / f"state-{version}.json").read_text())
+    fixtures = FIXTURES
+    if version == VERSION and not (fixtures / f"state-{version}.json").exists():  # not released yet
+        write_fixture(fixtures := tmp_path)
+    stored = json.loads((fixtures / f"state-{version}.json").read_text())
     site = Site(kafka := FakeKafka(random.Random(0)), "test", tmp_path)
-    site.model_path, site.now = FIXTURES / f"state-{version}.lkis", stored["clock"]
+    site.model_path, site.now = fixtures / f"state-{version}.lkis", stored["clock"]
     kafka.logs[site.topics.state, 0] = [(key.encode(), base64.b64decode(text)) for key, text in stored["state"].items()]
     kafka.offsets[0] = stored["offset"], stored["metadata"]
     send_history(site)
@@ -79,16 +93,46 @@ def test_state_of_every_version_resumes(tmp_path, version):
     assert scores[-100:] == pytest.approx(offline.score[-100:], rel=0.05)
 
 
+def filled(blocks, count=1):
+    store, rng = StateStore(blocks), np.random.default_rng(0)
+    for slot in [store.add() for _ in range(count)]:
+        for block in blocks:
+            store[block.name][slot : slot + 1].view(np.uint8).flat = rng.integers(0, 256, block.nbytes)
+    return store
+
+
+@pytest.mark.parametrize("slots", [[1], [2, 0, 1]])
+def test_every_saved_block_comes_back(slots):
+    store, other = filled(SAVED, 3), filled(SAVED)
+    for slot, record in zip(slots, encode_streams(store, slots, [b"engine"] * len(slots)), strict=True):
+        assert load_stream(other, 0, record) == b"engine"
+        assert other.dump(0) == store.dump(slot)
+
+
+def test_a_block_can_be_added_without_a_new_format():
+    old, new = filled(SAVED), filled([Block("added", np.int16, (2,), initial=7), *SAVED])
+    load_stream(new, 0, encode_streams(old, [0], [b""])[0])
+    assert new["added"][0].tolist() == [7, 7]
+    assert [new[block.name].tobytes() for block in SAVED] == [old[block.name].tobytes() for block in SAVED]
+
+
+def test_every_field_of_format_1_reaches_its_block():
+    store = filled(SAVED)
+    assert load_stream(store, 0, struct.pack("<BqqddqdB", 1, 10, 2, 3.0, 4.0, 5, 6.0, 2) + b"engine") == b"engine"
+    rows = [store[name].item(0) for name in ("progress", "anomaly", "silence", "thinning")]
+    assert rows == [(10, 4.0, 9, 3.0, 4.0), (5, 6.0), 2, 2]
+
+
 def test_damaged_and_newer_records_are_refused():
-    record = encode_stream(Progress(1, 2, 3.0, 4.0, 5, 6.0), b"engine")
-    assert decode_stream(record) == (Progress(1, 2, 3.0, 4.0, 5, 6.0), b"engine")
-    for value, cause in [(record[:20], "cut short"), (b"\x02" + record[1:], "format"), (b"", "format")]:
+    (record,) = encode_streams(store := filled(SAVED), [0], [b"engine"])
+    cut_short = [(value, "cut short") for value in (record[:3], record[:20], b"\x01" + bytes(19))]
+    for value, cause in [*cut_short, (bytes([VERSION + 1]) + record[1:], "format"), (b"", "format")]:
         with pytest.raises(StateError, match=cause):
-            decode_stream(value)
+            load_stream(store, 0, value)
 
 
 def test_foreign_offset_metadata_is_no_checkpoint():
-    newer = Checkpoint(version=VERSION + 1, owner="a", reread_from=1, state_from=2, streams=3).encode()
+    newer = Checkpoint(version=CHECKPOINT_VERSION + 1, owner="a", reread_from=1, state_from=2, streams=3).encode()
     assert [Checkpoint.decode(text) for text in ("", "consumer-1", "{}", newer)] == [None] * 4
 
 

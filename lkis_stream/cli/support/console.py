@@ -29,10 +29,6 @@ def warn(lines: Iterable[str]) -> None:
         say(f"warning: {line}")
 
 
-def plural(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
 @contextmanager
 def progress_bar(title: str) -> Iterator[Callable[[str, float], None]]:
     """A bar on a terminal; in a log, one line for each stage."""

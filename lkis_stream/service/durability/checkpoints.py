@@ -6,6 +6,8 @@ topic to read, whether or not the broker has compacted it yet.
 
 from collections.abc import Iterable
 
+import numpy as np
+
 from lkis_stream.kafka.interface import Reader
 from lkis_stream.service.durability.partition import Partition, Sweep, log_ranges
 from lkis_stream.service.settings import StateSettings
@@ -50,9 +52,8 @@ class Checkpoints:
             indices = sweep.unsaved[-budget:]
             del sweep.unsaved[-budget:]
             budget -= len(indices)
-            holders = self._streams.rows["partition"][indices].tolist()  # some may have been evicted meanwhile
-            kept = (index for index, holder in zip(indices, holders, strict=True) if holder == partition.number)
-            self._lifecycle.save(partition.number, kept)
+            kept = self._streams.among(np.array(indices, np.int64), partition.number)  # some may have been evicted
+            self._lifecycle.save(partition.number, kept.tolist())
             if not sweep.unsaved:
                 partition.reread_from, partition.state_from = sweep.reread_from, sweep.state_from
                 partition.sweep = None

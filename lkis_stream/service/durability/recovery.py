@@ -8,8 +8,9 @@ from lkis_stream.errors import StateError
 from lkis_stream.kafka.interface import Member, Reader
 from lkis_stream.service.config import ServeConfig
 from lkis_stream.service.durability.partition import Partition, log_ranges
-from lkis_stream.service.durability.state_topic import Checkpoint, StateKeys, decode_stream
+from lkis_stream.service.durability.state_topic import Checkpoint, StateKeys
 from lkis_stream.service.monitoring.logs import RateLimitedLog
+from lkis_stream.service.streams import progress
 from lkis_stream.service.streams.lifecycle import Lifecycle
 from lkis_stream.service.streams.models import ModelLibrary
 from lkis_stream.service.streams.table import Streams
@@ -106,25 +107,23 @@ class Recovery:
 
     def _load(self, load: _Load, name: str, value: bytes | None) -> None:
         streams, number = self._streams, load.partition.number
-        index = streams.by_partition[number].get(name)
+        earlier, snapshot = streams.by_partition[number].get(name), b""
         try:
-            progress, snapshot = (None, b"") if value is None else decode_stream(value)
-        except StateError as error:
-            load.unreadable[name] = str(error)
-            return
-        if index is not None:
-            if progress and progress.next_offset < streams.rows["next_offset"].item(index):
-                return  # written late by a daemon that had lost the partition, which only transactions prevent
-            streams.remove(index)
-        load.other_model.discard(name)
-        load.unreadable.pop(name, None)
-        if progress is None:
-            return
-        # A stream whose model is gone needs some engine, to resolve its incident.
-        served = self._models.route(name) or self._models.any()
-        index = streams.add(number, name, served, progress)
-        try:
-            if snapshot and not served.engine.restore(streams.slot(index), snapshot):
+            if value is not None:
+                # A stream whose model is gone needs some engine, to resolve its incident.
+                index, snapshot = streams.decode(number, name, self._models.route(name) or self._models.any(), value)
+                if earlier is not None and progress.next_offset(streams, index) < progress.next_offset(
+                    streams, earlier
+                ):
+                    # Written late by a daemon that had lost the partition, which only transactions prevent.
+                    streams.remove(index)
+                    return
+                streams.enlist(index)
+            elif earlier is not None:
+                streams.remove(earlier)
+            load.other_model.discard(name)
+            load.unreadable.pop(name, None)
+            if snapshot and not streams.pipeline.restore(index, snapshot):
                 load.other_model.add(name)
         except StateError as error:
             load.unreadable[name] = str(error)
@@ -143,7 +142,7 @@ class Recovery:
             if name in held:
                 self._lifecycle.retire(held[name], "reset")
         if load.checkpoint is None:
-            ahead = [index for index in held.values() if streams.rows["next_offset"].item(index) > partition.resume_at]
+            ahead = [index for index in held.values() if progress.next_offset(streams, index) > partition.resume_at]
             for index in ahead:
                 self._lifecycle.retire(index, "reset")
             if ahead:

@@ -6,49 +6,61 @@ rereading the input from the checkpoint.
 """
 
 import struct
-from enum import IntEnum
-from typing import NamedTuple
+from collections.abc import Iterable
 
 import msgspec
+import numpy as np
 
+from lkis_stream.detection.engine.state import Saved, StateStore, read_blocks
 from lkis_stream.errors import StateError
 
-VERSION = 1
-NO_INCIDENT = -1
+VERSION = 2  # of a stream's record. A new or changed block does not raise it: blocks have versions of their own.
+CHECKPOINT_VERSION = 1
 
-_HEADER = struct.Struct("<BqqddqdB")
-
-
-class Silence(IntEnum):
-    NONE = 0
-    # Stored one commit before the alarm. Without transactions, a crash could otherwise orphan a published alarm.
-    DUE = 1
-    OPEN = 2
+_HEADER = struct.Struct("<BI")  # the version, and the size of the daemon's blocks. The engine's snapshot follows them.
+_VERSION_1 = struct.Struct("<BqqddqdB")
 
 
-class Progress(NamedTuple):
-    """The daemon's own knowledge of a stream, beside the engine's."""
-
-    next_offset: int  # samples before this input offset are in the state
-    samples: int  # accepted so far, where only every Nth score is published
-    last_time: float  # timestamp of the latest sample
-    last_seen: float  # wall clock when it was read
-    opened_position: int = NO_INCIDENT  # of the open anomaly, so that it can be resolved even without the snapshot
-    started_at: float = float("nan")
-    silence: int = Silence.NONE
-
-
-def encode_stream(progress: tuple, snapshot: bytes) -> bytes:
-    """`progress` has the fields of Progress. The snapshot is empty for a stream that has just been admitted."""
-    return _HEADER.pack(VERSION, *progress) + snapshot
+def encode_streams(store: StateStore, slots: list[int], snapshots: Iterable[bytes]) -> list[bytes]:
+    """Each record holds a `dump` of its slot. All but the first are made in bulk, which is several times quicker."""
+    first = store.dump(slots[0])
+    header = _HEADER.pack(VERSION, len(first))
+    if len(slots) == 1:
+        return [header + first + snapshot for snapshot in snapshots]
+    rows = np.hstack([store[block.name][slots].reshape(len(slots), -1).view(np.uint8) for block in store.blocks])
+    header += first[: -rows.shape[1]]
+    return [b"".join((header, row, snapshot)) for row, snapshot in zip(rows, snapshots, strict=True)]
 
 
-def decode_stream(value: bytes) -> tuple[Progress, bytes]:
-    if value[:1] != bytes([VERSION]):
-        raise StateError(f"its format is not version {VERSION}")
-    if len(value) < _HEADER.size:
+def load_stream(store: StateStore, slot: int, record: bytes) -> bytes:
+    """Fill the slot from a record of any released format. Returns the engine's snapshot, which a new stream lacks."""
+    if not record or not 1 <= record[0] <= VERSION:
+        raise StateError(f"its format is none of the versions 1 to {VERSION}")
+    header = _VERSION_1 if record[0] == 1 else _HEADER
+    if len(record) < header.size:
         raise StateError("it is cut short")
-    return Progress(*_HEADER.unpack_from(value)[1:]), value[_HEADER.size :]
+    _, *fields = header.unpack_from(record)
+    if header is _VERSION_1:
+        store.load(slot, _version_1_blocks(*fields))
+        return record[header.size :]
+    end = header.size + fields[0]
+    if len(record) < end:
+        raise StateError("it is cut short")
+    if not store.load_same(slot, blocks := record[header.size : end]):
+        store.load(slot, read_blocks(blocks))
+    return record[end:]
+
+
+def _version_1_blocks(
+    next_offset: int, samples: int, last_time: float, last_seen: float, opened: int, started_at: float, silence: int
+) -> dict[str, Saved]:
+    """Version 1 had fixed fields, and took any sample that was read for accepted."""
+    return {
+        "progress": Saved(1, struct.pack("<qdqdd", next_offset, last_seen, next_offset - 1, last_time, last_seen)),
+        "anomaly": Saved(1, struct.pack("<qd", opened, started_at)),
+        "silence": Saved(1, bytes([silence])),
+        "thinning": Saved(1, struct.pack("<q", samples)),
+    }
 
 
 class StateKeys:
@@ -70,7 +82,7 @@ class StateKeys:
 class Checkpoint(msgspec.Struct, frozen=True, kw_only=True):
     """Travels as the metadata of a committed offset. Tools that move offsets erase it, which gives the move away."""
 
-    version: int = VERSION
+    version: int = CHECKPOINT_VERSION
     owner: str  # the process that wrote it
     reread_from: int = msgspec.field(name="replay_from")  # every stream's record covers the input before this offset
     state_from: int  # every stream has a record at or after this offset of the state topic
@@ -85,4 +97,4 @@ class Checkpoint(msgspec.Struct, frozen=True, kw_only=True):
             checkpoint = msgspec.json.decode(metadata, type=cls)
         except msgspec.DecodeError:
             return None
-        return checkpoint if checkpoint.version == VERSION else None
+        return checkpoint if checkpoint.version == CHECKPOINT_VERSION else None

@@ -3,11 +3,15 @@
 import numpy as np
 
 from lkis_stream.arrays import Ints
-from lkis_stream.detection.outcomes import Flag, Scored
+from lkis_stream.detection.engine.state import Block
+from lkis_stream.detection.outcomes import Flag
+from lkis_stream.pipeline.pipeline import Step
 from lkis_stream.service.monitoring.logs import RateLimitedLog
-from lkis_stream.service.streams.models import Served
 from lkis_stream.service.streams.table import Streams
 from lkis_stream.service.topics import Topics
+
+# Bits of the warnings given, and the samples in a row that got no score.
+BLOCK = Block("warnings", np.dtype([("warned", "i4"), ("unscored", "i4")]))
 
 _OFF_RATE, _NEVER_WARM = 1, 2
 _WARM_UPS_OF_PATIENCE = 3
@@ -19,6 +23,11 @@ _WHY_COLD = {
     Flag.LATE: "its samples are older than the ones before them",
     Flag.MISSING: "a channel has no usable values",
 }
+
+
+def forget(streams: Streams, index: int) -> None:
+    """What was said of a stream under one model need not hold under the next."""
+    streams[BLOCK][index] = 0
 
 
 class InputWarnings:
@@ -36,31 +45,32 @@ class InputWarnings:
         message = "stream %r %s. Each partition's share is scored apart: make the stream's name the record key"
         self._log.outcome("stream_split", message, name, where)
 
-    def scored(self, served: Served, indices: Ints, scored: Scored) -> None:
+    def scored(self, step: Step) -> None:
+        model, indices, scored = step.loaded.model, step.samples.streams, step.scored
         off_rate = (scored.flags & int(Flag.OFF_RATE)) > 0
         if off_rate.any():
             for index in self._first_time(indices[off_rate], _OFF_RATE):
                 message = "stream %r runs at another rate than its model, which expects a sample every %g s"
-                self._log.outcome("off_rate", message, self._streams.names[index], served.model.period or np.nan)
+                self._log.outcome("off_rate", message, self._streams.names[index], model.period or np.nan)
 
-        unscored, cold = self._streams.rows["unscored"], np.isnan(scored.score)
+        unscored, cold = self._streams[BLOCK]["unscored"], np.isnan(scored.score)
         if not cold.any():
             unscored[indices] = 0
             return
         np.add.at(unscored, indices[cold], 1)
         unscored[indices[~cold]] = 0
         # Judged at a flagged sample, which can tell why.
-        stuck = unscored[indices] > max(_WARM_UPS_OF_PATIENCE * served.model.warmup, _MIN_PATIENCE)
+        stuck = unscored[indices] > max(_WARM_UPS_OF_PATIENCE * model.warmup, _MIN_PATIENCE)
         stuck &= (scored.flags & sum(_WHY_COLD)) > 0
         for index in self._first_time(indices[stuck], _NEVER_WARM):
             flags = Flag(int(np.bitwise_or.reduce(scored.flags[indices == index])))
             why = " and ".join(text for flag, text in _WHY_COLD.items() if flag in flags)
             message = "stream %r has had no score for %d samples: %s. It needs %d samples in a row"
             name = self._streams.names[index]
-            self._log.outcome("never_warm", message, name, unscored[index], why, served.model.warmup + 1)
+            self._log.outcome("never_warm", message, name, unscored[index], why, model.warmup + 1)
 
     def _first_time(self, indices: Ints, warning: int) -> list[int]:
-        warned = self._streams.rows["warned"]
+        warned = self._streams[BLOCK]["warned"]
         fresh = np.unique(indices[warned[indices] & warning == 0])
         warned[fresh] |= warning
         return fresh.tolist()

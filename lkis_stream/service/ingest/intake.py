@@ -3,33 +3,28 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from itertools import repeat
-from typing import NamedTuple
 
 import numpy as np
 
-from lkis_stream.arrays import Floats, Ints
+from lkis_stream.arrays import Ints
 from lkis_stream.formats.records import REASONS, Decoder
 from lkis_stream.formats.records.decoder import Decoded
 from lkis_stream.kafka.interface import Batch
+from lkis_stream.pipeline.pipeline import Samples
+from lkis_stream.pipeline.routing import LoadedModel
 from lkis_stream.service.config import ServeConfig
 from lkis_stream.service.durability.outbox import Outbox
 from lkis_stream.service.ingest.input_warnings import InputWarnings
 from lkis_stream.service.monitoring.logs import RateLimitedLog
 from lkis_stream.service.monitoring.metrics import Metrics
-from lkis_stream.service.streams.lifecycle import Lifecycle
-from lkis_stream.service.streams.models import ModelLibrary, Served
-from lkis_stream.service.streams.table import VACANT, Streams
+from lkis_stream.service.streams import progress
+from lkis_stream.service.streams.lifecycle import Lifecycle, sample_positions
+from lkis_stream.service.streams.models import ModelLibrary
+from lkis_stream.service.streams.table import Streams
 
 Channels = tuple[str, ...]
 
-
-class Samples(NamedTuple):
-    """Never empty. Offsets ascend, and all the streams' models have the same channels."""
-
-    indices: Ints  # of the streams
-    offsets: Ints
-    times: Floats
-    values: Floats
+_UNKNOWN = -1  # in place of a stream's index
 
 
 def select(batch: Batch, records: slice | Sequence[int]) -> Batch:
@@ -59,24 +54,28 @@ class Intake:
         for reason in (*REASONS, "no_model", "stream_limit", "tombstone"):
             metrics.rejects.labels(reason)  # a series born at 1 would show no increase
 
-    def take(self, batch: Batch, live: bool, now: float) -> Iterator[Samples]:
-        """In a catch-up (not `live`) the records have been judged before: nothing is admitted or dead-lettered."""
+    def take(self, batch: Batch, live: bool, now: float) -> Iterator[tuple[Samples, Ints]]:
+        """Samples whose models have the same channels, with the offsets of their records, which ascend.
+
+        In a catch-up (not `live`) the records have been judged before: nothing is admitted or dead-lettered.
+        """
         for channels, part in self._by_channels(batch):
             decoded = self._decoder(channels).decode(part.keys, part.values, part.timestamps)
             indices = self._look_up(part.partition, decoded.streams)
             refused: dict[int, tuple[str, str]] = {}
-            if live and (indices == VACANT).any():
+            if live and (indices == _UNKNOWN).any():
                 self._admit(part, decoded, indices, refused, now)
             if len(self._models.channel_sets) > 1:
                 self._refuse_misfits(channels, decoded, indices, refused)
             if live:
                 self._reject(part, decoded, refused)
             offsets = np.asarray(part.offsets, np.int64)[decoded.records]
-            fresh = indices != VACANT
-            fresh[fresh] = offsets[fresh] >= self._streams.rows["next_offset"][indices[fresh]]
+            fresh = indices != _UNKNOWN
+            fresh[fresh] = offsets[fresh] >= progress.next_offset(self._streams, indices[fresh])
             if fresh.any():
                 rows = slice(None) if fresh.all() else fresh
-                yield Samples(indices[rows], offsets[rows], decoded.times[rows], decoded.values[rows])
+                times, values, offsets = decoded.times[rows], decoded.values[rows], offsets[rows]
+                yield Samples(indices[rows], times, values, sample_positions(offsets), channels), offsets
 
     def _decoder(self, channels: Channels) -> Decoder:
         if channels not in self._decoders:
@@ -89,36 +88,38 @@ class Intake:
         if len(self._models.channel_sets) == 1:
             return [(usual, batch)]
         names = list(map(self._decoder(usual).stream_of, batch.keys, batch.values))
-        served = {name: self._served(batch.partition, name) for name in set(names) if name is not None}
+        loaded = {name: self._model_of(batch.partition, name) for name in set(names) if name is not None}
         groups = defaultdict(list)
         for record, name in enumerate(names):
-            own = None if name is None else served[name]
+            own = None if name is None else loaded[name]
             groups[own.model.channels if own else usual].append(record)
         return [(channels, select(batch, records)) for channels, records in groups.items()]
 
-    def _served(self, partition: int, name: str) -> Served | None:
+    def _model_of(self, partition: int, name: str) -> LoadedModel | None:
         index = self._streams.by_partition[partition].get(name)
-        return self._models.route(name) if index is None else self._streams.served(index)
+        return self._models.route(name) if index is None else self._streams.pipeline.model_of(index)
 
     def _look_up(self, partition: int, names: list[str]) -> Ints:
-        return np.fromiter(map(self._streams.by_partition[partition].get, names, repeat(VACANT)), np.int64, len(names))
+        return np.fromiter(
+            map(self._streams.by_partition[partition].get, names, repeat(_UNKNOWN)), np.int64, len(names)
+        )
 
     def _admit(
         self, batch: Batch, decoded: Decoded, indices: Ints, refused: dict[int, tuple[str, str]], now: float
     ) -> None:
         held, over_limit = self._streams.by_partition[batch.partition], 0
-        unknown = np.flatnonzero(indices == VACANT)
+        unknown = np.flatnonzero(indices == _UNKNOWN)
         for row, record in zip(unknown.tolist(), decoded.records[unknown].tolist(), strict=True):
             name = decoded.streams[row]
             if name in held:
                 indices[row] = held[name]
-            elif (served := self._models.route(name)) is None:
+            elif (loaded := self._models.route(name)) is None:
                 refused[record] = "no_model", _no_model(name)
             elif len(self._streams) >= self._limit:
                 refused[record] = "stream_limit", f"stream {name!r} would exceed streams.limit ({self._limit})"
                 over_limit += 1
             else:
-                indices[row] = self._lifecycle.admit(batch.partition, name, served, int(batch.offsets[record]), now)
+                indices[row] = self._lifecycle.admit(batch.partition, name, loaded, int(batch.offsets[record]), now)
                 self._warnings.admitted(batch.partition, name, keyed=bool(batch.keys[record]))
         if over_limit:
             message = "streams.limit (%d) is reached: %d samples of new streams were dead-lettered"
@@ -128,11 +129,11 @@ class Intake:
         self, channels: Channels, decoded: Decoded, indices: Ints, refused: dict[int, tuple[str, str]]
     ) -> None:
         """A record with samples of several streams was read with the channels of the first."""
-        known = np.flatnonzero(indices != VACANT)
-        numbers = self._streams.rows["model"][indices[known]]
+        known = np.flatnonzero(indices != _UNKNOWN)
+        numbers = self._streams.pipeline.model_numbers(indices[known])
         others = [n for n in np.unique(numbers).tolist() if self._models.in_use[n].model.channels != channels]
         for row in known[np.isin(numbers, others)].tolist():
-            indices[row] = VACANT
+            indices[row] = _UNKNOWN
             detail = f"stream {decoded.streams[row]!r} shares a record with a stream whose model has other channels"
             refused[int(decoded.records[row])] = "no_model", detail
 
@@ -143,7 +144,7 @@ class Intake:
                 name = self._decoder(self._models.any().model.channels).stream_of(
                     batch.keys[record], batch.values[record]
                 )
-            homeless = name is not None and self._served(batch.partition, name) is None
+            homeless = name is not None and self._model_of(batch.partition, name) is None
             refused[record] = ("no_model", _no_model(name)) if homeless else (reason, detail)
         for record in sorted(refused):
             self._outbox.reject(batch, record, *refused[record])

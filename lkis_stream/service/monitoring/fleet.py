@@ -1,16 +1,20 @@
-"""Turns the stream tables into series at scrape time: counts for all streams, details for the most urgent."""
+"""Turns the streams' state into series at scrape time: counts for all streams, details for the most urgent."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from prometheus_client.core import GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from lkis_stream.arrays import Floats
+from lkis_stream.arrays import Floats, Ints
 from lkis_stream.detection.outcomes import Blame
-from lkis_stream.service.monitoring.gauges import STATUS, StreamTable
+from lkis_stream.pipeline.routing import LoadedModel, Router
+from lkis_stream.service.monitoring.gauges import Gauges
+from lkis_stream.service.streams import anomalies, progress, silence
+from lkis_stream.service.streams.silence import Silence
+from lkis_stream.service.streams.table import Streams
 
 STATES = ("alarm", "silent", "drift", "warming", "normal")
 # A stream keeps its place this long after an incident, for the alert rule and for whoever comes to look.
@@ -36,57 +40,50 @@ _PER_CHANNEL = {
 @dataclass(frozen=True)
 class _Shown:
     key: str
-    table: StreamTable
+    loaded: LoadedModel
     values: tuple[float, ...]  # in the order of _PER_STREAM
-    observed: Floats
-    expected: Floats
+    channel_values: Floats  # a row for each of _PER_CHANNEL
     blame: tuple[Blame, ...]
 
 
 class FleetCollector(Collector):
-    """The Python work of a scrape grows with `max_streams`, not with the number of streams."""
+    """Only reads. The Python work of a scrape grows with `max_streams`, not with the number of streams."""
 
-    def __init__(self, max_streams: int, clock: Callable[[], float]) -> None:
-        self.tables: tuple[StreamTable, ...] = ()  # replaced whole, so that a scrape needs no lock on it
-        self._max_streams = max_streams
-        self._clock = clock
+    def __init__(self, gauges: Gauges, max_streams: int, clock: Callable[[], float]) -> None:
+        # The port answers before there are models or streams.
+        self.router: Router | None = None
+        self.streams: Streams | None = None
+        self._gauges, self._max_streams, self._clock = gauges, max_streams, clock
 
     def collect(self) -> Iterator[Metric]:
-        tables, now = self.tables, self._clock()
-        statuses = []
-        for table in tables:
-            with table.lock:
-                statuses.append(table.status.copy())
-        status = np.concatenate(statuses) if tables else np.empty(0, STATUS)
-        starts = np.cumsum([0, *map(len, statuses)])
-        live = np.flatnonzero(status["live"])
-        # The sort is stable, so calm streams keep their series from one scrape to the next.
-        chosen = live[np.argsort(-_urgency(status, now)[live], kind="stable")[: self._max_streams]]
+        states, shown = np.empty(0, np.int64), list[_Shown]()
+        if (streams := self.streams) is not None:
+            with streams.lock:
+                states, shown = self._read(streams, self._clock())
+        yield from _model_families(tuple(self.router.in_use.values()) if self.router else ())
+        yield from _count_families(states, len(shown))
+        yield from _stream_families(shown)
+
+    def _read(self, streams: Streams, now: float) -> tuple[Ints, list[_Shown]]:
+        """Every stream's place in STATES, and the details of the most urgent."""
+        held = streams.indices()
+        latest, last_seen = self._gauges.latest(streams, held), progress.last_seen(streams, held)
+        alarm, drift = anomalies.are_open(streams, held), streams.pipeline.drifting(held)
+        silent = silence.state(streams, held) == Silence.OPEN
+        recent_alarm = now - latest["last_alarm"] < _RECENT_ALARM_SECONDS
+        calm = np.select([alarm, recent_alarm, silent, drift], range(4), default=4).astype(np.int8)
+        columns = latest["phi"], alarm, silent, drift, last_seen, latest["last_alarm"]
         shown: dict[str, _Shown] = {}
-        for index, owner in zip(chosen, np.searchsorted(starts, chosen, side="right") - 1, strict=True):
+        # The sort is stable, so calm streams keep their series from one scrape to the next.
+        for row in np.argsort(calm, kind="stable")[: self._max_streams].tolist():
+            index = int(held[row])
             # One key can be live on two partitions; Prometheus would refuse the same series twice.
-            if stream := _read_stream(tables[owner], int(index - starts[owner]), now):
-                shown.setdefault(stream.key, stream)
-        yield from _model_families(tables)
-        yield from _count_families(status, len(shown))
-        yield from _stream_families(list(shown.values()))
-
-
-def _urgency(status: np.ndarray, now: float) -> np.ndarray:
-    recent_alarm = now - status["last_alarm"] < _RECENT_ALARM_SECONDS
-    return np.select([status["alarm"], recent_alarm, status["silent"], status["drift"]], [4, 3, 2, 1]).astype(np.int8)
-
-
-def _read_stream(table: StreamTable, slot: int, now: float) -> _Shown | None:
-    with table.lock:
-        key, blame = table.keys.get(slot), table.blame.get(slot, ())
-        status = table.status[slot : slot + 1].copy()
-        observed, expected = table.observed[slot].copy(), table.expected[slot].copy()
-    if key is None:
-        return None
-    fields = ("phi", "alarm", "silent", "drift", "last_seen", "last_alarm")
-    values = (float(table.recent_peaks(status, now)[0]), *(float(status[field][0]) for field in fields))
-    return _Shown(label_value(key), table, values, observed, expected, blame)
+            if (key := label_value(streams.names[index])) not in shown:
+                values = (self._gauges.recent_peak(streams, index, now), *(float(column[row]) for column in columns))
+                details = self._gauges.channel_values(streams, index), self._gauges.blame(streams, index)
+                shown[key] = _Shown(key, streams.pipeline.model_of(index), values, *details)
+        conditions = [alarm, silent, drift, np.isnan(latest["score"])]
+        return np.select(conditions, range(len(conditions)), default=STATES.index("normal")), list(shown.values())
 
 
 def label_value(text: str) -> str:
@@ -94,21 +91,19 @@ def label_value(text: str) -> str:
     return text.encode(errors="backslashreplace").decode()
 
 
-def _model_families(tables: tuple[StreamTable, ...]) -> Iterator[Metric]:
+def _model_families(models: Iterable[LoadedModel]) -> Iterator[Metric]:
     info = GaugeMetricFamily("lkis_model_info", "A model in use, with its content hash.", labels=["model", "id"])
     modified = GaugeMetricFamily(
         "lkis_model_modified_timestamp_seconds", "When the model's file was written.", labels=["model"]
     )
-    for name, table in {label_value(table.name): table for table in tables}.items():
-        info.add_metric([name, table.model_id], 1)
-        modified.add_metric([name], table.modified)
+    for name, loaded in {label_value(each.file): each for each in models}.items():
+        info.add_metric([name, loaded.model.id], 1)
+        modified.add_metric([name], loaded.modified)
     yield from (info, modified)
 
 
-def _count_families(status: np.ndarray, shown: int) -> Iterator[Metric]:
-    conditions = [status["alarm"], status["silent"], status["drift"], np.isnan(status["score"])]
-    states = np.select(conditions, range(len(conditions)), default=STATES.index("normal"))
-    counts = np.bincount(states[status["live"]], minlength=len(STATES))
+def _count_families(states: Ints, shown: int) -> Iterator[Metric]:
+    counts = np.bincount(states, minlength=len(STATES))
     streams = GaugeMetricFamily("lkis_streams", "Streams held, by the first state that applies.", labels=["state"])
     for state, count in zip(STATES, counts.tolist(), strict=True):
         streams.add_metric([state], count)
@@ -129,15 +124,13 @@ def _stream_families(shown: list[_Shown]) -> Iterator[Metric]:
     for stream in shown:
         for blame in stream.blame:
             shares.add_metric([stream.key, label_value(blame.name)], blame.share)
-        info.add_metric([stream.key, label_value(stream.table.name)], 1)
+        info.add_metric([stream.key, label_value(stream.loaded.file)], 1)
         # An unknown value has no series: zero would read as healthy, and NaN spoils sums and sorting.
         for family, value in zip(per_stream, stream.values, strict=True):
             if math.isfinite(value):
                 family.add_metric([stream.key], value)
-        lower, upper = stream.table.band
-        columns = (stream.observed, stream.expected, stream.expected + lower, stream.expected + upper)
-        for family, column in zip(per_channel, columns, strict=True):
-            for channel, value in zip(stream.table.channels, column.tolist(), strict=True):
+        for family, column in zip(per_channel, stream.channel_values, strict=True):
+            for channel, value in zip(stream.loaded.model.channels, column.tolist(), strict=True):
                 if math.isfinite(value):
                     family.add_metric([stream.key, label_value(channel)], value)
     yield from (info, *per_stream, *per_channel, shares)

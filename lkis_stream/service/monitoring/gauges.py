@@ -1,143 +1,107 @@
-"""The latest news of every stream of one model, in arrays indexed by the engine's slots."""
+"""What only the metrics keep of each stream: its latest and highest scores, values and blame."""
 
 import logging
-import threading
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from lkis_stream.arrays import Floats, Ints
-from lkis_stream.detection.outcomes import Blame, Scored
-
-if TYPE_CHECKING:
-    from lkis_stream.detection.model import Model
+from lkis_stream.detection.engine.state import Block
+from lkis_stream.detection.outcomes import Blame
+from lkis_stream.pipeline.pipeline import Step
+from lkis_stream.pipeline.routing import LoadedModel
+from lkis_stream.service.streams.table import Streams
 
 log = logging.getLogger(__name__)
 
-STATUS = np.dtype(
+_FIELDS = np.dtype(
     [
-        ("live", "?"),
-        ("alarm", "?"),
-        ("silent", "?"),
-        ("drift", "?"),
         ("score", "f8"),
         ("phi", "f8"),
         ("peak", "f8"),  # highest score in the window numbered peak_window
         ("earlier_peak", "f8"),  # and in the window before it
         ("peak_window", "i8"),
-        ("last_seen", "f8"),
         ("last_alarm", "f8"),
-    ],
-    align=True,
+        ("model", "i8"),  # the number of the model that scored the latest sample
+    ]
 )
-_VACANT = np.array((False, False, False, False, np.nan, np.nan, np.nan, np.nan, 0, np.nan, 0.0), STATUS)
+BLOCK = Block("gauges", _FIELDS, initial=np.array((np.nan, np.nan, np.nan, np.nan, 0, 0.0, -1), _FIELDS))
+BLAME = Block("blame", object)  # the channels of the latest incident, or 0
 
 
-class StreamTable:
-    """Written by the scoring loop, read by scrapes. Hold `lock` to read the arrays from another thread."""
+class Gauges:
+    """Written by the scoring loop. A scrape reads while it holds the streams' lock."""
 
-    def __init__(
-        self, name: str, model: "Model", modified: float, peak_seconds: float, clock: Callable[[], float]
-    ) -> None:
-        self.name = name
-        self.model_id = model.id
-        self.modified = modified
-        self.channels = model.channels
-        self.band = tuple(offsets[0] for offsets in model.band(1))
-        self.lock = threading.Lock()
-        self.keys: dict[int, str] = {}
-        self.blame: dict[int, tuple[Blame, ...]] = {}  # from each stream's latest incident
-        self.status = np.empty(0, STATUS)
-        self.observed = np.empty((0, len(self.channels)))
-        self.expected = np.empty((0, len(self.channels)))
-        self._peak_seconds = peak_seconds
-        self._clock = clock
+    def __init__(self, peak_seconds: float, clock: Callable[[], float]) -> None:
+        self._peak_seconds, self._clock = peak_seconds, clock
+        # Observed and expected values by engine slot. They are no block, as their width differs between models.
+        self._values: WeakKeyDictionary[LoadedModel, Floats] = WeakKeyDictionary()
 
-    def add(
-        self, slot: int, key: str, *, alarm: bool = False, silent: bool = False, last_seen: float | None = None
-    ) -> None:
-        """Start showing a stream. The keywords describe one that was restored."""
-        with self.lock:
-            self._make_room(slot)
-            self.keys[slot] = key
-            row = self.status[slot]
-            row["live"], row["alarm"], row["silent"] = True, alarm, silent
-            row["last_seen"] = self._clock() if last_seen is None else last_seen
-
-    def remove(self, slot: int) -> None:
-        """Drop a stream's series: it was evicted, or its partition went to another daemon."""
-        with self.lock:
-            self.keys.pop(slot, None)
-            self.blame.pop(slot, None)
-            self.status[slot] = _VACANT
-            self.observed[slot] = self.expected[slot] = np.nan
-
-    def move(self, slot: int, table: "StreamTable", new_slot: int) -> None:
-        """Hand a stream to a new model's table. Its alarms go with it; the old model's drift does not."""
-        with table.lock:
-            table._make_room(new_slot)
-            table.keys[new_slot] = self.keys[slot]
-            if slot in self.blame:
-                table.blame[new_slot] = self.blame[slot]
-            table.status[new_slot] = self.status[slot]
-            table.status["drift"][new_slot] = False
-        self.remove(slot)
-
-    def set_silent(self, slot: int) -> None:
-        """Mark a stream as silent until its next accepted sample."""
-        self.status["silent"][slot] = True
-
-    def observe(self, slots: Ints, values: Floats, scored: Scored) -> None:
-        """Take the arguments and the result of one engine step."""
+    def observe(self, streams: Streams, step: Step) -> None:
+        scored, now = step.scored, self._clock()
         accepted = scored.accepted
         rows = slice(None) if accepted.all() else accepted
-        slots, alarm, now = slots[rows], scored.alarm[rows], self._clock()
-        with self.lock:
-            status = self.status
-            self._raise_peaks(slots, scored.score[rows], now)
-            # Where a slot repeats, NumPy keeps the last value: the newest sample.
-            status["score"][slots] = scored.score[rows]
-            status["phi"][slots] = scored.phi[rows]
-            status["alarm"][slots] = alarm
-            status["silent"][slots] = False
-            status["last_seen"][slots] = now
-            status["last_alarm"][slots[alarm]] = now
-            self.observed[slots] = values[rows]
-            self.expected[slots] = scored.expected[rows]
-            self.blame.update((each.slot, each.channels) for each in scored.transitions if each.status == "firing")
-        for slot in np.unique(slots[self.status["drift"][slots] != scored.drift[rows]]).tolist():
-            if (drifting := bool(scored.drift[rows][slots == slot][-1])) != self.status["drift"][slot]:
-                self._report_drift(slot, drifting)
+        indices, gauges = step.samples.streams[rows], streams[BLOCK]
+        slots = streams.pipeline.slots(indices)
+        with streams.lock:
+            self._raise_peaks(gauges, indices, scored.score[rows], now)
+            # Where an index repeats, NumPy keeps the last value: the newest sample.
+            gauges["score"][indices] = scored.score[rows]
+            gauges["phi"][indices] = scored.phi[rows]
+            gauges["last_alarm"][indices[scored.alarm[rows]]] = now
+            gauges["model"][indices] = step.loaded.number
+            observed, expected = self._values_of(step.loaded, int(slots.max(initial=0)))
+            observed[slots], expected[slots] = step.samples.values[rows], scored.expected[rows]
+            for change in scored.transitions:
+                if change.status == "firing":
+                    streams[BLAME][step.samples.streams[change.row]] = change.channels
+        _log_drift(streams, step)
 
-    def recent_peaks(self, status: np.ndarray, now: float) -> Floats:
+    def latest(self, streams: Streams, indices: Ints) -> np.ndarray:
+        """A copy, with the fields `score`, `phi` and `last_alarm`."""
+        return streams[BLOCK][indices]
+
+    def recent_peak(self, streams: Streams, index: int, now: float) -> float:
         """The highest score of this window and the one before, or the latest score of a slower stream."""
-        age = int(now // self._peak_seconds) - status["peak_window"]
-        peak = np.where(age <= 1, status["peak"], np.nan)
-        earlier = np.where(age <= 0, status["earlier_peak"], np.nan)
-        return np.fmax(np.fmax(peak, earlier), status["score"])
+        row = streams[BLOCK][index]
+        age = int(now // self._peak_seconds) - row["peak_window"]
+        peak, earlier = row["peak"] if age <= 1 else np.nan, row["earlier_peak"] if age <= 0 else np.nan
+        return float(np.fmax.reduce([peak, earlier, row["score"]]))
 
-    def _raise_peaks(self, slots: Ints, scores: Floats, now: float) -> None:
-        status, window = self.status, int(now // self._peak_seconds)
-        stale = slots[status["peak_window"][slots] != window]
+    def blame(self, streams: Streams, index: int) -> tuple[Blame, ...]:
+        return streams[BLAME][index] or ()
+
+    def channel_values(self, streams: Streams, index: int) -> Floats:
+        """(4, channels): observed, expected, and the lower and upper edge of the band. NaN where unknown."""
+        loaded, slot = streams.pipeline.place(index)
+        if streams[BLOCK]["model"][index] != loaded.number:
+            return np.full((4, len(loaded.model.channels)), np.nan)
+        (observed, expected), (lower, upper) = self._values[loaded][:, slot], loaded.model.band(1)
+        return np.array([observed, expected, expected + lower[0], expected + upper[0]])
+
+    def _raise_peaks(self, gauges: np.ndarray, indices: Ints, scores: Floats, now: float) -> None:
+        window = int(now // self._peak_seconds)
+        stale = indices[gauges["peak_window"][indices] != window]
         if len(stale):
-            just_ended = status["peak_window"][stale] == window - 1
-            status["earlier_peak"][stale] = np.where(just_ended, status["peak"][stale], np.nan)
-            status["peak"][stale] = np.nan
-            status["peak_window"][stale] = window
-        np.fmax.at(status["peak"], slots, scores)
+            just_ended = gauges["peak_window"][stale] == window - 1
+            gauges["earlier_peak"][stale] = np.where(just_ended, gauges["peak"][stale], np.nan)
+            gauges["peak"][stale] = np.nan
+            gauges["peak_window"][stale] = window
+        np.fmax.at(gauges["peak"], indices, scores)
 
-    def _report_drift(self, slot: int, drifting: bool) -> None:
-        self.status["drift"][slot] = drifting
-        if drifting:
-            log.warning("model %s no longer fits stream %r: retrain it on recent data", self.name, self.keys.get(slot))
+    def _values_of(self, loaded: LoadedModel, highest_slot: int) -> Floats:
+        values = self._values.get(loaded, np.empty((2, 0, len(loaded.model.channels))))
+        if highest_slot >= values.shape[1]:
+            extra = highest_slot + highest_slot // 2 + 16 - values.shape[1]
+            values = self._values[loaded] = np.pad(values, ((0, 0), (0, extra), (0, 0)))
+        return values
+
+
+def _log_drift(streams: Streams, step: Step) -> None:
+    for index in step.drift_changes:
+        file, name = step.loaded.file, streams.names[index]
+        if streams.pipeline.drifting(index):
+            log.warning("model %s no longer fits stream %r: retrain it on recent data", file, name)
         else:
-            log.info("model %s fits stream %r again", self.name, self.keys.get(slot))
-
-    def _make_room(self, slot: int) -> None:
-        if slot < len(self.status):
-            return
-        extra = slot + 16 - len(self.status) + slot // 2
-        self.status = np.concatenate([self.status, np.full(extra, _VACANT)])
-        self.observed = np.pad(self.observed, ((0, extra), (0, 0)), constant_values=np.nan)
-        self.expected = np.pad(self.expected, ((0, extra), (0, 0)), constant_values=np.nan)
+            log.info("model %s fits stream %r again", file, name)

@@ -2,21 +2,19 @@
 
 import time
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING
 
 import numpy as np
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector, disable_created_metrics
 
 from lkis_stream import __version__
-from lkis_stream.arrays import Floats, Ints
-from lkis_stream.detection.outcomes import Flag, Scored
+from lkis_stream.detection.outcomes import Flag
+from lkis_stream.pipeline.pipeline import Step
+from lkis_stream.pipeline.routing import Router
 from lkis_stream.service.monitoring.fleet import FleetCollector
-from lkis_stream.service.monitoring.gauges import StreamTable
+from lkis_stream.service.monitoring.gauges import Gauges
 from lkis_stream.service.monitoring.health import Health
 from lkis_stream.service.monitoring.instruments import BatchHistogram, PartitionGauge
-
-if TYPE_CHECKING:
-    from lkis_stream.detection.model import Model
+from lkis_stream.service.streams.table import Streams
 
 _SECONDS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 15, 60, 300, 3600)
 OUTCOMES = (
@@ -46,8 +44,7 @@ class Metrics:
     ) -> None:
         disable_created_metrics()
         self.registry = CollectorRegistry()
-        self._peak_seconds = peak_seconds
-        self._clock = clock
+        self._gauges = Gauges(peak_seconds, clock)
 
         self.records = self._counter("records", "Kafka records read from the input topic.")
         self._samples = self._counter("samples", "Samples accepted and scored.")
@@ -68,7 +65,7 @@ class Metrics:
             "lkis_latency_seconds", "From a record's Kafka timestamp to its commit.", _SECONDS
         )
         self.lag = PartitionGauge("lkis_lag_records", "Input records not yet read.")
-        self._fleet = FleetCollector(max_streams, clock)
+        self._fleet = FleetCollector(self._gauges, max_streams, clock)
         for collector in (self.latency, self.lag, self._fleet):
             self.registry.register(collector)
 
@@ -77,18 +74,15 @@ class Metrics:
         Gauge("lkis_build_info", "The running version.", ["version"], registry=self.registry).labels(__version__).set(1)
         ProcessCollector(registry=self.registry)
 
-    def add_model(self, name: str, model: "Model", modified: float) -> StreamTable:
-        """Show a model, and return the table for the streams of its engine. `modified` is its file's mtime."""
-        table = StreamTable(name, model, modified, self._peak_seconds, self._clock)
-        self._fleet.tables += (table,)
-        return table
+    def show_models(self, router: Router) -> None:
+        self._fleet.router = router
 
-    def remove_model(self, table: StreamTable) -> None:
-        self._fleet.tables = tuple(other for other in self._fleet.tables if other is not table)
+    def show_streams(self, streams: Streams) -> None:
+        self._fleet.streams = streams
 
-    def observe(self, table: StreamTable, slots: Ints, values: Floats, scored: Scored) -> None:
-        """Take the arguments and the result of one engine step."""
-        table.observe(slots, values, scored)
+    def observe(self, streams: Streams, step: Step) -> None:
+        self._gauges.observe(streams, step)
+        scored = step.scored
         self._samples.inc(int(np.count_nonzero(scored.accepted)))
         for flag in Flag(int(np.bitwise_or.reduce(scored.flags))):
             self._irregular.labels(str(flag.name).lower()).inc(int(np.count_nonzero(scored.flags & int(flag))))

@@ -11,10 +11,11 @@ import numpy as np
 from lkis_stream.arrays import Floats, Ints
 from lkis_stream.kafka.interface import Reader
 from lkis_stream.service.durability.partition import Partition, log_ranges
-from lkis_stream.service.durability.state_topic import Silence
 from lkis_stream.service.monitoring.logs import RateLimitedLog
 from lkis_stream.service.settings import StreamSettings
+from lkis_stream.service.streams import progress, silence
 from lkis_stream.service.streams.lifecycle import Lifecycle
+from lkis_stream.service.streams.silence import Silence
 from lkis_stream.service.streams.table import Streams
 
 _SILENT_PERIODS = 10
@@ -34,13 +35,12 @@ class IdleWatch:
 
     def check(self, partitions: list[Partition], now: float) -> bool:
         """Act on what is certain, and ask the broker about what is suspected. True if more is to do at once."""
-        rows = self._streams.rows
-        silent_after, evict_after = self._limits(rows["period"])
-        idle = now - rows["last_seen"]  # NaN in vacant rows
-        suspects = np.flatnonzero((idle >= evict_after) | (idle >= silent_after) & (rows["silence"] != Silence.OPEN))
-        suspects = np.union1d(suspects, np.flatnonzero(rows["silence"] == Silence.DUE))
-        holders = rows["partition"][suspects]
-        suspected = [(each, own) for each in partitions if len(own := suspects[holders == each.number])]
+        streams, held = self._streams, self._streams.indices()
+        silent_after, evict_after = self._limits(streams.pipeline.periods(held))
+        states = silence.state(streams, held)
+        quiet = (now - progress.last_seen(streams, held) >= silent_after) & (states != Silence.OPEN)
+        suspects = held[quiet | (states == Silence.DUE) | (now - progress.last_heard(streams, held) >= evict_after)]
+        suspected = [(each, own) for each in partitions if len(own := streams.among(suspects, each.number))]
         self._probe([partition for partition, _ in suspected], now)
         budget = _MOST_PER_COMMIT
         for partition, own in suspected:
@@ -68,12 +68,14 @@ class IdleWatch:
                 partition.heard_until, partition.probe = partition.probe[0], None
 
     def _judge(self, partition: Partition, suspects: Ints, budget: int) -> int:
-        rows = self._streams.rows[suspects]
-        silent_after, evict_after = self._limits(rows["period"])
-        idle, listened = partition.heard_until - rows["last_seen"], partition.heard_until - partition.listening_since
-        expired = (idle >= evict_after) & (listened >= np.minimum(evict_after, _EVICTION_GRACE))
-        fell_silent = (rows["silence"] == Silence.NONE) & (np.minimum(idle, listened) >= silent_after)
-        due = rows["silence"] == Silence.DUE
+        streams, until = self._streams, partition.heard_until
+        silent_after, evict_after = self._limits(streams.pipeline.periods(suspects))
+        states, listened = silence.state(streams, suspects), until - partition.listening_since
+        # A stream that sends only repeats is silent, but is kept: once evicted, its next repeat would pass for news.
+        idle, unheard = until - progress.last_seen(streams, suspects), until - progress.last_heard(streams, suspects)
+        expired = (unheard >= evict_after) & (listened >= np.minimum(evict_after, _EVICTION_GRACE))
+        fell_silent = (states == Silence.NONE) & (np.minimum(idle, listened) >= silent_after)
+        due = states == Silence.DUE
         chosen = np.flatnonzero(expired | fell_silent | due)[:budget]
         changed, evicted = [], 0
         for at, index in zip(chosen.tolist(), suspects[chosen].tolist(), strict=True):
@@ -84,7 +86,7 @@ class IdleWatch:
             if due[at]:
                 self._lifecycle.open_silence(index)
             else:
-                self._streams.rows["silence"][index] = Silence.DUE
+                silence.mark(streams, index, Silence.DUE)
             changed.append(index)
         self._lifecycle.save(partition.number, changed)
         if evicted:
@@ -94,6 +96,6 @@ class IdleWatch:
 
     def _moved(self, index: int) -> bool:
         """Added partitions send a key elsewhere. It is not silent if it has been heard there since."""
-        name, last_seen = self._streams.names[index], self._streams.rows["last_seen"]
+        name, heard = self._streams.names[index], progress.last_heard(self._streams, index)
         others = (held.get(name, index) for held in self._streams.by_partition.values())
-        return any(last_seen[other] > last_seen[index] for other in others)
+        return any(progress.last_heard(self._streams, other) > heard for other in others)

@@ -1,6 +1,7 @@
 """Moves streams to the model that now answers for them, a slice with each commit."""
 
 from lkis_stream.service.durability.partition import Partition
+from lkis_stream.service.ingest import input_warnings
 from lkis_stream.service.streams.lifecycle import Lifecycle
 from lkis_stream.service.streams.models import ModelLibrary
 from lkis_stream.service.streams.table import Streams
@@ -27,12 +28,13 @@ class Rerouting:
     def _reroute(self, partition: int, names: list[str]) -> None:
         held, moved = self._streams.by_partition[partition], []
         for name in names:
-            index, served = held.get(name), self._models.route(name)
-            if index is None or served is self._streams.served(index):
+            index, loaded = held.get(name), self._models.route(name)
+            if index is None or loaded is self._streams.pipeline.model_of(index):
                 continue
-            if served is None:
+            if loaded is None:
                 self._lifecycle.retire(index, "evicted")
             else:
-                self._streams.move(index, served)
+                self._streams.move(index, loaded)
+                input_warnings.forget(self._streams, index)
                 moved.append(index)
         self._lifecycle.save(partition, moved)

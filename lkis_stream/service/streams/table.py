@@ -1,107 +1,106 @@
-"""Every stream that this daemon holds, as rows of one array. A stream is a name within an input partition."""
+"""Every stream that this daemon holds. A stream is a name within an input partition."""
 
+import threading
 from collections import defaultdict
+from collections.abc import Iterable
 
 import numpy as np
 
 from lkis_stream.arrays import Ints
-from lkis_stream.service.durability.state_topic import NO_INCIDENT, Progress, Silence, encode_stream
-from lkis_stream.service.streams.models import ModelLibrary, Served
+from lkis_stream.detection.engine.state import Block, StateStore
+from lkis_stream.errors import StateError
+from lkis_stream.pipeline.pipeline import Pipeline
+from lkis_stream.pipeline.routing import LoadedModel, Router
+from lkis_stream.service.durability.state_topic import encode_streams, load_stream
 
-VACANT = -1
-
-_ROW = np.dtype(
-    [
-        *zip(Progress._fields, ("i8", "i8", "f8", "f8", "i8", "f8", "u1"), strict=True),
-        ("warned", "u1"),  # bits of the warnings given
-        ("unscored", "i4"),  # samples in a row that got no score
-        ("partition", "i4"),
-        ("model", "i4"),  # Served.number
-        ("slot", "i8"),  # in that model's engine
-        ("period", "f8"),  # that model's sample period, or NaN
-    ],
-    align=True,
-)
-_VACANT_ROW = np.array((*Progress(0, 0, np.nan, np.nan), 0, 0, VACANT, VACANT, VACANT, np.nan), _ROW)
-_PROGRESS = list(Progress._fields)
+_PARTITION = Block("partition", np.int32)
 
 
 class Streams:
-    """Keeps rows, engine slots and gauges in step. A stream's index is reused after it is removed."""
+    """The pipeline's streams, with the blocks that the daemon's own parts keep for them.
 
-    def __init__(self, models: ModelLibrary) -> None:
-        self._models = models
-        self._free: list[int] = []
-        self.rows = np.empty(0, _ROW)
-        self.names: list[str] = []
+    Adding a stream may move every block in memory. Keep no view of one across that, and in another thread hold `lock`.
+    """
+
+    def __init__(self, router: Router, saved: Iterable[Block], transient: Iterable[Block]) -> None:
+        self.pipeline = Pipeline(router, [_PARTITION, *transient])
+        self.names = self.pipeline.names
         self.by_partition: defaultdict[int, dict[str, int]] = defaultdict(dict)
+        self.lock = threading.Lock()
+        self._saved = StateStore(saved)
+        self._arrays = {
+            block: store[block.name] for store in (self.pipeline.state, self._saved) for block in store.blocks
+        }
 
     def __len__(self) -> int:
-        return len(self.rows) - len(self._free)
+        return len(self.names)
+
+    def __getitem__(self, block: Block) -> np.ndarray:
+        """A row for each index. Only the module that declares a block asks for it."""
+        return self._arrays[block]
+
+    def indices(self) -> Ints:
+        return np.flatnonzero(self._saved.in_use)
 
     def of(self, partition: int) -> list[int]:
         return list(self.by_partition[partition].values())
 
-    def served(self, index: int) -> Served:
-        return self._models.in_use[self.rows["model"].item(index)]
+    def partition(self, index: int) -> int:
+        return self[_PARTITION].item(index)
 
-    def slot(self, index: int) -> int:
-        return self.rows["slot"].item(index)
+    def among(self, indices: Ints, partition: int) -> Ints:
+        """Those of the indices that a stream of this partition has now."""
+        return indices[self._saved.in_use[indices] & (self[_PARTITION][indices] == partition)]
 
-    def add(self, partition: int, name: str, served: Served, progress: Progress) -> int:
-        if not self._free:
-            self._grow()
-        index, slot = self._free.pop(), served.engine.add()
-        served.streams += 1
-        self.rows[index] = (*progress, 0, 0, partition, served.number, slot, served.model.period or np.nan)
-        self.names[index] = name
-        self.by_partition[partition][name] = index
-        served.gauges.add(
-            slot,
-            name,
-            alarm=progress.opened_position != NO_INCIDENT,
-            silent=progress.silence == Silence.OPEN,
-            last_seen=progress.last_seen,
-        )
+    def add(self, partition: int, name: str, loaded: LoadedModel) -> int:
+        index = self._allocate(partition, name, loaded)
+        self.enlist(index)
         return index
 
+    def decode(self, partition: int, name: str, loaded: LoadedModel, record: bytes) -> tuple[int, bytes]:
+        """A stream from its state record, and the snapshot for its engine. The caller enlists or removes it."""
+        index = self._allocate(partition, name, loaded)
+        try:
+            return index, load_stream(self._saved, index, record)
+        except StateError:
+            self.remove(index)
+            raise
+
+    def encode(self, indices: list[int]) -> list[bytes]:
+        """The values of these streams' state records."""
+        return encode_streams(self._saved, indices, map(self.pipeline.snapshot, indices))
+
+    def encode_new(self, index: int) -> bytes:
+        """For a stream that has had no sample, whose engine has nothing to save."""
+        return encode_streams(self._saved, [index], [b""])[0]
+
+    def enlist(self, index: int) -> None:
+        """Make it the stream that its name stands for, in place of any other."""
+        held, name = self.by_partition[self.partition(index)], self.names[index]
+        if name in held:
+            self.remove(held[name])
+        held[name] = index
+
     def remove(self, index: int) -> None:
-        served, slot = self.served(index), self.slot(index)
-        served.engine.remove(slot)
-        served.gauges.remove(slot)
-        served.streams -= 1
-        del self.by_partition[self.rows["partition"].item(index)][self.names[index]]
-        self.rows[index], self.names[index] = _VACANT_ROW, ""
-        self._free.append(index)
+        held, name = self.by_partition[self.partition(index)], self.names[index]
+        if held.get(name) == index:
+            del held[name]
+        with self.lock:
+            self.pipeline.remove(index)
+            self._saved.remove(index)
 
     def remove_partition(self, partition: int) -> None:
         for index in self.of(partition):
             self.remove(index)
         del self.by_partition[partition]
 
-    def move(self, index: int, new: Served) -> None:
-        """Change a stream's model. Its open incident goes with it, and so does its buffer where that fits."""
-        old, old_slot, slot = self.served(index), self.slot(index), new.engine.add()
-        new.engine.restore(slot, old.engine.snapshot(old_slot))
-        old.engine.remove(old_slot)
-        old.gauges.move(old_slot, new.gauges, slot)
-        old.streams, new.streams = old.streams - 1, new.streams + 1
-        row = self.rows[index]
-        row["model"], row["slot"], row["period"] = new.number, slot, new.model.period or np.nan
-        row["warned"] = row["unscored"] = 0
+    def move(self, index: int, loaded: LoadedModel) -> None:
+        with self.lock:
+            self.pipeline.move(index, loaded)
 
-    def encode(self, indices: list[int] | Ints) -> list[bytes]:
-        """The values of these streams' state records."""
-        rows, models = self.rows[indices], self._models.in_use
-        return [
-            encode_stream(progress, models[number].engine.snapshot(slot))
-            for progress, number, slot in zip(
-                rows[_PROGRESS].tolist(), rows["model"].tolist(), rows["slot"].tolist(), strict=True
-            )
-        ]
-
-    def _grow(self) -> None:
-        size, extra = len(self.rows), len(self.rows) // 2 + 16
-        self.rows = np.concatenate([self.rows, np.full(extra, _VACANT_ROW)])
-        self.names += [""] * extra
-        self._free = list(range(size + extra - 1, size - 1, -1))
+    def _allocate(self, partition: int, name: str, loaded: LoadedModel) -> int:
+        with self.lock:
+            index, twin = self.pipeline.add(name, loaded), self._saved.add()
+        assert index == twin, "stores that are added to and removed from alike give the same slots"
+        self[_PARTITION][index] = partition
+        return index

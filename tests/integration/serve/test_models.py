@@ -30,7 +30,7 @@ def test_a_replaced_model_takes_over_the_buffer_and_the_incident(site):
     assert scores[MID_INCIDENT]["score"] is not None
     opened, resolved = site.alarms()
     assert (resolved["id"], resolved["resolution"]) == (opened["id"], "recovered")
-    assert [served.model.id for served in daemon.wait(3).loop.models.in_use.values()] == [model(seed=1).id]
+    assert [loaded.model.id for loaded in daemon.wait(3).loop.models.in_use.values()] == [model(seed=1).id]
 
 
 def test_a_broken_or_missing_file_is_refused_once_and_the_old_model_goes_on(site, caplog):

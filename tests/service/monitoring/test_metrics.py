@@ -1,7 +1,9 @@
 import logging
 import re
 import subprocess
+from itertools import count
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,24 +12,75 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from devtools.tools import require_tool
 from lkis_stream.detection.outcomes import Blame, Flag, Transition
+from lkis_stream.pipeline.pipeline import Samples
+from lkis_stream.pipeline.routing import Router
+from lkis_stream.service import blocks
 from lkis_stream.service.monitoring.health import Health
 from lkis_stream.service.monitoring.metrics import OUTCOMES, Metrics
+from lkis_stream.service.streams import anomalies, progress, silence
+from lkis_stream.service.streams.silence import Silence
+from lkis_stream.service.streams.table import Streams
 from tests import made_up
 
 REFERENCE = Path(__file__).parents[3] / "docs" / "monitoring.md"
 
 
+class Engine:
+    """Answers with the output that the test has made up."""
+
+    def __init__(self):
+        self.free, self.slots, self.output = [], count(), None
+
+    def add(self):
+        return self.free.pop() if self.free else next(self.slots)
+
+    def remove(self, slot):
+        self.free.append(slot)
+
+    def step(self, slots, times, values, positions):
+        return self.output(positions)
+
+    def snapshot(self, slot):
+        return b""
+
+    def restore(self, slot, snapshot):
+        return False
+
+    def drifting(self, slot):
+        return False
+
+
 class Fleet:
     def __init__(self, keys=("a", "b", "c"), **options):
         self.now = 1_700_000_010.0
-        self.metrics = Metrics(Health(60), clock=lambda: self.now, **options)
-        self.table = self.metrics.add_model("pump", made_up.model(), modified=1e9)
-        for slot, key in enumerate(keys):
-            self.table.add(slot, key)
+        self.metrics, self.router = Metrics(Health(60), clock=lambda: self.now, **options), Router(horizon=0)
+        self.streams = Streams(self.router, blocks.SAVED, blocks.TRANSIENT)
+        self.metrics.show_models(self.router)
+        self.metrics.show_streams(self.streams)
+        self.pump = self.install("pump", made_up.model())
+        for partition, key in enumerate(keys):
+            self.streams.add(partition, key, self.pump)
 
-    def feed(self, slots, scores, values=None, **options):
-        values = np.full(len(slots), 21.0) if values is None else np.array(values, float)
-        self.metrics.observe(self.table, np.array(slots, np.int64), values[:, None], made_up.scored(scores, **options))
+    def install(self, name, model):
+        loaded = self.router.install(name, model, name, modified=1e9)
+        loaded.engine = Engine()
+        return loaded
+
+    def feed(self, indices, scores, values=None, **options):
+        """Does the scorer's part too."""
+        indices, scores = np.array(indices, np.int64), np.array(scores, float)
+        self.pump.engine.output = lambda rows: made_up.scored(scores[rows], **options)
+        values = np.full(len(indices), 21.0) if values is None else np.array(values, float)
+        samples = Samples(indices, np.full(len(indices), np.nan), values[:, None], np.arange(len(indices)), ("temp",))
+        progress.note_accepted(self.streams, indices, samples.positions, samples.times, self.now)
+        for step in self.streams.pipeline.score(samples):
+            for index, alarm in dict(zip(indices[step.rows].tolist(), step.scored.alarm.tolist(), strict=True)).items():
+                self.set_alarm(index, alarm)
+            self.metrics.observe(self.streams, step)
+
+    def set_alarm(self, index, alarm):
+        status = "firing" if alarm else "resolved"
+        anomalies.note(self.streams, index, SimpleNamespace(status=status, opened_position=0, started_at=0))
 
     def value(self, name, **labels):
         return self.metrics.registry.get_sample_value(f"lkis_{name}", labels)
@@ -86,7 +139,7 @@ def test_the_cap_keeps_the_urgent_streams_of_a_large_fleet():
     fleet = Fleet([f"s{slot}" for slot in range(100_000)], max_streams=4)
     fleet.feed(range(100_000), np.full(100_000, 0.1))
     fleet.feed([99_999, 70_000, 70_000], [2, 2, 0.1])
-    fleet.table.set_silent(50_000)
+    silence.mark(fleet.streams, 50_000, Silence.OPEN)
     assert fleet.shown() == {"s99999", "s70000", "s50000", "s0"}
     assert fleet.value("streams_hidden") == 99_996
     assert fleet.value("streams", state="normal") == 99_998
@@ -94,8 +147,8 @@ def test_the_cap_keeps_the_urgent_streams_of_a_large_fleet():
 
 def test_the_cap_spans_models():
     fleet = Fleet(max_streams=2)
-    fleet.metrics.add_model("unused", made_up.model(), modified=0)
-    fleet.metrics.add_model("fan", made_up.model(["rpm"]), modified=0).add(0, "restored", alarm=True)
+    fleet.install("unused", made_up.model())
+    fleet.set_alarm(fleet.streams.add(0, "restored", fleet.install("fan", made_up.model(["rpm"]))), True)
     assert fleet.shown() == {"restored", "a"}
     assert fleet.value("stream_info", stream="restored", model="fan") == 1
 
@@ -105,20 +158,13 @@ def test_series_vanish_and_a_reused_slot_starts_clean():
     firing = Transition(0, 1, "firing", "anomaly", 0, 0, 0, 5, 5, 1, (Blame("temp", 30, 20, 0.8),))
     fleet.feed([1], [5], transitions=[firing])
     assert fleet.value("channel_blame_ratio", stream="b", channel="temp") == 0.8
-    fleet.table.remove(1)
+    fleet.streams.remove(1)
     assert fleet.shown() == {"a", "c"}
-    fleet.table.add(1, "new")
+    assert fleet.streams.add(0, "new", fleet.pump) == 1
+    assert fleet.value("channel_observed", stream="new", channel="temp") is None
     assert fleet.value("stream_score", stream="new") is None
     assert fleet.value("channel_blame_ratio", stream="new", channel="temp") is None
     assert fleet.value("stream_last_alarm_timestamp_seconds", stream="new") == 0
-
-
-def test_silence_ends_with_the_next_sample():
-    fleet = Fleet()
-    fleet.table.set_silent(0)
-    assert fleet.value("stream_silent", stream="a") == 1
-    fleet.feed([0], [0.1])
-    assert fleet.value("stream_silent", stream="a") == 0
 
 
 def test_drift_is_shown_apart_from_alarms_and_a_new_model_clears_only_the_drift(caplog):
@@ -128,10 +174,10 @@ def test_drift_is_shown_apart_from_alarms_and_a_new_model_clears_only_the_drift(
     assert "no longer fits stream 'a': retrain" in caplog.text
     assert (fleet.value("stream_drift", stream="a"), fleet.value("stream_alarm", stream="a")) == (1, 0)
 
-    retrained = fleet.metrics.add_model("pump", made_up.model(id="retrained"), modified=2e9)
-    for slot in (0, 1):
-        fleet.table.move(slot, retrained, slot + 5)
-    fleet.metrics.remove_model(fleet.table)
+    retrained = fleet.install("pump", made_up.model(id="retrained"))
+    for index in (0, 1):
+        fleet.streams.move(index, retrained)
+    fleet.router.release_unused()
     assert (fleet.value("stream_drift", stream="a"), fleet.value("stream_alarm", stream="b")) == (0, 1)
     assert [s.labels["id"] for s in fleet.samples() if s.name == "lkis_model_info"] == ["retrained"]
 

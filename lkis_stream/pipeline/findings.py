@@ -3,16 +3,15 @@
 import heapq
 import math
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from lkis_stream.cli.support.console import plural
 from lkis_stream.detection.engine.timeline import MAX_BRIDGE
-from lkis_stream.detection.model import Model
-from lkis_stream.detection.outcomes import Flag, Scored, Transition
-from lkis_stream.formats.history import Rows
-from lkis_stream.names import listing, quote
+from lkis_stream.detection.outcomes import Flag, Transition
+from lkis_stream.names import listing, plural, quote
+from lkis_stream.pipeline.pipeline import Pipeline, Step
 from lkis_stream.times import format_duration, format_time
 
 INCIDENTS_SHOWN = 20
@@ -24,7 +23,7 @@ _ARRIVALS = {
     Flag.RESTARTED: "long gaps or clock jumps, each followed by a new warm-up",
     Flag.MISSING: "samples with missing values",
 }
-_ROWS, _SCORED, _RESTARTS, _LEFT_OUT, _OFF_RATE = range(5)
+_ROWS, _SCORED, _RESTARTS, _LEFT_OUT, _OFF_RATE, _DRIFTING = range(6)
 
 
 @dataclass
@@ -48,39 +47,48 @@ def _moment(seconds: float, row: int) -> str:
     return format_time(seconds) if math.isfinite(seconds) else f"row {row}"
 
 
+def _first_few(streams: list[int], describe: Callable[[int], str]) -> list[str]:
+    lines = [describe(stream) for stream in streams[:_STREAMS_SHOWN]]
+    if len(streams) > _STREAMS_SHOWN:
+        lines.append(f"the same goes for {plural(len(streams) - _STREAMS_SHOWN, 'more stream')}")
+    return lines
+
+
 class Findings:
-    def __init__(self) -> None:
+    def __init__(self, pipeline: Pipeline) -> None:
         self.without_model: list[str] = []
-        self._streams: list[str] = []
-        self._tally = np.zeros((0, 5), np.int64)
-        self._models: dict[int, Model] = {}  # by stream
+        self._pipeline, self._streams = pipeline, pipeline.names
+        self._tally = np.zeros((0, _DRIFTING + 1), np.int64)
+        self._drift_began: dict[int, str] = {}
         self._off_rate_steps: dict[int, float] = {}
         self._flags: Counter[Flag] = Counter()
         self._incidents = 0
         self._open: dict[int, _Incident] = {}
         self._worst: list[tuple[float, int, _Incident]] = []
 
-    def add_streams(self, names: list[str]) -> None:
-        self._streams += names
-        self._tally = np.pad(self._tally, ((0, len(names)), (0, 0)))
-
-    def add(self, model: Model, rows: Rows, scored: Scored) -> None:
+    def add(self, step: Step) -> None:
+        rows, scored = step.samples, step.scored
+        if new := len(self._streams) - len(self._tally):
+            self._tally = np.pad(self._tally, ((0, new), (0, 0)))
         has = {flag: (scored.flags & int(flag)) != 0 for flag in Flag}
         self._flags.update({flag: int(mask.sum()) for flag, mask in has.items()})
-        self._models |= dict.fromkeys(np.unique(rows.streams).tolist(), model)
-        masks = (np.ones(len(rows), bool), np.isfinite(scored.score), has[Flag.RESTARTED], ~scored.accepted)
-        for column, mask in enumerate((*masks, has[Flag.OFF_RATE])):
+        masks = (np.ones(len(rows.streams), bool), np.isfinite(scored.score), has[Flag.RESTARTED], ~scored.accepted)
+        for column, mask in enumerate((*masks, has[Flag.OFF_RATE], scored.drift)):
             self._tally[:, column] += np.bincount(rows.streams[mask], minlength=len(self._tally))
         for stream in np.unique(rows.streams[has[Flag.OFF_RATE]])[:_STREAMS_SHOWN].tolist():
             steps = np.diff(rows.times[has[Flag.OFF_RATE] & (rows.streams == stream)])
             if len(steps := steps[steps > 0]):
                 self._off_rate_steps.setdefault(stream, float(np.median(steps)))
+        drifting = np.flatnonzero(scored.drift)
+        for row in drifting[np.unique(rows.streams[drifting], return_index=True)[1]].tolist():
+            if (stream := int(rows.streams[row])) not in self._drift_began:
+                self._drift_began[stream] = _moment(rows.times[row], rows.positions[row])
         for transition in scored.transitions:
-            self._note(int(rows.streams[transition.row]), transition, int(rows.numbers[transition.row]))
+            self._note(int(rows.streams[transition.row]), transition, int(rows.positions[transition.row]))
         for stream in np.unique(rows.streams[scored.alarm]).tolist():
             if incident := self._open.get(stream):
                 own = np.flatnonzero(rows.streams == stream)
-                since = own[np.argmax(rows.numbers[own] == incident.opened.opened_position) :]
+                since = own[np.argmax(rows.positions[own] == incident.opened.opened_position) :]
                 incident.peak = float(np.fmax.reduce(scored.score[since], initial=incident.peak))
 
     def _note(self, stream: int, transition: Transition, row: int) -> None:
@@ -101,7 +109,8 @@ class Findings:
         if len(shown) < self._incidents:
             lines[0] += f" The {len(shown)} with the highest scores:"
         shown.sort(key=lambda incident: (np.nan_to_num(incident.opened.timestamp), incident.opened.opened_position))
-        lines += [f"  {incident.describe(len(self._streams) > 1)}" for incident in shown]
+        lines += [f"  {incident.describe(self._is_fleet)}" for incident in shown]
+        lines += _first_few(sorted(self._drift_began), self._describe_drift)
         return lines + [f"{text}: {self._flags[flag]:,}" for flag, text in _ARRIVALS.items() if self._flags[flag]]
 
     def warnings(self) -> list[str]:
@@ -110,14 +119,21 @@ class Findings:
             lines.append(f"not scored, since the folder has no model and no fallback: {listing(self.without_model)}")
         off_rate = np.flatnonzero(self._tally[:, _OFF_RATE]).tolist()
         cold = np.flatnonzero((self._tally[:, _SCORED] == 0) & (self._tally[:, _ROWS] > 0)).tolist()
-        for streams, describe in ((off_rate, self._describe_rate), (cold, self._describe_cold)):
-            lines += [describe(stream) for stream in streams[:_STREAMS_SHOWN]]
-            if len(streams) > _STREAMS_SHOWN:
-                lines.append(f"the same goes for {plural(len(streams) - _STREAMS_SHOWN, 'more stream')}")
-        return lines
+        return lines + _first_few(off_rate, self._describe_rate) + _first_few(cold, self._describe_cold)
+
+    @property
+    def _is_fleet(self) -> bool:
+        return len(self._streams) + len(self.without_model) > 1
 
     def _subject(self, stream: int) -> str:
-        return f"stream {quote(self._streams[stream])}" if len(self._streams) > 1 else "the data"
+        return f"stream {quote(self._streams[stream])}" if self._is_fleet else "the data"
+
+    def _describe_drift(self, stream: int) -> str:
+        ending = "Retrain it on recent data" if self._pipeline.drifting(stream) else "It fits again by the end"
+        return (
+            f"drift: the model does not fit {self._subject(stream)} for "
+            f"{plural(self._tally[stream, _DRIFTING], 'sample')}, from {self._drift_began[stream]}. {ending}"
+        )
 
     def _describe_rate(self, stream: int) -> str:
         step = self._off_rate_steps.get(stream)
@@ -125,12 +141,12 @@ class Findings:
         return (
             f"{self._subject(stream)} runs at another rate than the model for "
             f"{plural(self._tally[stream, _OFF_RATE], 'sample')}{observed}"
-            f"; the model expects one every {format_duration(self._models[stream].period or 0)}. "
+            f"; the model expects one every {format_duration(self._pipeline.model_of(stream).model.period or 0)}. "
             "Those scores mean little: check --time-unit, resample, or train at this rate"
         )
 
     def _describe_cold(self, stream: int) -> str:
-        model, tally = self._models[stream], self._tally[stream]
+        model, tally = self._pipeline.model_of(stream).model, self._tally[stream]
         needs = f"{self._subject(stream)} never warmed up: the model needs {plural(model.warmup, 'sample')} in a row"
         if tally[_RESTARTS] and model.period:
             longest = format_duration((MAX_BRIDGE + 1) * model.period)

@@ -1,0 +1,1 @@
+"""What `detect` and `serve` share: routing streams to models, and scoring them."""

@@ -1,0 +1,114 @@
+"""Scores a history file block by block, through the pipeline that the daemon uses."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+import polars as pl
+
+from lkis_stream.detection.outcomes import Flag
+from lkis_stream.errors import DataError
+from lkis_stream.formats.csv_output import CsvWriter, escape
+from lkis_stream.formats.history import History, Rows
+from lkis_stream.pipeline.findings import Findings
+from lkis_stream.pipeline.pipeline import Pipeline, Samples, Step, columns_of
+from lkis_stream.pipeline.routing import LoadedModel, Router
+
+if TYPE_CHECKING:
+    from lkis_stream.report import Report
+
+_FLAG_NAMES = pl.Series([" ".join(str(f.name).lower() for f in Flag if bits & f) or None for bits in range(256)])
+_FORECAST_CELLS = 1 << 20
+_NO_MODEL = -1
+
+
+class Backtest:
+    def __init__(self, router: Router, history: History, key: str | None = None, with_report: bool = False) -> None:
+        """`key` names the stream of a file that has no key column."""
+        self._history, self._key, self._with_report = history, key, with_report
+        self._block_rows = max(_FORECAST_CELLS // (max(router.horizon, 1) * len(history.channels)), 1)
+        # Findings and reports work stream by stream in each step, so long steps suit them.
+        self.pipeline = Pipeline(router, step_rows=self._block_rows)
+        self.findings = Findings(self.pipeline)
+        self._reports: dict[LoadedModel, Report] = {}
+        self._indices = np.empty(0, np.int64)  # in the pipeline, of each of the file's streams
+        self._shown_names = pl.Series([], dtype=pl.String)
+
+    def score(self) -> Iterator[tuple[Rows, list[Step]]]:
+        """Each block of the file with its steps, whose `rows` index the block. A stream without a model is in none."""
+        for block in self._history:
+            self._route_new_streams()
+            for start in range(0, len(block), self._block_rows):
+                rows = block[start : start + self._block_rows]
+                yield rows, list(self._steps(rows))
+
+    def run(self, output: CsvWriter) -> None:
+        for rows, steps in self.score():
+            output.write(self._columns(rows, steps, output))
+
+    def write_reports(self, path: Path) -> Iterator[Path]:
+        """A page describes one model, so a folder gives one for each model that was used."""
+        for loaded, report in self._reports.items():
+            own = path if len(self._reports) == 1 else path.with_stem(f"{path.stem}-{Path(loaded.file).stem}")
+            report.write(own)
+            yield own
+
+    def _route_new_streams(self) -> None:
+        if names := self._history.streams[len(self._indices) :]:
+            names = [self._key] if self._key and not self._history.has_keys else names
+            self._indices = np.concatenate([self._indices, [self._admit(name) for name in names]])
+            self._shown_names = pl.concat([self._shown_names, pl.Series(map(escape, names))], rechunk=True)
+
+    def _admit(self, name: str) -> int:
+        loaded, history = self.pipeline.router.route(name), self._history
+        if loaded is None:
+            self.findings.without_model.append(name)
+            return _NO_MODEL
+        try:
+            columns_of(loaded.model.channels, history.channels)
+        except DataError as error:
+            raise DataError(f"{history.name}: {loaded.file}: {error}") from None
+        if self._with_report and loaded not in self._reports:
+            from lkis_stream.report import Report
+
+            self._reports[loaded] = Report(loaded.model, title=Path(history.name).name)
+        return self.pipeline.add(name, loaded)
+
+    def _steps(self, rows: Rows) -> Iterator[Step]:
+        indices = self._indices[rows.streams]
+        routed = np.flatnonzero(indices != _NO_MODEL)
+        samples = Samples(indices, rows.times, rows.values, rows.numbers, self._history.channels)
+        for step in self.pipeline.score(samples.take(routed)):
+            step, seen = step._replace(rows=routed[step.rows]), step.samples
+            self.findings.add(step)
+            if report := self._reports.get(step.loaded):
+                labels = rows.labels[step.rows] if self._history.label_column else None
+                report.add(self.pipeline.names, seen.times, seen.values, step.scored, labels, slots=seen.streams)
+            yield step
+
+    def _columns(self, rows: Rows, steps: list[Step], output: CsvWriter) -> dict[str, object]:
+        count, channels, horizon = len(rows), self._history.channels, self.pipeline.router.horizon
+        score, phi = np.full((2, count), np.nan)
+        alarm, flags = np.zeros((2, count), np.uint8)
+        blamed: list[str | None] = [None] * count
+        forecast = np.full((count, horizon, len(channels)), np.nan)
+        for step in steps:
+            picked, scored = np.asarray(step.rows), step.scored
+            score[picked], phi[picked] = scored.score, scored.phi
+            alarm[picked], flags[picked] = scored.alarm, scored.flags
+            forecast[np.ix_(picked, np.arange(horizon), columns_of(step.samples.channels, channels))] = scored.forecast
+            for opened in scored.transitions:
+                if opened.status == "firing" and opened.channels:
+                    blamed[picked[opened.row]] = escape(", ".join(blame.name for blame in opened.channels))
+
+        columns: dict[str, object] = {"row": rows.numbers}
+        if self._history.has_times:
+            columns["timestamp"] = output.times(rows.times)
+        if self._history.has_keys:
+            columns["stream"] = self._shown_names.gather(rows.streams)
+        columns |= {"score": score, "phi": phi, "alarm": alarm, "flags": _FLAG_NAMES.gather(flags)}
+        columns["channels"] = pl.Series(blamed, dtype=pl.String)
+        for column, name in enumerate(channels):
+            columns |= {f"forecast_{ahead + 1}_{name}": forecast[:, ahead, column] for ahead in range(horizon)}
+        return columns

@@ -1,0 +1,74 @@
+"""Which model answers for which stream."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import count
+from pathlib import Path
+
+from lkis_stream.detection.engine.engine import Engine
+from lkis_stream.detection.model import Model, load
+from lkis_stream.formats.model_folder import FALLBACK, file_name, load_folder
+
+
+@dataclass(eq=False)
+class LoadedModel:
+    """A model with the engine that scores its streams."""
+
+    number: int  # never reused
+    file: str  # the name to show
+    model: Model
+    horizon: int
+    modified: float = math.nan  # when its file was written
+    streams: int = 0
+
+    @cached_property
+    def engine(self) -> Engine:
+        return self.model.engine(self.horizon)
+
+
+class Router:
+    """Models by the name that they would have in a model folder. A single model is a folder with only a fallback."""
+
+    def __init__(self, horizon: int) -> None:
+        self.horizon = horizon
+        self.routes: dict[str, LoadedModel] = {}
+        self.in_use: dict[int, LoadedModel] = {}  # also holds replaced models, until they are released
+        self.channel_sets: set[tuple[str, ...]] = set()
+        self.revision = 0  # rises whenever a stream's route may have changed
+        self._numbers = count()
+
+    def route(self, stream: str) -> LoadedModel | None:
+        fallback = self.routes.get(FALLBACK)
+        return fallback if fallback and len(self.routes) == 1 else self.routes.get(file_name(stream), fallback)
+
+    def any(self) -> LoadedModel:
+        return next(iter(self.routes.values()))
+
+    def install(self, name: str, model: Model, file: str, modified: float = math.nan) -> LoadedModel:
+        loaded = LoadedModel(next(self._numbers), file, model, self.horizon, modified)
+        self.routes[name] = self.in_use[loaded.number] = loaded
+        self.channel_sets.add(model.channels)
+        self.revision += 1
+        return loaded
+
+    def withdraw(self, name: str) -> None:
+        del self.routes[name]
+        self.revision += 1
+
+    def release_unused(self) -> None:
+        """Forget the models that were replaced or withdrawn, once their last stream has moved."""
+        routed = set(self.routes.values())
+        self.in_use = {number: each for number, each in self.in_use.items() if each in routed or each.streams}
+        self.channel_sets = {each.model.channels for each in self.in_use.values()}
+
+
+def load_router(path: Path, horizon: int) -> Router:
+    """From a model file or a folder of them, every one of which must be sound."""
+    router = Router(horizon)
+    if path.is_dir():
+        for name, model in load_folder(path).items():
+            router.install(name, model, name)
+    else:
+        router.install(FALLBACK, load(path), path.name)
+    return router

@@ -1,0 +1,19 @@
+"""Everything that the daemon keeps for a stream beside its engine's state. The module that declares a block owns it."""
+
+from lkis_stream.service.ingest import input_warnings, thinning
+from lkis_stream.service.monitoring import gauges
+from lkis_stream.service.streams import anomalies, progress, silence
+
+# Written to the state topic. A block that a record lacks starts at its initial value.
+SAVED = (
+    progress.BLOCK,
+    anomalies.BLOCK,
+    silence.BLOCK,
+    thinning.BLOCK,
+)
+# Start afresh after a restore.
+TRANSIENT = (
+    input_warnings.BLOCK,
+    gauges.BLOCK,
+    gauges.BLAME,
+)

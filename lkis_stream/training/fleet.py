@@ -1,0 +1,108 @@
+"""Training from history files: one model of them all, or a folder with a model for each key."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import lkis_stream
+from lkis_stream.arrays import Bools
+from lkis_stream.detection.model import Model
+from lkis_stream.errors import ConfigError, DataError
+from lkis_stream.formats.history import History, ReadOptions, Rows, open_history
+from lkis_stream.formats.model_folder import FALLBACK, file_name
+from lkis_stream.names import quote
+
+Progress = Callable[[str, float], None]  # the stage, and the fraction done
+
+
+@dataclass(frozen=True)
+class Corpus:
+    channels: tuple[str, ...]
+    episodes: list[tuple[str, Rows]]  # by stream; the rows' labels mark what to leave out
+    has_keys: bool
+    unused_ranges: tuple[str, ...] = ()  # excluded ranges in which no row lies
+
+    def by_key(self) -> dict[str, "Corpus"]:
+        """Each with only the channels that it has, since machines may differ in their sensors."""
+        grouped: dict[str, list[Rows]] = {}
+        for key, rows in self.episodes:
+            grouped.setdefault(key, []).append(rows)
+        return {key: self._of_one_key(key, episodes) for key, episodes in grouped.items()}
+
+    def _of_one_key(self, key: str, episodes: list[Rows]) -> "Corpus":
+        present = np.any([np.isfinite(rows.values).any(axis=0) for rows in episodes], axis=0)
+        kept = np.flatnonzero(present) if present.any() else np.arange(len(present))
+        narrowed = [(key, replace(rows, values=rows.values[:, kept])) for rows in episodes]
+        return Corpus(tuple(self.channels[column] for column in kept), narrowed, True)
+
+    def train(self, options: dict[str, Any], progress: Progress) -> Model:
+        if amounts := options.get("min_deviation"):
+            options = options | {"min_deviation": {name: x for name, x in amounts.items() if name in self.channels}}
+        model: Model = lkis_stream.train(
+            [rows.values for _, rows in self.episodes],
+            times=[rows.times for _, rows in self.episodes],
+            exclude=[rows.labels for _, rows in self.episodes],
+            channels=self.channels,
+            progress=progress,
+            **options,
+        )
+        return model
+
+
+def read_corpus(
+    paths: Sequence[str],
+    options: ReadOptions,
+    excluded: Sequence[tuple[str, float, float]],
+    on_file: Callable[[History, Rows, Bools], None],
+) -> Corpus:
+    """The first file sets the channels; the others are matched to them by name.
+
+    An excluded range is its text and both its ends. `on_file` is given each file, its rows, and which are left out.
+    """
+    unused = {text for text, _, _ in excluded}
+    channels: tuple[str, ...] | None = None
+    episodes, has_keys = [], False
+    for path in paths:
+        with open_history(path, options, channels) as history:
+            rows = history.read_all()
+        channels, has_keys = history.channels, has_keys or history.has_keys
+        known = rows.labels if options.label_column else np.zeros(len(rows), bool)
+        position = rows.times if history.has_times else rows.numbers
+        for text, start, stop in excluded:
+            if (inside := (position >= start) & (position <= stop)).any():
+                unused.discard(text)
+                known = known | inside
+        on_file(history, rows, known)
+        marked = replace(rows, labels=known)
+        episodes += [(history.streams[stream], part) for stream, part in marked.groups(rows.streams)]
+    if channels is None:
+        raise ConfigError("name at least one history file")
+    return Corpus(channels, episodes, has_keys, tuple(sorted(unused)))
+
+
+class Attempt(NamedTuple):
+    title: str
+    path: Path
+    outcome: Model | DataError  # the model that was written, or why there is none
+
+
+def train_folder(
+    corpus: Corpus, options: dict[str, Any], folder: Path, progress: Callable[[str], AbstractContextManager[Progress]]
+) -> Iterator[Attempt]:
+    """A key with too little history does not stop the others: the fallback, trained on all keys, serves it."""
+    jobs = {file_name(key): (quote(key), own) for key, own in corpus.by_key().items()}
+    jobs[FALLBACK] = ("all keys together", corpus)
+    for name, (title, own) in jobs.items():
+        try:
+            with progress(f"training on {title}") as report:
+                model = own.train(options, report)
+        except DataError as error:
+            yield Attempt(title, folder / name, error)
+            continue
+        folder.mkdir(exist_ok=True)
+        model.save(folder / name)
+        yield Attempt(title, folder / name, model)
