@@ -8,7 +8,7 @@ from functools import lru_cache
 
 from lkis_stream.errors import DataError
 
-# Columns with these names, in their `loose` form, are not measurements.
+# Columns with these names, in their `squeezed` form, are not measurements.
 LABELS = frozenset({"label", "labels", "anomaly", "isanomaly", "anomalylabel", "outlier", "isoutlier", "groundtruth"})
 OTHER_LABELS = frozenset({"changepoint", "ischangepoint"})
 
@@ -55,6 +55,11 @@ def find(name: str, candidates: Sequence[str]) -> int | None:
 def words(name: str) -> list[str]:
     """'eventTime (ms)' gives event, time, ms."""
     return re.findall(r"[^\W_]+", fold(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)))
+
+
+def squeezed(name: str) -> str:
+    """The form in which a column's role is recognised: 'Is-Anomaly' gives isanomaly."""
+    return "".join(words(name))
 
 
 def default_names(count: int) -> tuple[str, ...]:

@@ -5,6 +5,9 @@ import re
 import unicodedata
 from contextlib import suppress
 
+OTHER_MARK = {".": ",", ",": "."}
+EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # three decimals, or thousands
+
 _MISSING = frozenset(
     {"", "-", "--", "---", "–", "—", "?", ".", "na", "n/a", "n.a.", "nan", "nat", "<na>", "null", "(null)", "<null>"}
     | {"none", "nil", "undefined", "missing", "no data", "\\n", "-1.#ind", "1.#qnan", "-1.#qnan", "#n/a", "#na", "#nv"}
@@ -51,12 +54,29 @@ def parse_number(text: str, decimal: str = ".") -> float | None:
         return None
 
 
-def to_number(value: object) -> float | None:
-    """As parse_number, for a value from JSON."""
+def parse_either_mark(text: str, decimal: str) -> float | None:
+    """As parse_number. Text that makes sense only with the other mark is not in doubt.
+
+    >>> parse_either_mark("21,5", "."), parse_either_mark("21,500", "."), parse_either_mark("21,500", ",")
+    (21.5, 21500.0, 21.5)
+    """
+    number = parse_number(text, decimal)
+    return parse_number(text, OTHER_MARK[decimal]) if number is None else number
+
+
+def needs_decimal_mark(text: str) -> bool:
+    """Whether it is a number like 21,500, which may be 21.5 or 21500. A lone point is taken as a decimal point."""
+    if "," not in text or (as_point := parse_number(text)) is None:
+        return False
+    return parse_number(text, ",") not in (None, as_point)
+
+
+def to_number(value: object, decimal: str = ".") -> float | None:
+    """As parse_either_mark, for a value from JSON."""
     if isinstance(value, float):
         return value
     if value is None:
         return math.nan
     if isinstance(value, int):
         return float(value) if value.bit_length() < 1024 else math.inf
-    return parse_number(value) if isinstance(value, str) else None
+    return parse_either_mark(value, decimal) if isinstance(value, str) else None

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Hashable, Mapping
 from datetime import UTC, datetime
+from functools import lru_cache
 from os import PathLike
 from typing import Any
 
@@ -11,6 +12,8 @@ from river import base
 
 from lkis_stream.detection.model import Model, load
 from lkis_stream.errors import DataError
+from lkis_stream.names import find
+from lkis_stream.times import number_as_seconds, unit_in_name
 
 __all__ = ["LkisDetector"]
 
@@ -32,7 +35,8 @@ class LkisDetector(base.AnomalyDetector):
     model
         A trained model, or the path of its file. Features are matched to its channels by name.
     time_feature
-        The feature with the sample's time, as a datetime or in seconds. With it, gaps and repeats are recognised.
+        The feature with the sample's time, as a datetime or as a number, whose unit is told as in a Kafka record.
+        With it, gaps and repeats are recognised.
     warmup_score
         Returned while there is no score. The default, NaN, cannot be mistaken for health, but River's QuantileFilter
         and metrics need a number, such as 0.0.
@@ -61,26 +65,31 @@ class LkisDetector(base.AnomalyDetector):
         return self.warmup_score if math.isnan(score) else score
 
     def _step(self, slot: int, x: Mapping[Hashable, Any]) -> float:
-        times, values = np.array([self._time(x)]), np.array([self._values(x)])
+        names, cells = list(map(str, x)), list(x.values())
+        time = None
+        if self.time_feature is not None and (place := find(str(self.time_feature), names)) is not None:
+            time = cells.pop(place)
+            del names[place]
+        times, values = np.array([self._seconds(time)]), np.array([self._values(names, cells)])
         return float(self._engine.step(np.array([slot]), times, values, np.array([self._position])).score[0])
 
-    def _time(self, x: Mapping[Hashable, Any]) -> float:
-        time = x.get(self.time_feature)
+    def _seconds(self, time: Any) -> float:
         if isinstance(time, datetime):
             return time.replace(tzinfo=time.tzinfo or UTC).timestamp()
-        return _number(self.time_feature, time)
+        return number_as_seconds(_number(self.time_feature, time), unit_in_name(str(self.time_feature)))
 
-    def _values(self, x: Mapping[Hashable, Any]) -> list[float]:
-        features = {_folded(name): value for name, value in x.items() if name != self.time_feature}
-        if len(features) == len(self._channels) == 1:
-            return [_number(*features.popitem())]
-        if features and not any(_folded(channel) in features for channel in self._channels):
-            raise DataError(f"the features {list(x)} hold none of the model's channels {list(self._channels)}")
-        return [_number(channel, x.get(channel, features.get(_folded(channel)))) for channel in self._channels]
+    def _values(self, names: list[str], cells: list[Any]) -> list[float]:
+        if len(names) == len(self._channels) == 1:
+            return [_number(names[0], cells[0])]
+        places = _places(self._channels, tuple(names))
+        if names and set(places.values()) == {None}:
+            raise DataError(f"the features {names} hold none of the model's channels {list(self._channels)}")
+        return [math.nan if place is None else _number(channel, cells[place]) for channel, place in places.items()]
 
 
-def _folded(name: Hashable) -> str:
-    return str(name).strip().casefold()
+@lru_cache(maxsize=64)
+def _places(channels: tuple[str, ...], features: tuple[str, ...]) -> dict[str, int | None]:
+    return {channel: find(channel, features) for channel in channels}
 
 
 def _number(name: Hashable, value: Any) -> float:

@@ -3,6 +3,8 @@
 import math
 import re
 import unicodedata
+from collections.abc import Sequence
+from contextlib import suppress
 from datetime import UTC, date, datetime, timedelta
 from functools import lru_cache
 from typing import Literal
@@ -10,8 +12,8 @@ from typing import Literal
 import numpy as np
 
 from lkis_stream.arrays import Floats
-from lkis_stream.names import words
-from lkis_stream.numerals import parse_number
+from lkis_stream.names import quote, words
+from lkis_stream.numerals import is_missing, parse_number
 
 DateOrder = Literal["dmy", "mdy", "ymd"]
 TimeUnit = Literal["s", "ms", "us", "ns", "min", "h", "d"]
@@ -22,6 +24,7 @@ MAX_SECONDS = 1e15
 _SCALES = {"s": (1, 1), "ms": (1, 1e3), "us": (1, 1e6), "ns": (1, 1e9), "min": (60, 1), "h": (3600, 1), "d": (DAY, 1)}
 _EPOCH_UNITS: tuple[TimeUnit, ...] = ("s", "ms", "us", "ns")
 _EPOCH_LIMITS = (1e11, 1e14, 1e17)  # each unit is recognised for the years 1973 to 5138
+_YEARS_2000_TO_2100 = (9.4e8, 4.2e9)
 _UNIT_WORDS: dict[TimeUnit, str] = {
     "s": "s sec secs seconds",
     "ms": "ms msec millis milliseconds",
@@ -87,12 +90,43 @@ def unit_in_name(name: str) -> TimeUnit | None:
     return next((unit for unit, spellings in _UNIT_WORDS.items() if last in spellings.split()), None)
 
 
+def counts_time(name: str, numbers: Floats, steps: Floats, named: bool = True, first: bool = False) -> bool:
+    """Whether a column of numbers, with these steps between its rows, is the time. `named`: its name says so.
+
+    A column called `time` may be a response time, and `T` a temperature. Those do not run one way.
+    """
+    finite, steps = numbers[np.isfinite(numbers)], steps[np.isfinite(steps) & (steps != 0)]
+    if 2 * len(finite) <= len(numbers):
+        return False
+    is_epoch = _YEARS_2000_TO_2100[0] < np.median(epoch_seconds(finite)) < _YEARS_2000_TO_2100[1]
+    if not len(steps):
+        return named and bool(is_epoch)
+    one_way = max(np.mean(steps > 0), np.mean(steps < 0)) > 0.9
+    even = np.mean(np.abs(steps - np.median(steps)) <= 0.01 * abs(np.median(steps)))
+    if named:
+        return bool(is_epoch or (one_way and (even > 0.5 or len(name) > 1)))
+    if is_epoch:
+        return bool(one_way and (even > 0.5 or (first and not name)))
+    return bool(first and not name and len(steps) > 4 and even > 0.9 and abs(np.median(steps)) != 1)
+
+
+def unit_by_size(numbers: Floats) -> TimeUnit | None:
+    """For a column. A count from zero stays in seconds however large it gets; epoch times (None) may mix units."""
+    return None if np.median(np.abs(numbers[np.isfinite(numbers)])) > 1e8 else "s"
+
+
 def epoch_seconds(numbers: Floats, unit: TimeUnit | None = None) -> Floats:
     """Without a unit, each number's size tells whether it counts s, ms, µs or ns."""
     if unit is None:
         return numbers / np.array([1, 1e3, 1e6, 1e9])[np.searchsorted(_EPOCH_LIMITS, np.abs(numbers), side="right")]
     with np.errstate(over="ignore"):
         return numbers * _SCALES[unit][0] / _SCALES[unit][1]
+
+
+def in_unit(seconds: Floats, unit: TimeUnit) -> Floats:
+    """The reverse of epoch_seconds, in whole numbers where those give the same time."""
+    numbers = seconds * _SCALES[unit][1] / _SCALES[unit][0]
+    return np.where(epoch_seconds(np.round(numbers), unit) == seconds, np.round(numbers), numbers)
 
 
 def number_as_seconds(number: float, unit: TimeUnit | None = None) -> float:
@@ -149,6 +183,48 @@ def parse_date(text: str, order: DateOrder | None = None) -> float:
     calendar = f"{text[: clock.start()]} {text[clock.end() :]}".strip()
     whole, fraction = _clock_seconds(clock)
     return (_midnight(calendar, order) if calendar else 0.0) + whole + fraction
+
+
+def parse_dates(columns: Sequence[Sequence[str]]) -> Floats:
+    """The times in the first column of text, joined with a second where one has the day and the other the clock.
+
+    An empty cell gives NaN. Raises ValueError with the cause.
+
+    >>> parse_dates([["23:59", "00:01"], ["01/13/1970", "01/14/1970"]]).tolist()
+    [1123140.0, 1123260.0]
+    """
+    cells, samples = columns[0], [next(filter(None, column), "") for column in columns]
+    clocks = [column for column, sample in zip(columns, samples, strict=True) if is_clock_only(sample)]
+    days = [column for column, sample in zip(columns, samples, strict=True) if ":" not in sample]
+    if clocks and days and (cells is clocks[0] or cells is days[0]):
+        cells = [f"{day} {clock}" if day and clock else "" for day, clock in zip(days[0], clocks[0], strict=True)]
+    try:
+        seconds = _parse_column(cells, None)
+    except AmbiguousDate:
+        readings = []
+        for order in ("dmy", "mdy"):
+            with suppress(ValueError):
+                readings.append(_parse_column(cells, order))
+        if len(readings) != 1:
+            raise
+        (seconds,) = readings
+    if clocks and cells is clocks[0]:
+        known = np.isfinite(seconds)
+        seconds[known] = np.unwrap(seconds[known], period=DAY)  # carry on past midnight
+    return seconds
+
+
+def _parse_column(cells: Sequence[str], order: DateOrder | None) -> Floats:
+    seconds = np.full(len(cells), np.nan)
+    for row, cell in enumerate(cells):
+        try:
+            if not is_missing(cell):
+                seconds[row] = parse_date(cell, order)
+        except AmbiguousDate as error:
+            raise AmbiguousDate(f"{quote(cell)} {error}") from None
+        except ValueError:
+            raise ValueError(f"{quote(cell)} is not a time") from None
+    return seconds
 
 
 def _clock_seconds(clock: re.Match[str]) -> tuple[int, float]:

@@ -56,6 +56,15 @@ def test_times_and_missing_features_follow_the_same_rules_as_detect(model, rows)
     np.testing.assert_allclose(run(LkisDetector(model, time_feature="at"), samples), expected, rtol=1e-6)
 
 
+def test_names_and_numeric_times_follow_the_same_rules_as_detect(model, rows):
+    seconds = 1_704_067_200 + np.arange(300) + 2 * (np.arange(300) > 200)
+    samples = [
+        {"TS": 1000 * second, "Te mp": temp, "r_p_m": rpm} for second, (temp, rpm) in zip(seconds, rows, strict=True)
+    ]
+    expected = model.detect(rows, times=seconds).score
+    np.testing.assert_allclose(run(LkisDetector(model, time_feature="ts"), samples), expected, rtol=1e-6)
+
+
 def test_scoring_changes_nothing_pickles_carry_on_and_clones_start_afresh(model, rows):
     samples = [{"temp": temp, "rpm": rpm} for temp, rpm in rows]
     detector = LkisDetector(model)

@@ -48,6 +48,7 @@ def replay(
         with closing(client.admin()) as admin:
             ensure_topics(admin, [TopicSpec(settings.topics.input, 1)])
         with closing(client.producer()) as producer:
-            sent = send_history(history, producer, settings.topics.input, key, rate, named=model is not None)
+            topic, named = settings.topics.input, model is not None
+            sent = send_history(history, producer, topic, key, rate, settings=settings.input, named=named)
     warn(history.oddities())
     say(f"Sent {plural(sent, 'sample')} of {plural(len(history.streams), 'stream')} to {settings.topics.input}.")

@@ -2,6 +2,7 @@ import io
 import json
 import shlex
 from contextlib import closing
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -60,6 +61,14 @@ def test_a_file_is_the_same_on_the_topic_and_recorded_back(run, client, unique):
     for name in ("back.parquet", "back.csv.gz"):
         run(f"record -o {name} --key b")
         np.testing.assert_array_equal(read(name)[2], original[2][1::2])
+
+
+def test_replay_and_record_follow_the_input_section(run):
+    Path("serve.yaml").write_text("input: {time: meta.at, time_unit: ms, channels: {temp: readings.0}}")
+    Path("pump.csv").write_text(f"time,temp\n{START},21.5\n{START + 0.25},22\n")
+    run("replay pump.csv --config serve.yaml")
+    run("record -o back.csv --config serve.yaml")
+    np.testing.assert_equal(read("back.csv"), read("pump.csv"))
 
 
 def test_record_keeps_a_range_and_reports_what_it_skips(run, client, unique):

@@ -10,7 +10,7 @@ from typer import Option
 
 BootstrapServers = Annotated[str | None, Option(metavar="HOST:PORT", help="Kafka brokers. Default: localhost:9092.")]
 ServeConfigFile = Annotated[
-    Path | None, Option("--config", metavar="FILE", help="The config of `serve`, for brokers, TLS and SASL.")
+    Path | None, Option("--config", metavar="FILE", help="The config of `serve`, for brokers, TLS, SASL and `input`.")
 ]
 Columns = Annotated[list[str] | None, Option(metavar="A,B", help="The channels. Default: all that hold numbers.")]
 

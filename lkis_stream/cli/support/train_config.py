@@ -10,7 +10,7 @@ from pydantic import Field, field_validator
 from lkis_stream.errors import ConfigError
 from lkis_stream.formats.config_file import read_yaml, validate
 from lkis_stream.formats.history import ReadOptions
-from lkis_stream.names import fold, listing, quote
+from lkis_stream.names import find, listing, quote
 from lkis_stream.times import DAY, AmbiguousDate, is_date, parse_moment
 from lkis_stream.training.options import TrainOptions
 
@@ -30,14 +30,16 @@ class TrainConfig(TrainOptions, ReadOptions):
     def training_options(self, channels: tuple[str, ...]) -> dict[str, Any]:
         """Only what the user set, with the channels of min_deviation spelt as the history spells them."""
         options = self.model_dump(include=set(TrainOptions.model_fields), exclude_unset=True)
-        spelling = {fold(name): name for name in channels} | ({"": channels[0]} if len(channels) == 1 else {})
-        for name in self.min_deviation:
-            if fold(name) not in spelling:
-                problem = f"there is no channel {quote(name)}" if name else "write it as CHANNEL=AMOUNT"
-                raise ConfigError(f"min_deviation: {problem}; the channels are {listing(channels)}")
-        amounts = self.min_deviation.items()
-        options["min_deviation"] = {name if name in channels else spelling[fold(name)]: x for name, x in amounts}
+        options["min_deviation"] = {_channel(name, channels): x for name, x in self.min_deviation.items()}
         return options
+
+
+def _channel(name: str, channels: tuple[str, ...]) -> str:
+    place = 0 if not name and len(channels) == 1 else find(name, channels)
+    if place is None:
+        problem = f"there is no channel {quote(name)}" if name else "write it as CHANNEL=AMOUNT"
+        raise ConfigError(f"min_deviation: {problem}; the channels are {listing(channels)}")
+    return channels[place]
 
 
 def load_train_config(path: Path | None, flags: dict[str, Any], deviations: list[str]) -> TrainConfig:

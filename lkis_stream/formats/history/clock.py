@@ -18,7 +18,6 @@ from lkis_stream.numerals import is_missing
 
 _EXCEL_1970 = 25_569  # spreadsheets count days from 1899-12-30
 _SPREADSHEET_DAYS = (30_000, 60_000)
-_YEARS_2000_TO_2100 = (9.4e8, 4.2e9)
 _CALENDAR_PARTS = ("year", "month", "day", "hour", "minute", "second")
 _NUMERIC_DATE = re.compile(r"(?<![\d:./-])(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)(?!\d)")
 _UNIT_NAMES = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds", "min": "minutes"}
@@ -153,21 +152,7 @@ class TimeFinder:
         if isinstance(cells, np.ndarray) and cells.dtype.kind == "m":
             return named or column == 0
         numbers = self._numbers(column)
-        finite = numbers[np.isfinite(numbers)]
-        if 2 * len(finite) <= len(numbers):
-            return False
-        is_epoch = _YEARS_2000_TO_2100[0] < np.median(times.epoch_seconds(finite)) < _YEARS_2000_TO_2100[1]
-        steps = steps_by_key(numbers, self._keys)
-        steps = steps[steps != 0]
-        if not len(steps):
-            return named and bool(is_epoch)
-        one_way = max(np.mean(steps > 0), np.mean(steps < 0)) > 0.9
-        even = np.mean(np.abs(steps - np.median(steps)) <= 0.01 * abs(np.median(steps)))
-        if named:
-            return bool(is_epoch or (one_way and (even > 0.5 or len(name) > 1)))
-        if is_epoch:
-            return bool(one_way and (even > 0.5 or (column == 0 and not name)))
-        return bool(column == 0 and not name and len(steps) > 4 and even > 0.9 and abs(np.median(steps)) != 1)
+        return times.counts_time(name, numbers, steps_by_key(numbers, self._keys), named, first=column == 0)
 
     def _numeric(self, column: int) -> TimeColumns:
         numbers, name = self._numbers(column), self._table.names[column]
@@ -175,9 +160,7 @@ class TimeFinder:
         if not len(numbers):
             raise self._not_a_time(column)
         unit = self._options.time_unit or times.unit_in_name(name) or self._spreadsheet_unit(column, numbers)
-        # A count from zero stays in seconds however large it gets; epoch times may even mix units.
-        by_size = "epoch" if np.median(np.abs(numbers)) > 1e8 else "s"
-        return TimeColumns((column,), unit or by_size, self._marks.certain(column))
+        return TimeColumns((column,), unit or times.unit_by_size(numbers) or "epoch", self._marks.certain(column))
 
     def _spreadsheet_unit(self, column: int, numbers: Floats) -> str | None:
         """45352.5 is noon of 1 March 2024 to a spreadsheet, but may as well count seconds."""

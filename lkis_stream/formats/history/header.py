@@ -9,7 +9,7 @@ from itertools import pairwise
 
 from lkis_stream.errors import DataError
 from lkis_stream.formats.history.table import check_width
-from lkis_stream.names import fold, tidy
+from lkis_stream.names import fold, loose, tidy
 from lkis_stream.numerals import is_missing, parse_number
 from lkis_stream.times import is_date, time_name_rank
 
@@ -91,7 +91,7 @@ def find_heading(rows: Sequence[Row], header: bool | None, expected: Sequence[st
     if header is not False:
         candidates = [index for index in above if _could_be_names(rows[index], width, *tally(index))]
         candidates = [index for index in candidates if index + 1 in filled or not _is_title(rows[index])]
-        chosen = _best(rows, candidates, width, {fold(name) for name in expected})
+        chosen = _best(rows, candidates, width, {loose(name) for name in expected})
         if chosen is None and first < len(rows) and (header or _is_numeric_header(rows[first])):
             chosen = above[-1] if above and len(rows[above[-1]]) == width else first
 
@@ -145,7 +145,7 @@ def _is_title(row: Row) -> bool:
 
 def _best(rows: Sequence[Row], candidates: list[int], width: int, expected: set[str]) -> int | None:
     def merit(index: int) -> tuple[float, ...]:
-        cells = {fold(cell) for cell in _uncommented(rows[index]) if not is_missing(cell)}
+        cells = {loose(cell) for cell in _uncommented(rows[index]) if not is_missing(cell)}
         names = min(len(cells), width) - 0.4 * sum(map(_is_unit, cells)) - sum(map(is_datum, cells)) / (width + 1)
         time_rank = min((rank for cell in cells if (rank := time_name_rank(cell)) is not None), default=99)
         adjoins_next = index + 1 < len(rows) and any(rows[index + 1])  # a title has a blank line below it

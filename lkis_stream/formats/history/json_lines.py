@@ -9,14 +9,14 @@ from typing import Any
 import msgspec
 
 from lkis_stream.errors import DataError
+from lkis_stream.formats.codecs.envelope import unwrap
+from lkis_stream.formats.codecs.refusal import Refusal
 from lkis_stream.formats.encodings import LENIENT
 from lkis_stream.formats.history.raw_file import RawFile
 from lkis_stream.formats.history.table import CellBlock, Oddities, Table, block_rows, check_width, number_text
 from lkis_stream.formats.history.text import read_lines
+from lkis_stream.formats.input_settings import InputSettings
 from lkis_stream.formats.records.fields import FieldFinder, column_name
-from lkis_stream.formats.records.payloads import unwrap
-from lkis_stream.formats.records.refusal import Refusal
-from lkis_stream.formats.records.settings import InputSettings
 from lkis_stream.names import tidy
 
 MAX_DOCUMENT_BYTES = 256 << 20  # for one array, which cannot be read in parts

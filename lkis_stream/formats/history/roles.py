@@ -13,7 +13,19 @@ from lkis_stream.formats.history.clock import TimeColumns, TimeFinder, steps_by_
 from lkis_stream.formats.history.read_options import NO_TIME_COLUMN, ReadOptions
 from lkis_stream.formats.history.table import Oddities, Table, as_text
 from lkis_stream.formats.history.values import DecimalMarks, to_floats
-from lkis_stream.names import LABELS, OTHER_LABELS, default_names, fold, listing, loose, quote, suggestion, words
+from lkis_stream.names import (
+    LABELS,
+    OTHER_LABELS,
+    default_names,
+    fold,
+    listing,
+    loose,
+    matches,
+    quote,
+    squeezed,
+    suggestion,
+    words,
+)
 from lkis_stream.times import time_name_rank
 
 _ROW_NUMBERS = frozenset(
@@ -59,12 +71,12 @@ class RoleFinder:
         roles.left_out = dict.fromkeys(self._select(options.ignore, "--ignore"), "ignored")
         chosen = [c for c in self._select(options.columns, "--columns") if c not in roles.left_out]
         open_columns = chosen or [c for c in range(len(self._names)) if c not in roles.left_out]
-        matches = [self._lookup(name, open_columns) for name in wanted or ()]
+        matched = [self._lookup(name, open_columns) for name in wanted or ()]
         if roles.key is None:
-            roles.key = self._recorded_key({roles.label, *roles.left_out, *chosen, *matches})
+            roles.key = self._recorded_key({roles.label, *roles.left_out, *chosen, *matched})
         if roles.key is not None:
             self.keys = codes(as_text(self._table.head.columns[roles.key]))
-        taken = {roles.key, roles.label, *roles.left_out, *chosen, *matches}
+        taken = {roles.key, roles.label, *roles.left_out, *chosen, *matched}
         free = [column for column in range(len(self._names)) if column not in taken]
 
         finder = TimeFinder(self._table, options, self._marks, self.keys)
@@ -76,12 +88,12 @@ class RoleFinder:
         if roles.label is None:
             roles.label = next((column for column in free if self._squeezed(column) in LABELS), None)
 
-        if wanted and None not in matches:
-            roles.channels = [column for column in matches if column is not None]
+        if wanted and None not in matched:
+            roles.channels = [column for column in matched if column is not None]
         else:
             roles.channels = chosen or self._measurements(free, roles)
             if wanted:
-                self._check_by_position(wanted, matches, roles, is_chosen=bool(chosen))
+                self._check_by_position(wanted, matched, roles, is_chosen=bool(chosen))
         for column in free:
             if column not in roles.channels:
                 is_label = self._squeezed(column) in LABELS | OTHER_LABELS
@@ -102,18 +114,13 @@ class RoleFinder:
         return column if as_recorded or 2 * len(words) > len(numbers) else None
 
     def _squeezed(self, column: int) -> str:
-        return "".join(words(self._names[column]))
+        return squeezed(self._names[column])
 
     def _lookup(self, name: str, among: Sequence[int]) -> int | None:
-        folded, spelling = fold(name), loose(name)
-        found = [column for column in among if self._folded[column] == folded]
-        found = found or [column for column in among if self._loose[column] == spelling]
-        found = found or [column for column in among if self._folded[column].endswith(f".{folded}")]
+        found = [among[place] for place in matches(name, [self._names[column] for column in among])]
+        found = found or [column for column in among if self._loose[column].endswith(f".{loose(name)}")]
         if len(found) > 1:
-            exact = [column for column in found if self._names[column] == name]
-            if len(exact) != 1:
-                raise self._named_twice(name, found)
-            return exact[0]
+            raise self._named_twice(name, found)
         return found[0] if found else None
 
     def _named_twice(self, name: str, columns: Sequence[int]) -> DataError:
@@ -131,7 +138,7 @@ class RoleFinder:
 
     def _select(self, names: Sequence[str], flag: str) -> list[int]:
         """Each entry is a name, or several with commas between them."""
-        parts = [part for name in names for part in ([name] if fold(name) in self._folded else name.split(","))]
+        parts = [part for name in names for part in ([name] if loose(name) in self._loose else name.split(","))]
         return list(dict.fromkeys(self._require(part, flag) for part in parts if part.strip()))
 
     def _available(self) -> str:
@@ -209,12 +216,12 @@ class RoleFinder:
         return names
 
     def _check_by_position(
-        self, wanted: Sequence[str], matches: list[int | None], roles: Roles, is_chosen: bool
+        self, wanted: Sequence[str], matched: list[int | None], roles: Roles, is_chosen: bool
     ) -> None:
         """Order stands in for names only where one side has none, or where the user listed the columns."""
         unnamed = tuple(wanted) == default_names(len(wanted)) or not any(self._names)
         roles.by_position = True
-        if len(roles.channels) == len(wanted) and (is_chosen or (unnamed and set(matches) == {None})):
+        if len(roles.channels) == len(wanted) and (is_chosen or (unnamed and set(matched) == {None})):
             return
         if unnamed or is_chosen:
             found = listing([self._table.label(column) for column in roles.channels]) or "none"
@@ -222,7 +229,7 @@ class RoleFinder:
                 f"the model takes {len(wanted)} channel(s), {listing(wanted)}, but the file offers "
                 f"{len(roles.channels)}: {found}. List the right ones with --columns, in the model's order"
             )
-        absent = [name for name, column in zip(wanted, matches, strict=True) if column is None]
+        absent = [name for name, column in zip(wanted, matched, strict=True) if column is None]
         spare = [self._names[column] for column in roles.channels]
         raise DataError(
             f"the model needs {listing(absent)}, but {self._available()}{suggestion(absent[0], spare) or '.'} "

@@ -1,7 +1,6 @@
 """Turns a column of cells into numbers."""
 
 import math
-import re
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -10,10 +9,8 @@ from lkis_stream.arrays import Bools, Floats
 from lkis_stream.errors import DataError
 from lkis_stream.formats.history.table import Cells, Table
 from lkis_stream.names import fold, quote
-from lkis_stream.numerals import is_missing, parse_number
+from lkis_stream.numerals import EITHER_WAY, OTHER_MARK, is_missing, parse_either_mark, parse_number
 
-_OTHER_MARK = {".": ",", ",": "."}
-_EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _NORMAL_LABELS = frozenset({"normal", "ok", "good", "healthy", "nominal", "benign", "n", "f"})
 
 
@@ -24,22 +21,16 @@ def to_floats(cells: Cells, decimal: str) -> tuple[Floats, list[int]]:
             return np.full(len(cells), np.nan), list(range(len(cells)))
         return cells.astype(np.float64), []
     joined = "\0".join(cells)
-    if "_" not in joined and _OTHER_MARK[decimal] not in joined:
+    if "_" not in joined and OTHER_MARK[decimal] not in joined:
         plain = cells if decimal == "." else joined.replace(",", ".").split("\0")
         try:
             if len(plain) == len(cells):
                 return np.array([float(cell) if cell else math.nan for cell in plain]), []
         except ValueError:
             pass
-    known = {cell: _either_mark(cell, decimal) for cell in set(cells)}
+    known = {cell: parse_either_mark(cell, decimal) for cell in set(cells)}
     numbers = [known[cell] for cell in cells]
     return np.array(numbers, np.float64), [row for row, number in enumerate(numbers) if number is None]
-
-
-def _either_mark(cell: str, decimal: str) -> float | None:
-    """A cell that makes sense only with the other mark is not in doubt."""
-    number = parse_number(cell, decimal)
-    return parse_number(cell, _OTHER_MARK[decimal]) if number is None else number
 
 
 def to_labels(cells: Cells) -> Bools:
@@ -53,7 +44,7 @@ def to_labels(cells: Cells) -> Bools:
 def _proven_mark(cells: Iterable[str]) -> str | None:
     votes = {".": 0, ",": 0}
     for cell in cells:
-        if ("." in cell or "," in cell) and not _EITHER_WAY.fullmatch(cell.strip()) and not is_missing(cell):
+        if ("." in cell or "," in cell) and not EITHER_WAY.fullmatch(cell.strip()) and not is_missing(cell):
             fits = [mark for mark in ".," if parse_number(cell, mark) is not None]
             if fits:
                 votes[fits[0] if len(fits) == 1 else "." if "." in cell else ","] += 1
@@ -83,7 +74,7 @@ class DecimalMarks:
         if not (self._given or self._proven[column] or self._common):
             doubtful = ".," if self._has_comma_proof else "" if self._table.decimal == "," else ","
             for line, cell in zip(self._table.head.lines, self._texts[column], strict=False):
-                if _EITHER_WAY.fullmatch(cell.strip()) and cell.strip()[-4] in doubtful:
+                if EITHER_WAY.fullmatch(cell.strip()) and cell.strip()[-4] in doubtful:
                     return _proven_mark(self._texts[column]) or self._refuse(column, line, cell)
         return self.likely(column)
 

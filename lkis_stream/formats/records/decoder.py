@@ -9,11 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lkis_stream.arrays import Floats, Ints
+from lkis_stream.formats.codecs import parse_payload
+from lkis_stream.formats.codecs.envelope import unwrap
+from lkis_stream.formats.codecs.refusal import Reason, Refusal
+from lkis_stream.formats.input_settings import InputSettings
+from lkis_stream.formats.records.keys import key_name
 from lkis_stream.formats.records.layouts import MISFIT, Layout, learn_layout
-from lkis_stream.formats.records.payloads import key_name, parse_payload, unwrap
-from lkis_stream.formats.records.refusal import Reason, Refusal
 from lkis_stream.formats.records.samples import Origin, Sample, SampleReader
-from lkis_stream.formats.records.settings import InputSettings
 
 _MAX_LAYOUTS = 4
 _RECORDS_PER_LESSON = 200  # learning a layout costs about as much as reading 20 records the general way
@@ -80,7 +82,7 @@ class Decoder:
         while stack:
             index = stack.pop()
             try:
-                document = parse_payload(batch.values[index], self._settings.limits)
+                document = parse_payload(batch.values[index], self._settings)
                 if document is not None and unwrap(document) is None:
                     tombstones += 1  # as Kafka Connect's converter writes one
                     continue
@@ -102,7 +104,7 @@ class Decoder:
             origin = self._origin(key, math.nan)
             if value is None or (origin.stream and not self._settings.stream):
                 return None if value is None else origin.stream
-            for item, plan, inherited in self._reader.items(parse_payload(value, self._settings.limits), origin):
+            for item, plan, inherited in self._reader.items(parse_payload(value, self._settings), origin):
                 return self._reader.stream(item, plan, inherited.stream)
         except Refusal:
             pass

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
-from lkis_stream.formats.records.refusal import Refusal
-from lkis_stream.formats.records.settings import InputSettings
-from lkis_stream.names import default_names, listing, loose, quote
+from lkis_stream.formats.codecs.refusal import Refusal
+from lkis_stream.formats.input_settings import InputSettings
+from lkis_stream.names import default_names, listing, loose, matches, quote
 from lkis_stream.times import TimeUnit, time_name_rank, unit_in_name
 
 Path = tuple[str | int, ...]
@@ -43,9 +43,18 @@ def tag_paths(paths: Iterable[Path]) -> list[Path]:
     return sorted((path for path in paths if path[0] == "tags" and len(path) == 2), key=dotted)
 
 
+def configured_path(setting: str) -> str:
+    """A path from the configuration in dotted form.
+
+    >>> configured_path("$.readings[0]")
+    'readings.0'
+    """
+    return re.sub(r"\[(\d+)\]", r".\1", setting.strip().removeprefix("$."))
+
+
 def _spellings(setting: str) -> tuple[str, ...]:
     """A configured path in dotted form, with and without the step into Kafka Connect's envelope."""
-    path = loose(re.sub(r"\[(\d+)\]", r".\1", setting.strip().removeprefix("$.")))
+    path = loose(configured_path(setting))
     return path, path.removeprefix("payload.")
 
 
@@ -126,6 +135,7 @@ def _only(channel: str, candidates: list[Path], is_telegraf: bool) -> Path | Non
         candidates = [path for path in candidates if path[0] == "fields"] or candidates
     if len(candidates) > 1:
         exact = [path for path in candidates if channel in (dotted(path), column_name(path))]
+        exact = exact or [candidates[place] for place in matches(channel, list(map(column_name, candidates)))]
         if len(exact) != 1:
             found = listing([dotted(path) for path in candidates])
             raise Refusal(

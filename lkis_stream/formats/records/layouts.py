@@ -15,9 +15,10 @@ import msgspec
 import numpy as np
 
 from lkis_stream.arrays import Floats
+from lkis_stream.formats.codecs.envelope import is_envelope, unwrap
+from lkis_stream.formats.codecs.payload import frame_length
+from lkis_stream.formats.codecs.refusal import Refusal
 from lkis_stream.formats.records.fields import Fields, Path, Plan, tag_paths
-from lkis_stream.formats.records.payloads import frame_length, is_envelope, unwrap
-from lkis_stream.formats.records.refusal import Refusal
 from lkis_stream.formats.records.samples import UNNAMED_STREAM, SampleReader
 from lkis_stream.times import MAX_SECONDS, epoch_seconds
 
@@ -95,7 +96,7 @@ def learn_layout(raw: bytes, document: Any, reader: SampleReader) -> Layout | No
             layout = Layout(msgspec.json.Decoder(float).decode, reader, None, {})
         elif isinstance(document, dict):
             layout = _json_layout(raw, document, reader)
-        elif raw[:1].isalpha() and isinstance(document, list):
+        elif raw[:1].isalpha() and isinstance(document, list) and document:
             layout = _line_layout(document[0], reader)
         if layout:
             layout.decode(raw)
@@ -161,6 +162,8 @@ def _unframed(decode: Callable[[bytes], Any], example: bytes) -> Callable[[bytes
 def _line_layout(metric: dict[str, Any], reader: SampleReader) -> Layout:
     """One regular expression for lines with these tags and fields, in ASCII and without escapes."""
     _, plan = _plain_plan(metric, reader)
+    if not (isinstance(metric.get("tags"), dict) and isinstance(metric.get("fields"), dict) and "timestamp" in metric):
+        raise ValueError("from another codec")
     tags = [("tags", name) for name in metric["tags"]]
     numbers = [("fields", name) for name in metric["fields"] if ("fields", name) in plan.channels]
     is_plain = all(re.fullmatch(_LINE_NAME, name) for name in (*metric["tags"], *metric["fields"]))

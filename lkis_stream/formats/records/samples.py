@@ -4,12 +4,13 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
+from lkis_stream.formats.codecs.envelope import unwrap
+from lkis_stream.formats.codecs.refusal import Reason, Refusal
+from lkis_stream.formats.input_settings import InputSettings
 from lkis_stream.formats.records.fields import FieldFinder, Fields, Plan, dotted, tag_paths
-from lkis_stream.formats.records.payloads import checked_name, unwrap
-from lkis_stream.formats.records.refusal import Refusal
-from lkis_stream.formats.records.settings import InputSettings
+from lkis_stream.formats.records.keys import checked_name
 from lkis_stream.names import listing, quote
-from lkis_stream.numerals import parse_number, to_number
+from lkis_stream.numerals import needs_decimal_mark, to_number
 from lkis_stream.times import (
     MAX_SECONDS,
     AmbiguousDate,
@@ -120,13 +121,20 @@ class SampleReader:
 
     def _numbers(self, cells: Sequence[Any]) -> list[float]:
         """A stray word is a missing value, as in a file, unless the sample has nothing else."""
-        numbers: list[Any] = [to_number(cell) for cell in cells]
+        numbers: list[Any] = [cell if type(cell) is float else self._number(cell) for cell in cells]
         if None not in numbers:
             return numbers
         if all(number is None or math.isnan(number) for number in numbers):
             index = numbers.index(None)
             raise Refusal("not_a_number", f"{quote(self.channels[index])} is {quote(cells[index])}, not a number")
         return [math.nan if number is None else number for number in numbers]
+
+    def _number(self, cell: Any, reason: Reason = "not_a_number") -> float | None:
+        """A file's other rows can tell what 21,500 means. A record stands alone."""
+        if self.settings.decimal is None and isinstance(cell, str) and needs_decimal_mark(cell):
+            remedy = 'set input.decimal to "," or "."'
+            raise Refusal(reason, f"{quote(cell)} could have three decimals or count thousands; {remedy}")
+        return to_number(cell, self.settings.decimal or ".")
 
     def stream(self, fields: Fields, plan: Plan | None, inherited: str) -> str:
         if name := (plan and self._named_stream(fields, plan)) or inherited:
@@ -150,7 +158,8 @@ class SampleReader:
         if isinstance(stamp, str):
             if stamp == NO_TIME:
                 return math.nan
-            number = None if stamp[4:5] == "-" or (not unit and is_compact_date(stamp)) else parse_number(stamp)
+            is_date = stamp[4:5] == "-" or (not unit and is_compact_date(stamp))
+            number = None if is_date else self._number(stamp, "bad_timestamp")
             if number is None:
                 return self._date(stamp)
         else:

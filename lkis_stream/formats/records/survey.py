@@ -4,12 +4,12 @@ import math
 from collections.abc import Iterable
 
 from lkis_stream.errors import DataError
+from lkis_stream.formats.codecs import parse_payload
+from lkis_stream.formats.codecs.refusal import Refusal
+from lkis_stream.formats.input_settings import InputSettings
 from lkis_stream.formats.records.fields import Fields, Path, Plan, column_name
-from lkis_stream.formats.records.payloads import parse_payload
-from lkis_stream.formats.records.refusal import Refusal
 from lkis_stream.formats.records.samples import Origin, SampleReader
-from lkis_stream.formats.records.settings import InputSettings
-from lkis_stream.names import default_names, fold
+from lkis_stream.names import default_names, loose
 from lkis_stream.numerals import to_number
 from lkis_stream.times import time_name_rank
 
@@ -19,14 +19,14 @@ class Survey:
         self.has_times = False
         self._settings = settings
         self._reader = SampleReader(list(settings.channels), settings)
-        self._names = {fold(name): name for name in settings.channels}
+        self._names = {loose(name): name for name in settings.channels}
         self._settled: set[Path] = set()
         self._has_bare_arrays = False
 
     def add(self, values: Iterable[bytes | None]) -> None:
         for value in values:
             try:
-                document = None if value is None else parse_payload(value, self._settings.limits)
+                document = None if value is None else parse_payload(value, self._settings)
                 for item, plan, origin in self._reader.items(document, Origin("", math.nan)):
                     self.has_times |= not math.isnan(origin.time)
                     if plan:
@@ -59,7 +59,7 @@ class Survey:
             if plan.time is None and len(path) > 1 and len(str(path[-1])) > 1 and _is_time_name(path):
                 self.has_times = True  # the decoder looks beside the channels too
             else:
-                self._names.setdefault(fold(column_name(path)), column_name(path))
+                self._names.setdefault(loose(column_name(path)), column_name(path))
 
 
 def _is_time_name(path: Path) -> bool:

@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lkis_stream.detection.engine.timeline import CLOCK_FIELDS, advance
+from lkis_stream.formats import codecs
 from lkis_stream.formats.records import REASONS, Decoder, InputSettings
 from lkis_stream.formats.records import decoder as decoder_module
 from lkis_stream.formats.records.survey import Survey
@@ -73,6 +74,19 @@ def test_common_forms_leave_the_general_path_after_one_record(name, monkeypatch)
     monkeypatch.setattr(decoder_module, "parse_payload", lambda *args: calls.append(1) or general(*args))
     assert len(decode(*[SAME[name]] * 50, key=None).times) == 50
     assert len(calls) == 1
+
+
+@pytest.mark.parametrize("wrap", [dict, lambda sample: [sample]], ids=["object", "array"])
+def test_a_new_codec_needs_only_its_line_in_the_list(monkeypatch, wrap):
+    def pairs(payload):
+        if not payload.plain_text.startswith("ts:"):
+            return codecs.NOT_MINE
+        return wrap(dict(pair.split(":") for pair in payload.plain_text.split(";")))
+
+    monkeypatch.setattr(codecs, "CODECS", [*codecs.CODECS, pairs])
+    decoded = decode(*[b"ts:1700000000;temp:21.5;rpm:900"] * 2, FLAT, b"hello")
+    assert (decoded.times.tolist(), decoded.values.tolist()) == ([T] * 3, [[21.5, 900]] * 3)
+    assert [reject.reason for reject in decoded.rejects] == ["malformed"]
 
 
 def test_configured_paths():

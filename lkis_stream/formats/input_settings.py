@@ -1,5 +1,7 @@
 """The `input` section of the configuration."""
 
+from typing import Literal
+
 from pydantic import BaseModel, ConfigDict, Field
 
 from lkis_stream.times import DateOrder, TimeUnit
@@ -26,4 +28,5 @@ class InputSettings(BaseModel):
     samples: str | None = Field(default=None, description="Path of the array of samples, if there are several arrays.")
     time_unit: TimeUnit | None = Field(default=None, description="Unit of numeric times. Default: told by their size.")
     date_order: DateOrder | None = Field(default=None, description="How to read a date such as 03/04/2024.")
+    decimal: Literal[".", ","] | None = Field(default=None, description="The decimal mark of numbers sent as text.")
     limits: Limits = Limits()

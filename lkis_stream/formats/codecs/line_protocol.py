@@ -3,8 +3,8 @@
 import re
 from typing import Any
 
-from lkis_stream.formats.records.refusal import Refusal
-from lkis_stream.formats.records.settings import Limits
+from lkis_stream.formats.codecs.payload import NOT_MINE, Payload
+from lkis_stream.formats.codecs.refusal import Refusal
 from lkis_stream.names import quote
 
 # Every repeat is possessive, so no input makes matching slower than linear.
@@ -21,11 +21,16 @@ _ESCAPE = re.compile(r'\\([,= "\\])')
 _BOOLEANS = {"t": True, "true": True, "f": False, "false": False}
 
 
-def parse_lines(text: str, limits: Limits) -> list[dict[str, Any]]:
+def decode(payload: Payload) -> Any:
+    text, limits = payload.plain_text, payload.settings.limits
+    if not text:
+        return NOT_MINE
     metrics: list[dict[str, Any]] = []
     position = _skip_blank(text, 0)
     while position < len(text):
         line = _LINE.match(text, position)
+        if line is None and not metrics:
+            return NOT_MINE
         if line is None:
             raise Refusal("malformed", f"neither JSON, a number nor line protocol: {quote(text[position:])}")
         if len(metrics) == limits.samples:
