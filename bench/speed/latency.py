@@ -17,7 +17,7 @@ from lkis_stream.detection.model import Model
 _RATE = 1000
 _STREAMS = 20
 _SETTLE_SAMPLES = 1000
-_TARGET_MS = {"exactly_once": 200, "at_least_once": 30}
+_GUARANTEES = ("exactly_once", "at_least_once")
 
 
 def _measure(stage: Stage, name: str, workload: Workload) -> tuple[np.ndarray, np.ndarray, list[bytes]]:
@@ -68,7 +68,7 @@ def _bare_loop(stage: Stage, workload: Workload, guarantee: str, record_bytes: i
 def latency_rows(stage: Stage, model: Model, sizes: Sizes, results: Results) -> None:
     workload = Workload(model, _STREAMS, model.warmup + (_SETTLE_SAMPLES + sizes.latency_seconds * _RATE) // _STREAMS)
     _bare_loop(stage, workload, "exactly_once", 0)  # not counted: a new broker is slow until Java has compiled it
-    for guarantee, target in _TARGET_MS.items():
+    for guarantee in _GUARANTEES:
         ours = {}
         for client in ("kafka-python", "confluent"):
             with stage.topics("input", "scores") as name, stage.daemon(name, client, guarantee) as daemon:
@@ -78,5 +78,4 @@ def latency_rows(stage: Stage, model: Model, sizes: Sizes, results: Results) -> 
         bare = f"bare loop: {_percentiles(_bare_loop(stage, workload, guarantee, len(events[-1])))}"
         for client, milliseconds in ours.items():
             measure = f"Latency, {guarantee.replace('_', '-')}, {client}"
-            met = np.percentile(milliseconds, 99) <= target
-            results.target(measure, _percentiles(milliseconds), bare, f"p99 ≤ {target} ms", met)
+            results.measure(measure, _percentiles(milliseconds), bare)

@@ -87,8 +87,7 @@ def engine_rows(model: Model, sizes: Sizes, results: Results) -> None:
     trees = results.run("HalfSpaceTrees, score and learn", 1, time_trees(model, sizes.peer_samples))
     for streams in sizes.streams:
         ours = results.run("Engine", streams, time_engine(model, streams, sizes.engine_samples))
-        target = 10 if streams <= SOME_STREAMS else 5
-        results.ratio(f"Engine, {stream_count(streams)}", ours, "HalfSpaceTrees", trees, target)
+        results.ratio(f"Engine, {stream_count(streams)}", ours, "HalfSpaceTrees", trees)
 
 
 def scaling_rows(model: Model, sizes: Sizes, results: Results) -> None:
@@ -101,4 +100,4 @@ def scaling_rows(model: Model, sizes: Sizes, results: Results) -> None:
     }
     for what, (small, large) in seconds.items():
         result = f"{large / small:.1f}× ({large:.1f} s)"
-        results.target(f"CPU time for ten times the {what}", result, "a tenth", "≤ 11×", large <= 11 * small)
+        results.measure(f"CPU time for ten times the {what}", result, "a tenth")

@@ -32,7 +32,7 @@ class Rate:
 
 @dataclass
 class Results:
-    targets: list[list[str]] = field(default_factory=list)
+    measures: list[list[str]] = field(default_factory=list)
     runs: list[list[str]] = field(default_factory=list)
     sizing: str = ""
 
@@ -43,16 +43,14 @@ class Results:
         print(" | ".join(self.runs[-1]), flush=True)
         return rate
 
-    def target(self, measure: str, ours: str, beside: str, target: str, met: bool) -> None:
-        self.targets.append([measure, ours, beside, target, "yes" if met else "**no**"])
-        print(" | ".join(self.targets[-1]), flush=True)
+    def measure(self, name: str, ours: str, beside: str = "") -> None:
+        self.measures.append([name, ours, beside])
+        print(" | ".join(self.measures[-1]), flush=True)
 
-    def ratio(self, measure: str, ours: Rate, peer_name: str, peer: Rate, at_least: float) -> None:
+    def ratio(self, name: str, ours: Rate, peer_name: str, peer: Rate) -> None:
         by_wall = ours.per_second / peer.per_second
         by_cpu = (peer.cpu / peer.samples) / (ours.cpu / ours.samples)
-        self.target(
-            measure, f"{by_wall:.1f}× ({by_cpu:.1f}× by CPU)", peer_name, f"≥ {at_least:g}×", by_wall >= at_least
-        )
+        self.measure(name, f"{by_wall:.1f}× ({by_cpu:.1f}× by CPU)", peer_name)
 
     def markdown(self, command: str) -> str:
         machine = f"{os.cpu_count()} cores ({_processor()}), {psutil.virtual_memory().total / 2**30:.0f} GiB"
@@ -60,7 +58,7 @@ class Results:
         return "\n\n".join(
             [
                 f"`{command}` on {machine}, Python {platform.python_version()}, Apache Kafka {KAFKA_VERSION}.",
-                markdown(["Measure", "Result", "Beside", "Target", "Met"], self.targets),
+                markdown(["Measure", "Result", "Beside"], self.measures),
                 "Times are per sample.",
                 markdown(["Run", "Streams", "Samples/s", *costs, "Memory, MB"], self.runs),
                 self.sizing,

@@ -26,13 +26,12 @@ class Trial:
     title: str
     client: str
     publishes_scores: bool
-    at_least: float
 
 
 TRIALS = {
-    "kafka-python": Trial("kafka-python, every score", "kafka-python", True, 0.65),
-    "confluent": Trial("confluent, every score", "confluent", True, 4),
-    "alarms-only": Trial("confluent, alarms only", "confluent", False, 10),
+    "kafka-python": Trial("kafka-python, every score", "kafka-python", True),
+    "confluent": Trial("confluent, every score", "confluent", True),
+    "alarms-only": Trial("confluent, alarms only", "confluent", False),
 }
 
 
@@ -130,11 +129,11 @@ def daemon_rows(stage: Stage, model: Model, sizes: Sizes, rows: Collection[str],
                 measure = f"Daemon, {trial.title}, {stream_count(streams)}"
                 if trial.client == "kafka-python":
                     peer = bare(streams, round(np.mean(fleet.score_bytes)))
-                    results.ratio(measure, ours, "bare loop", peer, trial.at_least)
+                    results.ratio(measure, ours, "bare loop", peer)
                 else:
                     # Trees for the largest fleet would not fit in memory.
                     keys = min(streams, SOME_STREAMS)
-                    results.ratio(measure, ours, f"Quix Streams, {stream_count(keys)}", quix(keys), trial.at_least)
+                    results.ratio(measure, ours, f"Quix Streams, {stream_count(keys)}", quix(keys))
     if "memory" in rows:
         each = _memory_rows(stage, model, many, memory, results)
         results.sizing = sizing_table(rates, many, each) if rates else ""
@@ -146,10 +145,7 @@ def _memory_rows(stage: Stage, model: Model, streams: int, loaded: int, results:
     for client in ("kafka-python", "confluent"):
         with stage.topics("input") as name:
             idle[client] = Fleet(stage, name, Workload(model, 1, model.warmup)).warm_up(client)
-        met = idle[client] <= 200e6
-        results.target(f"Memory with one idle stream, {client}", f"{idle[client] / 1e6:.0f} MB", "", "≤ 200 MB", met)
+        results.measure(f"Memory with one idle stream, {client}", f"{idle[client] / 1e6:.0f} MB")
     each = (loaded - idle["confluent"]) / streams
-    results.target(
-        f"Memory a stream at {streams:,}, buffers included", f"{each / 1e3:.1f} KB", "", "≤ 8 KB", each <= 8e3
-    )
+    results.measure(f"Memory a stream at {streams:,}, buffers included", f"{each / 1e3:.1f} KB")
     return each

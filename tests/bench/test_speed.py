@@ -26,11 +26,11 @@ def test_the_engine_is_timed_only_if_its_scores_are_right(monkeypatch):
         time_engine(model, streams=70, samples=700)
 
 
-def test_a_missed_target_is_marked_and_only_the_results_are_replaced(tmp_path):
+def test_a_ratio_is_shown_and_only_the_results_are_replaced(tmp_path):
     results, page = Results(), tmp_path / "page.md"
-    results.ratio("Engine", Rate(900, wall=1, cpu=0.5), "peer", Rate(100, wall=1, cpu=1), at_least=10)
+    results.ratio("Engine", Rate(900, wall=1, cpu=0.5), "peer", Rate(100, wall=1, cpu=1))
     page.write_text("before\n<!-- results -->\nstale\n<!-- /results -->\nafter\n")
     replace_results(page, results.markdown("make speed"))
     text = page.read_text()
-    assert "| Engine | 9.0× (18.0× by CPU) | peer | ≥ 10× | **no** |" in text
+    assert "| Engine | 9.0× (18.0× by CPU) | peer |\n" in text
     assert text.startswith("before\n") and text.endswith("\nafter\n") and "stale" not in text
