@@ -13,7 +13,11 @@ SAVED = (
 )
 # Start afresh after a restore.
 TRANSIENT = (
-    input_warnings.BLOCK,
     gauges.BLOCK,
     gauges.BLAME,
+)
+# Start afresh after a restore, and under another model.
+PER_MODEL = (
+    input_warnings.BLOCK,
+    gauges.HAS_VALUES,
 )

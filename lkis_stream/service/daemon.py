@@ -89,7 +89,7 @@ def assemble(
     stack.callback(state.close)
     outbox = Outbox(client, config, owner, topics.dead_letter_bytes, metrics, log)
     stack.callback(outbox.abandon)
-    streams = Streams(models, blocks.SAVED, blocks.TRANSIENT)
+    streams = Streams(models, blocks.SAVED, blocks.TRANSIENT, blocks.PER_MODEL)
     metrics.show_streams(streams)
     lifecycle = Lifecycle(streams, outbox)
     recovery = Recovery(config, member, state, models, streams, lifecycle, log)

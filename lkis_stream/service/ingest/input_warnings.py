@@ -25,11 +25,6 @@ _WHY_COLD = {
 }
 
 
-def forget(streams: Streams, index: int) -> None:
-    """What was said of a stream under one model need not hold under the next."""
-    streams[BLOCK][index] = 0
-
-
 class InputWarnings:
     def __init__(self, streams: Streams, topics: Topics, log: RateLimitedLog) -> None:
         self._streams, self._topics, self._log = streams, topics, log

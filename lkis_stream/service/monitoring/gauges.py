@@ -23,11 +23,11 @@ _FIELDS = np.dtype(
         ("earlier_peak", "f8"),  # and in the window before it
         ("peak_window", "i8"),
         ("last_alarm", "f8"),
-        ("model", "i8"),  # the number of the model that scored the latest sample
     ]
 )
-BLOCK = Block("gauges", _FIELDS, initial=np.array((np.nan, np.nan, np.nan, np.nan, 0, 0.0, -1), _FIELDS))
+BLOCK = Block("gauges", _FIELDS, initial=np.array((np.nan, np.nan, np.nan, np.nan, 0, 0.0), _FIELDS))
 BLAME = Block("blame", object)  # the channels of the latest incident, or 0
+HAS_VALUES = Block("has_values", np.bool_)  # whether the values kept at the stream's engine slot are its own
 
 
 class Gauges:
@@ -50,7 +50,7 @@ class Gauges:
             gauges["score"][indices] = scored.score[rows]
             gauges["phi"][indices] = scored.phi[rows]
             gauges["last_alarm"][indices[scored.alarm[rows]]] = now
-            gauges["model"][indices] = step.loaded.number
+            streams[HAS_VALUES][indices] = True
             observed, expected = self._values_of(step.loaded, int(slots.max(initial=0)))
             observed[slots], expected[slots] = step.samples.values[rows], scored.expected[rows]
             for change in scored.transitions:
@@ -75,7 +75,7 @@ class Gauges:
     def channel_values(self, streams: Streams, index: int) -> Floats:
         """(4, channels): observed, expected, and the lower and upper edge of the band. NaN where unknown."""
         loaded, slot = streams.pipeline.place(index)
-        if streams[BLOCK]["model"][index] != loaded.number:
+        if not streams[HAS_VALUES][index]:
             return np.full((4, len(loaded.model.channels)), np.nan)
         (observed, expected), (lower, upper) = self._values[loaded][:, slot], loaded.model.band(1)
         return np.array([observed, expected, expected + lower[0], expected + upper[0]])

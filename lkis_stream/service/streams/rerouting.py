@@ -1,7 +1,6 @@
 """Moves streams to the model that now answers for them, a slice with each commit."""
 
 from lkis_stream.service.durability.partition import Partition
-from lkis_stream.service.ingest import input_warnings
 from lkis_stream.service.streams.lifecycle import Lifecycle
 from lkis_stream.service.streams.models import ModelLibrary
 from lkis_stream.service.streams.table import Streams
@@ -35,6 +34,5 @@ class Rerouting:
                 self._lifecycle.retire(index, "evicted")
             else:
                 self._streams.move(index, loaded)
-                input_warnings.forget(self._streams, index)
                 moved.append(index)
         self._lifecycle.save(partition, moved)

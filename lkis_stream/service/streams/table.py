@@ -2,7 +2,7 @@
 
 import threading
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -22,12 +22,14 @@ class Streams:
     Adding a stream may move every block in memory. Keep no view of one across that, and in another thread hold `lock`.
     """
 
-    def __init__(self, router: Router, saved: Iterable[Block], transient: Iterable[Block]) -> None:
-        self.pipeline = Pipeline(router, [_PARTITION, *transient])
+    def __init__(
+        self, router: Router, saved: Sequence[Block], transient: Sequence[Block], per_model: Sequence[Block]
+    ) -> None:
+        self.pipeline = Pipeline(router, [_PARTITION, *transient, *per_model])
         self.names = self.pipeline.names
         self.by_partition: defaultdict[int, dict[str, int]] = defaultdict(dict)
         self.lock = threading.Lock()
-        self._saved = StateStore(saved)
+        self._saved, self._per_model = StateStore(saved), per_model
         self._arrays = {
             block: store[block.name] for store in (self.pipeline.state, self._saved) for block in store.blocks
         }
@@ -97,6 +99,8 @@ class Streams:
     def move(self, index: int, loaded: LoadedModel) -> None:
         with self.lock:
             self.pipeline.move(index, loaded)
+            for block in self._per_model:
+                self[block][index] = block.initial
 
     def _allocate(self, partition: int, name: str, loaded: LoadedModel) -> int:
         with self.lock:

@@ -54,7 +54,7 @@ class Fleet:
     def __init__(self, keys=("a", "b", "c"), **options):
         self.now = 1_700_000_010.0
         self.metrics, self.router = Metrics(Health(60), clock=lambda: self.now, **options), Router(horizon=0)
-        self.streams = Streams(self.router, blocks.SAVED, blocks.TRANSIENT)
+        self.streams = Streams(self.router, blocks.SAVED, blocks.TRANSIENT, blocks.PER_MODEL)
         self.metrics.show_models(self.router)
         self.metrics.show_streams(self.streams)
         self.pump = self.install("pump", made_up.model())
@@ -180,6 +180,15 @@ def test_drift_is_shown_apart_from_alarms_and_a_new_model_clears_only_the_drift(
     fleet.router.release_unused()
     assert (fleet.value("stream_drift", stream="a"), fleet.value("stream_alarm", stream="b")) == (0, 1)
     assert [s.labels["id"] for s in fleet.samples() if s.name == "lkis_model_info"] == ["retrained"]
+
+
+def test_a_stream_that_returns_to_a_model_does_not_show_the_values_of_another():
+    fleet = Fleet(["a"])
+    fleet.feed([0], [0.1], values=[1])
+    fleet.streams.move(0, fleet.install("own", made_up.model(id="own")))
+    fleet.feed([fleet.streams.add(0, "b", fleet.pump)], [0.1], values=[2])
+    fleet.streams.move(0, fleet.pump)
+    assert [fleet.value("channel_observed", stream=key, channel="temp") for key in "ab"] == [None, 2]
 
 
 def test_a_key_on_two_partitions_has_one_series_and_the_alarm_wins():
