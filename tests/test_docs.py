@@ -3,10 +3,11 @@ from pathlib import Path
 
 import pytest
 
+from lkis_stream.service.blocks import PER_MODEL, SAVED, TRANSIENT
 from lkis_stream.training.options import TrainOptions
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 PYTHON_PAGE = (ROOT / "docs/python.md").read_text()
 
 
@@ -18,6 +19,13 @@ def test_the_python_examples_run(tmp_path, monkeypatch, capsys):
 
 def test_every_training_option_is_documented():
     assert set(TrainOptions.model_fields) <= set(re.findall(r"^\| `(\w+)` \|", PYTHON_PAGE, re.MULTILINE))
+
+
+def test_the_architecture_page_names_real_files_and_every_block_of_the_daemon():
+    page = (ROOT / "docs/architecture.md").read_text()
+    paths = re.findall(r"`(\w+/\w[\w/]*(?:/|\.py))`", page)
+    assert paths and [path for path in paths if not (ROOT / "lkis_stream" / path).exists()] == []
+    assert [block.name for block in (*SAVED, *TRANSIENT, *PER_MODEL) if f"`{block.name}`" not in page] == []
 
 
 def test_nothing_advises_installing_the_project_by_its_name():
