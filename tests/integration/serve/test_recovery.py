@@ -9,7 +9,7 @@ from confluent_kafka.admin import AdminClient
 
 from bench.chaos.processes import wait_for
 from lkis_stream.kafka.provisioning import wait_for_partitions
-from lkis_stream.service.durability.state_topic import StateKeys
+from lkis_stream.service.durability.state_topic import VERSION, StateKeys
 from tests.service.rig import MID_INCIDENT, model
 
 OPENED, RECOVERED, RESET = ("anomaly", "firing"), ("anomaly", "recovered"), ("anomaly", "reset")
@@ -210,7 +210,7 @@ def test_state_of_a_newer_format_is_set_aside(site, caplog):
     overwrite_state(site, lambda value: b"\x63" + value[1:])
     site.send("pump", range(200, 210))
     assert site.start().catch_up().outcome("state_unreadable") == 1
-    assert "its format is not version 1" in caplog.text
+    assert f"its format is none of the versions 1 to {VERSION}" in caplog.text
     assert site.scores()[-1]["score"] is None
 
 
