@@ -195,9 +195,10 @@ def test_state_of_another_model_keeps_its_incident(site):
     assert len({alarm["id"] for alarm in site.alarms()}) == 1
 
 
-def test_a_damaged_snapshot_resolves_its_incident_and_warms_up_again(site):
+@pytest.mark.parametrize("kept", [55, -10], ids=["in the daemon's blocks", "in the snapshot"])
+def test_a_damaged_snapshot_resolves_its_incident_and_warms_up_again(site, kept):
     stop_in_mid_incident(site)
-    overwrite_state(site, lambda value: value[:55])
+    overwrite_state(site, lambda value: value[:kept])
     site.send("pump", range(200, 400))
     assert site.start().catch_up().outcome("state_unreadable") == 1
     assert site.story() == [OPENED, RESET]
