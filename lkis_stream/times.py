@@ -295,12 +295,21 @@ def format_duration(seconds: float) -> str:
     return f"{seconds:.4g} s" if seconds >= 1 else f"{seconds * 1000:.4g} ms"
 
 
+def parse_duration(text: str) -> float | None:
+    """Seconds, or None unless the text is an amount with a unit.
+
+    >>> parse_duration("90min"), parse_duration("2 days"), parse_duration("12")
+    (5400.0, 172800.0, None)
+    """
+    found = re.fullmatch(r"(\d+(?:\.\d+)?) ?(s|m|min|h|d|w|(?:second|minute|hour|day|week)s?)", text.strip())
+    return float(found[1]) * {"s": 1, "m": 60, "h": 3600, "d": DAY, "w": 7 * DAY}[found[2][0]] if found else None
+
+
 def parse_moment(text: str, order: DateOrder | None = None) -> float:
     """A time from the command line: a date, an epoch number, or an age such as 2h. Raises ValueError."""
     text = text.strip()
-    if age := re.fullmatch(r"-?(\d+(?:\.\d+)?) ?(s|m|min|h|d|w)", text):
-        seconds = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": DAY, "w": 7 * DAY}[age[2]]
-        return datetime.now(UTC).timestamp() - float(age[1]) * seconds
+    if (age := parse_duration(text.removeprefix("-"))) is not None:
+        return datetime.now(UTC).timestamp() - age
     if re.fullmatch(r"-?\d+(\.\d*)?(e\d+)?", text) and not is_compact_date(text) and math.isfinite(float(text)):
         return number_as_seconds(float(text))
     return parse_date(text, order)

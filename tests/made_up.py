@@ -26,12 +26,15 @@ def scored(score, channels=1, flags=0, error=1.0, transitions=(), drift=False):
     """A batch that is in alarm wherever its score reaches 1. Every channel is expected to be 20."""
     score = np.asarray(score, float)
     count = len(score)
+    expected = np.where(np.isnan(score)[:, None], np.nan, np.full((count, channels), 20.0))
     return Scored(
         flags=np.full(count, flags, np.uint8),
         score=score,
         phi=score * 2,
         alarm=score >= 1,
-        expected=np.where(np.isnan(score)[:, None], np.nan, np.full((count, channels), 20.0)),
+        expected=expected,
+        expected_lower=expected - 1,
+        expected_upper=expected + 2,
         error=np.where(np.isnan(score), np.nan, error),
         forecast=np.empty((count, 0, channels)),
         transitions=list(transitions),

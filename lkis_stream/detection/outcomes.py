@@ -24,6 +24,23 @@ class Flag(IntFlag):
 LEFT_OUT = Flag.REPEATED | Flag.LATE
 
 
+Resolution = Literal["recovered", "new_normal", "superseded"]
+# What is wrong with a channel. A model that does not adapt to its streams can only say "unusual".
+KINDS = (
+    "spike",
+    "dip",
+    "level shift",
+    "slow drift",
+    "stuck",
+    "noisier",
+    "unusual for this time",
+    "missed peak",
+    "broken relation",
+    "unusual shape",
+    "unusual",
+)
+
+
 @dataclass(frozen=True)
 class Blame:
     """One channel's part in an incident. Values are in input units; shares add up to at most 1."""
@@ -32,6 +49,7 @@ class Blame:
     observed: float
     expected: float
     share: float
+    kind: str = "unusual"  # one of KINDS
 
 
 @dataclass(frozen=True)
@@ -49,6 +67,8 @@ class Transition:
     peak_score: float
     phi: float
     channels: tuple[Blame, ...]
+    summary: str = ""  # one plain sentence
+    resolution: Resolution | None = None  # how a sample ended the incident
 
 
 @dataclass(frozen=True)
@@ -64,6 +84,8 @@ class Scored:
     forecast: Floats  # (n, horizon, r); [t, h-1] predicts the sample h steps after t
     transitions: list[Transition]  # in row order
     drift: Bools  # (n,) the model no longer fits the stream
+    expected_lower: Floats  # (n, r) the 90% band around `expected`
+    expected_upper: Floats
 
     @property
     def accepted(self) -> Bools:

@@ -1,12 +1,17 @@
 """What a user can say about training. Imports no torch, so that a config is checked before torch loads."""
 
 import difflib
+import math
 import re
+from datetime import timedelta
 from typing import Annotated, Any, Literal
+from zoneinfo import available_timezones
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
 
 from lkis_stream.errors import ConfigError
+from lkis_stream.names import quote, suggestion
+from lkis_stream.times import DAY, parse_duration
 
 _SECONDS = {
     "minute": 60.0,
@@ -19,6 +24,7 @@ _SECONDS = {
 _UNITS = "|".join(["sample", *_SECONDS])
 _BUDGET = re.compile(rf"(\d*\.?\d+)\s*(?:/|per)\s*(\d+(?:[,_]\d{{3}})*(?:\.\d+)?(?:e\d+)?)?\s*(?:({_UNITS})s?)?")
 MIN_SAMPLES_PER_INCIDENT = 10
+DEFAULT_ACCEPT_ROWS = 1_000
 
 Amount = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 
@@ -33,6 +39,17 @@ def _parse_budget(text: str) -> tuple[float, str]:
     raise ValueError(f"{text!r} is no false-alarm budget; write it like 1/10000 (samples), 2/day or 1/hour")
 
 
+def _parse_patience(text: str) -> tuple[float, float]:
+    spelling = text.strip().lower()
+    if spelling == "never":
+        return 0, math.inf
+    if seconds := parse_duration(spelling):
+        return seconds, 0
+    if rows := re.fullmatch(r"([1-9]\d{0,14})(?: ?(?:rows?|samples?))?", spelling):
+        return 0, int(rows[1])
+    raise ValueError(f"{quote(text)} is no duration; write it like 12h, 3d, 500 (rows) or never")
+
+
 class TrainOptions(BaseModel):
     """Every option has a default. None means that the preset chooses from the data."""
 
@@ -44,6 +61,10 @@ class TrainOptions(BaseModel):
     signal: Literal["fused", "phi"] | None = Field(None, description="What raises alarms: all evidence, or |φ| alone.")
     false_alarms: str = Field("1/10000", description="Incidents allowed on normal data: 1/10000, 2/day, 1/hour.")
     min_deviation: dict[str, Amount] = Field({}, description="Per channel, the smallest deviation that matters.")
+    direction: dict[str, Literal["up", "down"]] = Field({}, description="Per channel, the only way that matters.")
+    timezone: str = Field("UTC", description="The IANA name of the zone whose clock the streams live by.")
+    accept_after: str | None = Field(None, description="How long a change must hold to become the new normal.")
+    counters: tuple[str, ...] | None = Field(None, description="Channels to read as counters. Default: found.")
     screen: bool = Field(True, description="Leave out what looks anomalous in the history.")
     period: float | None = Field(None, gt=0, allow_inf_nan=False, description="Seconds between samples.")
     holdout: float | None = Field(None, gt=0, le=0.5, description="Share of the history that the network does not fit.")
@@ -56,13 +77,44 @@ class TrainOptions(BaseModel):
     epochs: int | None = Field(None, ge=1, description="Most passes over the history.")
     batch_size: int | None = Field(None, ge=8)
     learning_rate: float | None = Field(None, gt=0, le=1)
-    restarts: int | None = Field(None, ge=1, le=100, description="Fits to choose from, by their held-out loss.")
+    restarts: int | None = Field(None, ge=1, le=100, description="Fits to choose from, by their forecast errors.")
 
     @field_validator("false_alarms")
     @classmethod
     def _check_budget(cls, text: str) -> str:
         _parse_budget(text)
         return text
+
+    @field_validator("timezone")
+    @classmethod
+    def _check_zone(cls, name: str) -> str:
+        known = {zone.lower(): zone for zone in available_timezones() | {"UTC"}}
+        if name.lower() not in known:
+            raise ValueError(f"{quote(name)} is no time zone such as Europe/Berlin{suggestion(name, known.values())}")
+        return known[name.lower()]
+
+    @field_validator("accept_after", mode="before")
+    @classmethod
+    def _check_patience(cls, given: Any) -> str | None:
+        text = f"{given.total_seconds():f}s" if isinstance(given, timedelta) else str(given)
+        return None if given is None else _parse_patience(text) and text
+
+    @field_validator("counters", mode="before")
+    @classmethod
+    def _one_or_many_counters(cls, names: Any) -> Any:
+        return (names,) if isinstance(names, str) else names
+
+    def patience(self, period: float | None) -> tuple[float, float]:
+        """The seconds and the rows for which a change must hold. Infinite rows mean never."""
+        if self.accept_after is None:
+            return (DAY, 0) if period else (0, DEFAULT_ACCEPT_ROWS)
+        seconds, rows = _parse_patience(self.accept_after)
+        if seconds and period is None:
+            raise ConfigError(
+                f"accept_after {self.accept_after!r} needs to know the time between samples; "
+                "give the history a time column, set period, or give a number of rows"
+            )
+        return seconds, rows
 
     def incidents_per_sample(self, period: float | None) -> float:
         rate, unit = _parse_budget(self.false_alarms)

@@ -18,7 +18,7 @@ def test_an_incident_opens_once_and_resolves_once_however_the_score_wavers():
     assert (opened.row, opened.status, opened.started_at, opened.opened_position) == (5, "firing", 5.5, 105)
     assert (resolved.row, resolved.status, resolved.opened_position, resolved.peak_score) == (125, "resolved", 105, 4)
     assert np.flatnonzero(alarm).tolist() == list(range(5, 125))
-    assert [tuple(vars(part).values()) for part in resolved.channels] == [("b", -4, -2, 0.75), ("a", 4, 2, 0.25)]
+    assert [tuple(vars(part).values())[:4] for part in resolved.channels] == [("b", -4, -2, 0.75), ("a", 4, 2, 0.25)]
 
 
 def test_a_fault_that_keeps_coming_back_is_no_storm():

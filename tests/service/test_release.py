@@ -72,7 +72,6 @@ def test_a_released_model_keeps_its_id(file):
     assert lkis_stream.load(TESTS / file).id == IDS[file]
 
 
-@pytest.mark.xfail(strict=True, reason="saving leaves out a layer's `limit: null`, which the release wrote")
 @pytest.mark.parametrize("file", IDS)
 def test_a_released_model_keeps_its_id_when_saved_again(tmp_path, file):
     lkis_stream.load(TESTS / file).save(tmp_path / "copy.lkis")

@@ -69,7 +69,20 @@ class Engine:
         error = measured.signals[:, ERROR] / model.assessment.usual_error
         drifting = drift.watch(self._state["drift"], slots, flags, error, score)
         forecast = self._in_input_units(measured.ahead)
-        return Scored(flags, score, measured.phi, alarm, measured.expected, error, forecast, transitions, drifting)
+        expected, (lower, upper) = measured.expected, model.band(1)
+        return Scored(
+            flags,
+            score,
+            measured.phi,
+            alarm,
+            expected,
+            error,
+            forecast,
+            transitions,
+            drifting,
+            expected + lower,
+            expected + upper,
+        )
 
     def incident_open(self, slot: int) -> bool:
         return incidents.is_open(self._incidents, slot)

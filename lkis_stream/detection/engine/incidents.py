@@ -86,6 +86,8 @@ def _transition(incidents: Incidents, names: Sequence[str], row: int, slot: int)
         peak_score=record[_PEAK],
         phi=record[_PHI],
         channels=tuple(Blame(names[c], observed[c], expected[c], parts[c] / total) for c in blamed),
+        summary=f"{names[blamed[0]]} is unusual." if blamed else "The stream is unusual.",
+        resolution="recovered" if status == "resolved" and row >= 0 else None,
     )
 
 

@@ -1,7 +1,8 @@
 """The model file: safetensors arrays and a JSON manifest, versioned and checksummed.
 
 The manifest mirrors a tree of frozen dataclasses, with each array replaced by its name in the file. A field
-that is at its default of None is left out, so a model that was loaded is saved with the checksum that it came with.
+that a later format added (`since`, in its metadata) is left out while it is None
+so a model that was loaded is saved with the checksum that it came with.
 """
 
 import dataclasses
@@ -35,7 +36,9 @@ def _flatten(value: Any, name: str, arrays: Arrays) -> Any:
         arrays[name] = np.ascontiguousarray(np.stack([value.real, value.imag], axis=-1) if is_complex else value)
         return {"array": name, "complex": is_complex}
     if dataclasses.is_dataclass(value):
-        fields = [f for f in dataclasses.fields(value) if not (f.default is None and getattr(value, f.name) is None)]
+        fields = [
+            f for f in dataclasses.fields(value) if "since" not in f.metadata or getattr(value, f.name) is not None
+        ]
         return {field.name: _flatten(getattr(value, field.name), f"{name}.{field.name}", arrays) for field in fields}
     if isinstance(value, tuple):
         return [_flatten(item, f"{name}.{index}", arrays) for index, item in enumerate(value)]
