@@ -15,6 +15,8 @@ from lkis_stream.detection.outcomes import LEFT_OUT
 # Batching changes the order of sums in matrix products.
 TOLERANCE = 1e-8
 
+# A stream, an offset, and the order among events of one sample: an incident resolves before the next one fires.
+Place = tuple[str, int, bool]
 Event = tuple[tuple[Any, ...], np.ndarray]  # the fields that must be equal, and those that must be close
 
 
@@ -61,45 +63,49 @@ def _offline(model: Model, inputs: Iterable[Record]) -> tuple[dict, dict, Counte
         for row in np.flatnonzero(result.flags & int(LEFT_OUT) == 0):
             record, numbers = rows[row][0], [result.score[row], result.phi[row], *result.forecast[row].T.ravel()]
             exact = record.partition, times[row], bool(result.alarm[row]), model.id
-            scores[stream, record.offset] = exact, np.array(numbers)
+            scores[stream, record.offset, False] = exact, np.array(numbers)
         for change in result.transitions:
-            blamed, opened_at = [each.name for each in change.channels], rows[change.opened_position][0].offset
-            exact = change.status, change.cause, change.started_at, change.timestamp, blamed, opened_at
-            alarms[stream, rows[change.row][0].offset] = exact, np.array([change.score, change.peak_score, change.phi])
+            explanation = change.resolution, change.summary, [(each.name, each.kind) for each in change.channels]
+            opened_at = rows[change.opened_position][0].offset
+            exact = change.status, change.cause, change.started_at, change.timestamp, explanation, opened_at
+            place = stream, rows[change.row][0].offset, change.status == "firing"
+            alarms[place] = exact, np.array([change.score, change.peak_score, change.phi])
     return scores, alarms, malformed
 
 
-def _score(event: dict[str, Any], model: Model) -> tuple[tuple[str, int], Event]:
+def _score(event: dict[str, Any], model: Model) -> tuple[Place, Event]:
     forecast = event["forecast"] or dict.fromkeys(model.channels, [None] * 10)
     numbers = [event["score"], event["phi"], *(step for name in model.channels for step in forecast[name])]
     exact = event["source"]["partition"], event["timestamp"], event["alarm"], event["model"]
-    return (event["stream"], event["source"]["offset"]), (exact, np.array(numbers, float))
+    return (event["stream"], event["source"]["offset"], False), (exact, np.array(numbers, float))
 
 
-def _alarms(records: Iterable[Record]) -> Iterable[tuple[tuple[str, int], Event]]:
+def _alarms(records: Iterable[Record]) -> Iterable[tuple[Place, Event]]:
     """An id stands for the offset at which it first fired, so a wrong or reused id shows as a difference."""
     opened_at: dict[str, int] = {}
     for record in records:
         event = json.loads(record.value or b"")
         if event["status"] == "firing":
             opened_at.setdefault(event["id"], event["source"]["offset"])
-        blamed = [each["name"] for each in event["channels"]]
-        exact = (event["status"], event["cause"], event["started_at"], event["timestamp"], blamed)
+        blamed = [(each["name"], each["kind"]) for each in event["channels"]]
+        explanation = event["resolution"], event["summary"], blamed
+        exact = (event["status"], event["cause"], event["started_at"], event["timestamp"], explanation)
         numbers = np.array([event["score"], event["peak_score"], event["phi"]], float)
-        yield (event["stream"], event["source"]["offset"]), ((*exact, opened_at.get(event["id"])), numbers)
+        place = event["stream"], event["source"]["offset"], event["status"] == "firing"
+        yield place, ((*exact, opened_at.get(event["id"])), numbers)
 
 
-def _tally(wanted: dict[Hashable, Event], published: Iterable[tuple[tuple[str, int], Event]]) -> Tally:
-    seen, latest, repeated, different = set(), dict[str, int](), 0, 0
-    for (stream, offset), (exact, numbers) in published:
-        answer = wanted.get((stream, offset))
+def _tally(wanted: dict[Hashable, Event], published: Iterable[tuple[Place, Event]]) -> Tally:
+    seen, latest, repeated, different = set(), dict[str, Place](), 0, 0
+    for place, (exact, numbers) in published:
+        answer, stream = wanted.get(place), place[0]
         right = answer is not None and exact == answer[0] and _close(numbers, answer[1])
-        if (stream, offset) in seen:
+        if place in seen:
             repeated += 1
         else:
-            right = right and offset > latest.get(stream, -1)
-            seen.add((stream, offset))
-            latest[stream] = offset
+            right = right and place >= latest.get(stream, place)
+            seen.add(place)
+            latest[stream] = place
         different += not right
     return Tally(len(wanted), len(wanted.keys() - seen), repeated, different)
 

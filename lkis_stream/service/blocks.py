@@ -2,7 +2,7 @@
 
 from lkis_stream.service.ingest import input_warnings, thinning
 from lkis_stream.service.monitoring import gauges
-from lkis_stream.service.streams import anomalies, progress, silence
+from lkis_stream.service.streams import anomalies, new_normal, progress, silence
 
 # Written to the state topic. A block that a record lacks starts at its initial value.
 SAVED = (
@@ -10,6 +10,7 @@ SAVED = (
     anomalies.BLOCK,
     silence.BLOCK,
     thinning.BLOCK,
+    new_normal.BLOCK,
 )
 # Start afresh after a restore.
 TRANSIENT = (

@@ -12,7 +12,7 @@ from lkis_stream.formats.events.forecast_json import forecast_objects
 ODD = 'Süd "2"\\\n'
 
 
-def test_a_score_is_null_during_warm_up_and_complete_after_it():
+def test_an_unknown_number_is_null_and_a_known_score_is_complete():
     cold, warm = encode_scores(
         model="abc",
         channels=["temp", ODD],
@@ -58,7 +58,7 @@ def test_forecasts_around_every_power_of_ten():
 
 
 def test_an_alarm_always_has_every_field():
-    fields = {"id": "1", "status": "firing", "cause": "silence", "stream": "pump", "model": "abc"}
+    fields = {"id": "1", "status": "firing", "cause": "silence", "stream": "pump", "summary": "Quiet.", "model": "abc"}
     alarm = AlarmEvent(**fields, started_at=np.nan, timestamp=5.0, source=RecordAddress(0, 3))
     nulls = dict.fromkeys(["resolution", "started_at", "score", "peak_score", "phi"])
     rest = {"version": 1, "timestamp": 5.0, "channels": [], "source": {"partition": 0, "offset": 3}}

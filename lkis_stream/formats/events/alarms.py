@@ -8,7 +8,7 @@ import msgspec
 from lkis_stream.formats.events.common import VERSION, RecordAddress
 
 Status = Literal["firing", "resolved"]
-Resolution = Literal["recovered", "evicted", "reset"]
+Resolution = Literal["recovered", "new_normal", "superseded", "evicted", "reset"]
 
 
 class ChannelBlame(msgspec.Struct):
@@ -16,6 +16,7 @@ class ChannelBlame(msgspec.Struct):
     observed: float | None
     expected: float | None
     share: float | None
+    kind: str
 
 
 class AlarmEvent(msgspec.Struct, kw_only=True):
@@ -25,6 +26,7 @@ class AlarmEvent(msgspec.Struct, kw_only=True):
     cause: str
     resolution: Resolution | None = None
     stream: str
+    summary: str
     started_at: float | None
     timestamp: float | None
     score: float | None = None

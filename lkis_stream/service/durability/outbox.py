@@ -82,15 +82,9 @@ class Outbox:
         for alarm in self._alarms:
             if alarm.status == "firing":
                 self._metrics.incidents.labels(alarm.cause).inc()
-            self._log.write(
-                "alarm",
-                "%s %s on stream %r (%s)",
-                alarm.cause,
-                alarm.status,
-                alarm.stream,
-                alarm.id,
-                level=logging.INFO,
-            )
+            what = alarm.cause, alarm.resolution or alarm.status, alarm.stream, alarm.id, alarm.summary
+            message = "%s resolved as %s on stream %r (%s): %s" if alarm.resolution else "%s %s on stream %r (%s): %s"
+            self._log.write("alarm", message, *what, level=logging.INFO)
         self._clear()
 
     def abandon(self) -> None:

@@ -10,7 +10,7 @@ from lkis_stream.service.monitoring.logs import RateLimitedLog
 from lkis_stream.service.streams.table import Streams
 from lkis_stream.service.topics import Topics
 
-# Bits of the warnings given, and the samples in a row that got no score.
+# Bits of the warnings given, and the samples in a row that got no φ, which only a warm stream has.
 BLOCK = Block("warnings", np.dtype([("warned", "i4"), ("unscored", "i4")]))
 
 _OFF_RATE, _NEVER_WARM = 1, 2
@@ -48,7 +48,7 @@ class InputWarnings:
                 message = "stream %r runs at another rate than its model, which expects a sample every %g s"
                 self._log.outcome("off_rate", message, self._streams.names[index], model.period or np.nan)
 
-        unscored, cold = self._streams[BLOCK]["unscored"], np.isnan(scored.score)
+        unscored, cold = self._streams[BLOCK]["unscored"], np.isnan(scored.phi)
         if not cold.any():
             unscored[indices] = 0
             return
@@ -60,7 +60,7 @@ class InputWarnings:
         for index in self._first_time(indices[stuck], _NEVER_WARM):
             flags = Flag(int(np.bitwise_or.reduce(scored.flags[indices == index])))
             why = " and ".join(text for flag, text in _WHY_COLD.items() if flag in flags)
-            message = "stream %r has had no score for %d samples: %s. It needs %d samples in a row"
+            message = "stream %r has had no forecast for %d samples: %s. It needs %d samples in a row"
             name = self._streams.names[index]
             self._log.outcome("never_warm", message, name, unscored[index], why, model.warmup + 1)
 

@@ -55,7 +55,7 @@ class Scorer:
             # Every published transition was saved with its stream, so one met in a catch-up comes of another model.
             for transition in step.scored.transitions:
                 changed.add(index := int(indices[transition.row]))
-                self._lifecycle.announce(index, transition, int(own_offsets[transition.row]))
+                self._lifecycle.announce(index, transition, int(own_offsets[transition.row]), transition.resolution)
             wanted = thinning.pick(self._streams, indices, accepted, self._settings.every)
             if live:
                 self._metrics.observe(self._streams, step)

@@ -12,7 +12,7 @@ from lkis_stream.arrays import Floats, Ints
 from lkis_stream.detection.outcomes import Blame
 from lkis_stream.pipeline.routing import LoadedModel, Router
 from lkis_stream.service.monitoring.gauges import Gauges
-from lkis_stream.service.streams import anomalies, progress, silence
+from lkis_stream.service.streams import anomalies, new_normal, progress, silence
 from lkis_stream.service.streams.silence import Silence
 from lkis_stream.service.streams.table import Streams
 
@@ -28,6 +28,7 @@ _PER_STREAM = {
     "drift": "1 while the model no longer fits the stream.",
     "last_seen_timestamp_seconds": "When the daemon last accepted a sample of the stream.",
     "last_alarm_timestamp_seconds": "When the daemon last scored a sample in alarm, or 0.",
+    "last_new_normal_timestamp_seconds": "When a lasting change was last accepted as the new normal, or 0.",
 }
 _PER_CHANNEL = {
     "observed": "Latest value, in input units.",
@@ -72,7 +73,15 @@ class FleetCollector(Collector):
         silent = silence.state(streams, held) == Silence.OPEN
         recent_alarm = now - latest["last_alarm"] < _RECENT_ALARM_SECONDS
         calm = np.select([alarm, recent_alarm, silent, drift], range(4), default=4).astype(np.int8)
-        columns = latest["phi"], alarm, silent, drift, last_seen, latest["last_alarm"]
+        columns = (
+            latest["phi"],
+            alarm,
+            silent,
+            drift,
+            last_seen,
+            latest["last_alarm"],
+            new_normal.accepted_at(streams, held),
+        )
         shown: dict[str, _Shown] = {}
         # The sort is stable, so calm streams keep their series from one scrape to the next.
         for row in np.argsort(calm, kind="stable")[: self._max_streams].tolist():
@@ -121,9 +130,13 @@ def _stream_families(shown: list[_Shown]) -> Iterator[Metric]:
     shares = GaugeMetricFamily(
         "lkis_channel_blame_ratio", "The channel's share in the stream's latest incident.", labels=["stream", "channel"]
     )
+    kinds = GaugeMetricFamily(
+        "lkis_channel_blame_info", "What was wrong with the channel then.", labels=["stream", "channel", "kind"]
+    )
     for stream in shown:
         for blame in stream.blame:
             shares.add_metric([stream.key, label_value(blame.name)], blame.share)
+            kinds.add_metric([stream.key, label_value(blame.name), blame.kind], 1)
         info.add_metric([stream.key, label_value(stream.loaded.file)], 1)
         # An unknown value has no series: zero would read as healthy, and NaN spoils sums and sorting.
         for family, value in zip(per_stream, stream.values, strict=True):
@@ -133,4 +146,4 @@ def _stream_families(shown: list[_Shown]) -> Iterator[Metric]:
             for channel, value in zip(stream.loaded.model.channels, column.tolist(), strict=True):
                 if math.isfinite(value):
                     family.add_metric([stream.key, label_value(channel)], value)
-    yield from (info, *per_stream, *per_channel, shares)
+    yield from (info, *per_stream, *per_channel, shares, kinds)

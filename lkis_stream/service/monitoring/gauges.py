@@ -35,7 +35,7 @@ class Gauges:
 
     def __init__(self, peak_seconds: float, clock: Callable[[], float]) -> None:
         self._peak_seconds, self._clock = peak_seconds, clock
-        # Observed and expected values by engine slot. They are no block, as their width differs between models.
+        # The rows of `channel_values` by engine slot. They are no block, as their width differs between models.
         self._values: WeakKeyDictionary[LoadedModel, Floats] = WeakKeyDictionary()
 
     def observe(self, streams: Streams, step: Step) -> None:
@@ -51,8 +51,9 @@ class Gauges:
             gauges["phi"][indices] = scored.phi[rows]
             gauges["last_alarm"][indices[scored.alarm[rows]]] = now
             streams[HAS_VALUES][indices] = True
-            observed, expected = self._values_of(step.loaded, int(slots.max(initial=0)))
-            observed[slots], expected[slots] = step.samples.values[rows], scored.expected[rows]
+            columns = step.samples.values, scored.expected, scored.expected_lower, scored.expected_upper
+            for kept, column in zip(self._values_of(step.loaded, int(slots.max(initial=0))), columns, strict=True):
+                kept[slots] = column[rows]
             for change in scored.transitions:
                 if change.status == "firing":
                     streams[BLAME][step.samples.streams[change.row]] = change.channels
@@ -77,8 +78,7 @@ class Gauges:
         loaded, slot = streams.pipeline.place(index)
         if not streams[HAS_VALUES][index]:
             return np.full((4, len(loaded.model.channels)), np.nan)
-        (observed, expected), (lower, upper) = self._values[loaded][:, slot], loaded.model.band(1)
-        return np.array([observed, expected, expected + lower[0], expected + upper[0]])
+        return self._values[loaded][:, slot].copy()
 
     def _raise_peaks(self, gauges: np.ndarray, indices: Ints, scores: Floats, now: float) -> None:
         window = int(now // self._peak_seconds)
@@ -91,7 +91,7 @@ class Gauges:
         np.fmax.at(gauges["peak"], indices, scores)
 
     def _values_of(self, loaded: LoadedModel, highest_slot: int) -> Floats:
-        values = self._values.get(loaded, np.empty((2, 0, len(loaded.model.channels))))
+        values = self._values.get(loaded, np.empty((4, 0, len(loaded.model.channels))))
         if highest_slot >= values.shape[1]:
             extra = highest_slot + highest_slot // 2 + 16 - values.shape[1]
             values = self._values[loaded] = np.pad(values, ((0, 0), (0, extra), (0, 0)))

@@ -10,12 +10,16 @@ from lkis_stream.detection.outcomes import Transition
 from lkis_stream.formats.events import AlarmEvent, ChannelBlame, RecordAddress, Resolution, Status, incident_id
 from lkis_stream.pipeline.routing import LoadedModel
 from lkis_stream.service.durability.outbox import Outbox
-from lkis_stream.service.streams import anomalies, progress, silence
+from lkis_stream.service.streams import anomalies, new_normal, progress, silence
 from lkis_stream.service.streams.silence import Silence
 from lkis_stream.service.streams.table import Streams
 
 # A sample's position is its record's offset, followed by its place in the record.
 POSITION_BITS = 20
+
+_SILENT = "The stream has stopped sending usable samples."
+_SENDING_AGAIN = "The stream is sending again."
+_FORGOTTEN = "The stream's state was lost, so it is not known whether the fault is over."
 
 
 class Lifecycle:
@@ -41,16 +45,16 @@ class Lifecycle:
         if transition := loaded.engine.close_incident(slot):
             self.announce(index, transition, None, resolution)
         elif opening := anomalies.opening(self._streams, index):  # the engine's snapshot was unreadable
-            self._publish(index, "anomaly", "resolved", *opening, resolution=resolution)
+            self._publish(index, "anomaly", "resolved", *opening, resolution=resolution, summary=_FORGOTTEN)
         self.end_silence(index, resolution)
         self._outbox.store(self._streams.partition(index), [self._streams.names[index]], [None])
         self._streams.remove(index)
 
-    def announce(
-        self, index: int, change: Transition, offset: int | None, resolution: Resolution = "recovered"
-    ) -> None:
+    def announce(self, index: int, change: Transition, offset: int | None, resolution: Resolution | None) -> None:
         """Publish the engine's transition. The caller saves the stream."""
         anomalies.note(self._streams, index, change)
+        if resolution == "new_normal":
+            new_normal.note(self._streams, index, float(progress.last_seen(self._streams, index)))
         self._publish(
             index,
             change.cause,
@@ -59,12 +63,13 @@ class Lifecycle:
             change.started_at,
             offset=offset,
             timestamp=change.timestamp,
-            resolution=None if change.status == "firing" else resolution,
+            resolution=resolution,
+            summary=change.summary,
             score=float(change.score),
             peak_score=float(change.peak_score),
             phi=float(change.phi),
             channels=tuple(
-                ChannelBlame(blame.name, float(blame.observed), float(blame.expected), float(blame.share))
+                ChannelBlame(blame.name, float(blame.observed), float(blame.expected), float(blame.share), blame.kind)
                 for blame in change.channels
             ),
         )
@@ -87,7 +92,8 @@ class Lifecycle:
     def _publish_silence(self, index: int, status: Status, **fields: Any) -> None:
         # Named after the last sample, not after the clock, so that every daemon gives it the same id and times.
         offset, timestamp = progress.last_sample(self._streams, index)
-        self._publish(index, "silence", status, offset << POSITION_BITS, timestamp, **fields)
+        summary = _SENDING_AGAIN if fields.get("resolution") == "recovered" else _SILENT
+        self._publish(index, "silence", status, offset << POSITION_BITS, timestamp, summary=summary, **fields)
 
     def _publish(
         self,

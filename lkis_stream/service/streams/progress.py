@@ -46,7 +46,7 @@ def last_heard(streams: Streams, indices: Ints | int) -> Floats:
     return streams[BLOCK]["last_heard"][indices]
 
 
-def last_seen(streams: Streams, indices: Ints) -> Floats:
+def last_seen(streams: Streams, indices: Ints | int) -> Floats:
     return streams[BLOCK]["last_seen"][indices]
 
 

@@ -52,7 +52,7 @@ def test_it_waits_for_its_topic_then_scores_kcat_and_dead_letters_garbage(site, 
         subprocess.run([*kcat, "-P", "-t", topic, "-K:"], input=lines, check=True, timeout=30)
         wait_for(lambda: daemon.metric("lkis_records_total") == 3, "the records")
         assert daemon.stop() == 0
-    assert [(event["source"]["offset"], event["score"]) for event in site.scores("pump")] == [(0, None), (2, None)]
+    assert [(event["source"]["offset"], event["phi"]) for event in site.scores("pump")] == [(0, None), (2, None)]
     read = [*kcat, "-C", "-e", "-q", "-t", site.topics.dead_letters, "-f", "%k|%s|%h"]
     key, value, headers = subprocess.run(read, capture_output=True, check=True, timeout=30).stdout.split(b"|")
     assert (key, value) == (b"pump", garbage)

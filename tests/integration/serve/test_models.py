@@ -27,7 +27,7 @@ def test_a_replaced_model_takes_over_the_buffer_and_the_incident(site):
     assert daemon.catch_up().outcome("model_reloaded") == 1
     scores = site.scores()
     assert [event["model"] for event in scores] == [model().id] * MID_INCIDENT + [model(seed=1).id] * 335
-    assert scores[MID_INCIDENT]["score"] is not None
+    assert scores[MID_INCIDENT]["phi"] is not None
     opened, resolved = site.alarms()
     assert (resolved["id"], resolved["resolution"]) == (opened["id"], "recovered")
     assert [loaded.model.id for loaded in daemon.wait(3).loop.models.in_use.values()] == [model(seed=1).id]

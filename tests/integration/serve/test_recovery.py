@@ -203,7 +203,7 @@ def test_a_damaged_snapshot_resolves_its_incident_and_warms_up_again(site, kept)
     assert site.start().catch_up().outcome("state_unreadable") == 1
     assert site.story() == [OPENED, RESET]
     assert len({alarm["id"] for alarm in site.alarms()}) == 1
-    assert site.scores()[MID_INCIDENT]["score"] is None and site.scores()[-1]["score"] is not None
+    assert site.scores()[MID_INCIDENT]["phi"] is None and site.scores()[-1]["phi"] is not None
 
 
 def test_state_of_a_newer_format_is_set_aside(site, caplog):
@@ -212,7 +212,7 @@ def test_state_of_a_newer_format_is_set_aside(site, caplog):
     site.send("pump", range(200, 210))
     assert site.start().catch_up().outcome("state_unreadable") == 1
     assert f"its format is none of the versions 1 to {VERSION}" in caplog.text
-    assert site.scores()[-1]["score"] is None
+    assert site.scores()[-1]["phi"] is None
 
 
 def test_a_deleted_state_topic_is_reported(site, admin):

@@ -68,7 +68,7 @@ def test_streams_that_cannot_be_scored_well_are_named_once(make_site, caplog):
     site.send(None, range(3))
     site.send_raw("gone", [None])
     daemon = site.start(service={"batch_size": 100}).catch_up()
-    assert caplog.text.count("stream 'hourly' has had no score") == daemon.outcome("never_warm") == 1
+    assert caplog.text.count("stream 'hourly' has had no forecast") == daemon.outcome("never_warm") == 1
     assert "gaps in its timestamps" in caplog.text
     assert caplog.text.count("stream 'slow' runs at another rate") == 1
     assert caplog.text.count("without a key") == daemon.outcome("stream_split") == 1

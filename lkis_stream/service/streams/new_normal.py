@@ -1,0 +1,17 @@
+"""When each stream last had a lasting change accepted as its new normal."""
+
+import numpy as np
+
+from lkis_stream.arrays import Floats, Ints
+from lkis_stream.detection.engine.state import Block
+from lkis_stream.service.streams.table import Streams
+
+BLOCK = Block("new_normal", np.float64)  # by the wall clock, or 0
+
+
+def note(streams: Streams, index: int, now: float) -> None:
+    streams[BLOCK][index] = now
+
+
+def accepted_at(streams: Streams, indices: Ints) -> Floats:
+    return streams[BLOCK][indices]
