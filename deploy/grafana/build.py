@@ -6,12 +6,12 @@ from grafana_foundation_sdk.builders import dashboard
 from grafana_foundation_sdk.cog.encoder import JSONEncoder
 
 from deploy.grafana.panels import (
-    DATASOURCE,
     bars,
     board,
     choice,
     figure,
     graph,
+    marks,
     opens_stream,
     score_graph,
     state_names,
@@ -80,17 +80,22 @@ def stream() -> dashboard.Dashboard:
     }
     hidden = {"legend": True, "tooltip": False, "viz": False}
     blame = f"sort_desc(max by (channel) (last_over_time(lkis_channel_blame_ratio{this}[$__range])))"
+    kinds = f"max by (channel, kind) (lkis_channel_blame_info{this})"
     seen = f"time() - max(lkis_stream_last_seen_timestamp_seconds{this})"
+    new_normal = f"lkis_stream_last_new_normal_timestamp_seconds{this}"
     phi = {"|φ|": f"max(lkis_stream_phi{this})"}
     panels = [
-        figure("State", "What the stream is doing now.", state_of(this)).mappings(STATES).span(6),
+        figure("State", "What the stream is doing now.", state_of(this)).mappings(STATES),
         figure("Score", "Its recent peak. 1 is the alarm threshold.", f"max(lkis_stream_score{this})")
         .thresholds(steps("green", {0.8: "yellow", 1: "red"}))
         .no_value("warming up")
-        .decimals(2)
-        .span(6),
-        figure("Last sample", "How long ago the daemon took one.", seen, "s").span(6),
-        figure("Model", "Its file.", f"max by (model) (lkis_stream_info{this})", legend="{{model}}").span(6),
+        .decimals(2),
+        figure("Last sample", "How long ago the daemon took one.", seen, "s"),
+        figure(
+            "New normal", "When a lasting change was last accepted.", f"1000 * max({new_normal})", "dateTimeFromNow"
+        ).mappings(state_names([("never", "text")])),
+        figure("What was wrong", "In the latest incident.", kinds, legend="{{channel}}: {{kind}}").no_value("Nothing"),
+        figure("Model", "Its file.", f"max by (model) (lkis_stream_info{this})", legend="{{model}}"),
         timeline("Incidents", "Brief ones are drawn wider than they were.", {"state": state_of(this)}, STATES, 4),
         score_graph("Score", {"score": f"max(max_over_time(lkis_stream_score{this}[$__rate_interval]))"}, 16),
         bars("Channels responsible", "Their shares in the latest incident.", "{{channel}}", blame, "percentunit", 8)
@@ -114,8 +119,11 @@ def stream() -> dashboard.Dashboard:
         choice("stream", "lkis_stream_info", many=False),
         choice("channel", f"lkis_channel_observed{this}", many=True),
     ]
-    marks = dashboard.AnnotationQuery().name("Anomalies").datasource(DATASOURCE).icon_color("red")
-    return board("lkis-stream", "Stream", variables, panels).annotation(marks.expr(f"{state_of(this)} == 3"))
+    return (
+        board("lkis-stream", "Stream", variables, panels)
+        .annotation(marks("Anomalies", "red", f"{state_of(this)} == 3"))
+        .annotation(marks("New normal", "blue", f"max(changes({new_normal}[$__rate_interval])) > 0"))
+    )
 
 
 def service() -> dashboard.Dashboard:

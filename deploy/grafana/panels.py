@@ -41,6 +41,11 @@ def choice(label: str, series: str, *, many: bool) -> dashboard.QueryVariable:
     return variable
 
 
+def marks(name: str, colour: str, query: str) -> dashboard.AnnotationQuery:
+    """Marks every graph at the times where `query` has a result."""
+    return dashboard.AnnotationQuery().name(name).datasource(DATASOURCE).icon_color(colour).expr(query)
+
+
 def steps(base: str, above: dict[float, str] | None = None) -> dashboard.ThresholdsConfig:
     rest = [parts.Threshold(value, colour) for value, colour in (above or {}).items()]
     return dashboard.ThresholdsConfig().mode(parts.ThresholdsMode.ABSOLUTE).steps([parts.Threshold(None, base), *rest])

@@ -2,7 +2,7 @@ rule_files: [alerts.yml]
 evaluation_interval: 1m
 
 tests:
-  - name: an anomaly names its channels, pages once across a rebalance, and ends
+  - name: an anomaly names its channels and their kinds, pages once across a rebalance, and ends
     interval: 1m
     input_series:
       - {series: 'lkis_stream_alarm{job="j", instance="a", stream="pump \"1\""}', values: 0 0 1 1 stale}
@@ -11,6 +11,8 @@ tests:
       - {series: 'lkis_channel_blame_ratio{job="j", stream="pump \"1\"", channel="temp"}', values: 0.75x15}
       - {series: 'lkis_channel_blame_ratio{job="j", stream="pump \"1\"", channel="flow"}', values: 0.2x15}
       - {series: 'lkis_channel_blame_ratio{job="j", stream="pump \"1\"", channel="rpm"}', values: 0.05x15}
+      - {series: 'lkis_channel_blame_info{job="j", stream="pump \"1\"", channel="temp", kind="level shift"}', values: 1x15}
+      - {series: 'lkis_channel_blame_info{job="j", stream="calm", channel="flow", kind="stuck"}', values: 1x15}
     alert_rule_test:
       - {alertname: LkisAnomaly, eval_time: 1m}
       - &anomaly
@@ -20,7 +22,7 @@ tests:
           - exp_labels: {job: j, stream: pump "1", severity: critical}
             exp_annotations:
               summary: pump "1" is behaving abnormally
-              description: Look at flow (20%) temp (75%).
+              description: Look at flow (20%) temp (level shift, 75%).
               dashboard: /d/lkis-stream?var-stream=pump+%221%22
               runbook: docs/runbook.md#lkisanomaly
       - {<<: *anomaly, eval_time: 4m}

@@ -14,8 +14,8 @@ groups:
         annotations:
           summary: "{{ $labels.stream }} is behaving abnormally"
           description: >-
-            {{ with printf "max by (channel) (lkis_channel_blame_ratio{job=%q,stream=%q}) > 0.1" $labels.job $labels.stream | query -}}
-            Look at{{ range sortByLabel "channel" . }} {{ .Labels.channel }} ({{ .Value | humanizePercentage }}){{ end }}.
+            {{ with printf "max by (channel, kind) (lkis_channel_blame_ratio{job=%[1]q,stream=%[2]q} * ignoring (kind) group_right () lkis_channel_blame_info or ignoring (kind) lkis_channel_blame_ratio{job=%[1]q,stream=%[2]q}) > 0.1" $labels.job $labels.stream | query -}}
+            Look at{{ range sortByLabel "channel" . }} {{ .Labels.channel }} ({{ with .Labels.kind }}{{ . }}, {{ end }}{{ .Value | humanizePercentage }}){{ end }}.
             {{- else }}The alarm topic names the channels responsible.{{ end }}
           dashboard: "/d/lkis-stream?var-stream={{ $labels.stream | urlquery }}"
           runbook: docs/runbook.md#lkisanomaly

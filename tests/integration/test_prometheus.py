@@ -24,6 +24,7 @@ from bench.chaos.processes import DaemonProcess, service_settings, wait_for
 from bench.chaos.topics import create_topic
 from devtools.kafka_cluster import free_ports
 from devtools.tools import require_tool
+from lkis_stream.detection.outcomes import KINDS
 from lkis_stream.kafka import connect
 from lkis_stream.kafka.settings import KafkaSettings
 
@@ -147,7 +148,7 @@ def test_a_fault_between_two_scrapes_fires_and_names_its_channel(stack):
     firing = stack.prometheus.firing("LkisAnomaly")
     assert "faulty" not in stack.before
     assert "calm" not in firing
-    assert "flow" in firing["faulty"]["description"]
+    assert re.search(rf"flow \(({'|'.join(KINDS)}), ", firing["faulty"]["description"])
     assert stack.prometheus.value('max_over_time(lkis_stream_alarm{stream="faulty"}[5m]) == bool 0') == 1
     assert stack.prometheus.value('max_over_time(lkis_stream_score{stream="faulty"}[5m])') > 1
 
@@ -172,7 +173,8 @@ def queries(dashboard):
     for panel in dashboard["panels"]:
         yield from ((panel["title"], target["expr"], target["instant"]) for target in panel["targets"])
     for annotation in dashboard["annotations"].get("list", []):
-        yield annotation["name"], annotation["expr"], False
+        # No new normal is accepted in a run this short, so that mark is asked for without its condition.
+        yield annotation["name"], annotation["expr"].removesuffix(" > 0"), False
     for variable in dashboard["templating"]["list"]:
         if menu := re.fullmatch(r"label_values\((.*), (\w+)\)", variable["query"]):
             yield variable["name"], f"count by ({menu[2]}) ({menu[1]}) unless on ({menu[2]}) vector(1)", True
