@@ -19,14 +19,15 @@ def _openssl(*arguments: str | Path) -> None:
     subprocess.run(["openssl", *map(str, arguments)], check=True, capture_output=True)
 
 
-def issue_certificates(folder: Path) -> Certificates:
+def issue_certificates(folder: Path, strict: bool = True) -> Certificates:
+    """Unless `strict`, the authority lacks the key usage that RFC 5280 asks for."""
     folder.mkdir(parents=True, exist_ok=True)
 
     def issue(name: str, *extra: str | Path) -> None:
         files = ["-keyout", folder / f"{name}.key", "-out", folder / f"{name}.crt"]
         _openssl("req", "-x509", *_NEW_KEY, "-nodes", "-days", "30", "-subj", f"/CN={name}", *files, *extra)
 
-    issue("ca", "-addext", "keyUsage=critical,keyCertSign")
+    issue("ca", *(["-addext", "keyUsage=critical,keyCertSign"] if strict else []))
     signed = ["-CA", folder / "ca.crt", "-CAkey", folder / "ca.key", "-addext", "basicConstraints=CA:FALSE"]
     issue("broker", *signed, "-addext", "subjectAltName=IP:127.0.0.1")
     issue("client", *signed)

@@ -24,6 +24,7 @@ from typing import Self
 
 from devtools.certificates import issue_certificates
 from devtools.kafka_jars import KAFKA_VERSION, KafkaUnavailable, kafka_jars
+from devtools.log_segments import cut_tail
 
 USERNAME, PASSWORD = "lkis", "correct-horse-battery"
 RESTRICTED_USERNAME = "restricted"  # PLAIN only, same password; may do nothing until it is given ACLs
@@ -46,7 +47,8 @@ def free_ports(count: int) -> list[int]:
 class KafkaCluster:
     """Brokers are numbered from 0. Each is also a controller, so three survive the loss of one.
 
-    `secure` adds the listeners of SECURE_LISTENERS, for USERNAME and PASSWORD (PLAIN and SCRAM) and `certificates`.
+    `secure` adds the listeners of SECURE_LISTENERS, for USERNAME and PASSWORD (PLAIN and SCRAM), the tokens of
+    a TokenEndpoint, and `certificates`.
     `properties` are added to every broker's server.properties.
     """
 
@@ -106,6 +108,27 @@ class KafkaCluster:
         self._launch(node)
         if wait:
             self.wait_until_started(node)
+
+    def cut_power(self, cuts: Mapping[tuple[str, int], int]) -> None:
+        """Kill and restart every broker. Each (topic, partition) loses its records from the batch of its offset on."""
+        for node in self._processes:
+            self.kill(node)
+        for (topic, partition), offset in cuts.items():
+            for folder in self.folder.glob(f"data-*/{topic}-{partition}"):
+                cut_tail(folder, offset)
+        for node in self._processes:
+            self._launch(node)
+        for node in self._processes:
+            self.wait_until_started(node)
+
+    def set_quota(self, client_id: str, bytes_per_second: int | None) -> None:
+        """Limit what clients of this id may write to each broker, or lift the limit."""
+        rate = "producer_byte_rate"
+        change = ["--add-config", f"{rate}={bytes_per_second}"] if bytes_per_second else ["--delete-config", rate]
+        target = ["--bootstrap-server", self.bootstrap_servers, "--entity-type", "clients", "--entity-name", client_id]
+        done = subprocess.run(self._java("kafka.admin.ConfigCommand", *target, "--alter", *change), capture_output=True)
+        if done.returncode:
+            raise RuntimeError(f"Kafka did not change the quota:\n{done.stderr.decode()[-3000:]}")
 
     def wait_until_started(self, node: int = 0) -> None:
         deadline = time.monotonic() + _START_TIMEOUT
@@ -186,7 +209,8 @@ class KafkaCluster:
         users = " ".join(f'user_{name}="{PASSWORD}"' for name in (USERNAME, RESTRICTED_USERNAME))
         plain = f"org.apache.kafka.common.security.plain.PlainLoginModule required {users};"
         scram = "org.apache.kafka.common.security.scram.ScramLoginModule required;"
-        logins = {"PLAIN": plain, "SCRAM-SHA-256": scram, "SCRAM-SHA-512": scram}
+        bearer = "org.apache.kafka.common.security.oauthbearer.OAuthBearerLoginModule required;"
+        logins = {"PLAIN": plain, "SCRAM-SHA-256": scram, "SCRAM-SHA-512": scram, "OAUTHBEARER": bearer}
         return {
             "authorizer.class.name": "org.apache.kafka.metadata.authorizer.StandardAuthorizer",
             "super.users": f"User:ANONYMOUS;User:{USERNAME};User:CN=client",
@@ -195,6 +219,8 @@ class KafkaCluster:
             "ssl.truststore.type": "PEM",
             "ssl.truststore.location": self.certificates.ca,
             "listener.name.mtls.ssl.client.auth": "required",
+            # A connection must log in again before its token expires.
+            "listener.name.sasl.oauthbearer.connections.max.reauth.ms": 3_600_000,
             "sasl.enabled.mechanisms": ",".join(logins),
             **{
                 f"listener.name.{listener}.{mechanism.lower()}.sasl.jaas.config": login

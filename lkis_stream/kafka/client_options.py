@@ -11,6 +11,7 @@ from lkis_stream.kafka.settings import KafkaSettings, TlsSettings
 
 BATCH_BYTES = 512 << 10  # half of what a topic accepts by default
 MAX_RECORD_BYTES = 16 << 20
+MAX_REQUEST_BYTES = 1_000_000  # unless one record is larger. Event Hubs hangs up at 1,046,528.
 MAX_QUEUED_BYTES = 32 << 20
 METADATA_AGE_MS = 10_000  # how soon added partitions are noticed
 CLOSE_TIMEOUT = 2.0
@@ -77,6 +78,8 @@ def tls_context(tls: TlsSettings) -> ssl.SSLContext:
         context = ssl.create_default_context(cafile=tls.ca_file)
     except OSError as error:
         raise ConfigError(f"kafka.tls.ca_file: cannot read a PEM certificate from {tls.ca_file}: {error}") from None
+    # Python 3.13 turns this on, and so refuses authorities that librdkafka, Java and earlier Pythons accept.
+    context.verify_flags &= ~ssl.VERIFY_X509_STRICT
     if tls.cert_file:
         try:
             # With no password at all, OpenSSL would ask for one on the terminal.
@@ -93,11 +96,11 @@ def tls_context(tls: TlsSettings) -> ssl.SSLContext:
 
 
 def login_refused(settings: KafkaSettings, detail: str) -> BrokerRefused:
-    user = f" as {settings.sasl.username!r} with {settings.sasl.mechanism}" if settings.sasl else ""
-    return BrokerRefused(
-        f"authentication to Kafka at {settings.bootstrap_servers}{user} failed: "
-        f"check the username, password and mechanism in kafka.sasl ({detail})"
-    )
+    sasl, advice = settings.sasl, "check the username, password and mechanism in kafka.sasl"
+    user = (f" as {sasl.username!r}" if sasl.username else "") + f" with {sasl.mechanism}" if sasl else ""
+    if sasl and sasl.uses_tokens:
+        advice = "the broker did not accept the token: check kafka.sasl, and what the broker lets this identity do"
+    return BrokerRefused(f"authentication to Kafka at {settings.bootstrap_servers}{user} failed: {advice} ({detail})")
 
 
 def tls_refused(settings: KafkaSettings, detail: str) -> BrokerRefused:

@@ -1,10 +1,10 @@
 """The little of Kafka that lkis-stream needs. Use each object from one thread. Every failure is a BrokerError."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
 
-Headers = Sequence[tuple[str, bytes]]
+Headers = Sequence[tuple[str, bytes | None]]
 # The next offset to read, and a note of up to 4,000 characters that Kafka stores with it.
 Commit = tuple[int, str]
 
@@ -18,6 +18,7 @@ class Batch:
     keys: Sequence[bytes | None]
     values: Sequence[bytes | None]
     timestamps: Sequence[int]  # milliseconds since the epoch; negative where the record has none
+    headers_at: Callable[[int], Headers] = lambda offset: ()  # unpacked on demand, as few records need theirs
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,7 @@ class TopicSpec:
     name: str
     partitions: int
     config: Mapping[str, str] = field(default_factory=dict)
+    tuning: Mapping[str, str] = field(default_factory=dict)  # further settings, left out where they are refused
 
 
 class Reader(Protocol):
@@ -51,12 +53,15 @@ class Reader(Protocol):
     def offsets_at(self, partitions: Iterable[int], timestamp_ms: int) -> dict[int, int | None]:
         """The first offset of each partition that is stamped at or after this time, if there is one."""
 
+    def topic_id(self) -> str | None:
+        """As Admin.topic_id."""
+
     def close(self) -> None:
         """Never raises."""
 
 
 class Member(Reader, Protocol):
-    """A reader whose partitions are assigned by the consumer group. It never commits by itself."""
+    """A reader whose partitions are assigned by the group, which it joins at its first poll. It never commits."""
 
     @property
     def rebalancing(self) -> bool:
@@ -100,6 +105,9 @@ class Producer(Protocol):
         Fails if the group has rebalanced since `member` last took its assignment.
         """
 
+    def throttled(self) -> float:
+        """Seconds for which a broker's quota has lately held this producer back, or 0. No request."""
+
     def close(self) -> None:
         """Abort what is uncommitted, if that can be done quickly. Never raises."""
 
@@ -108,8 +116,11 @@ class Admin(Protocol):
     def partition_counts(self, topics: Iterable[str]) -> dict[str, int]:
         """Topics that do not exist are left out, and are not created by asking."""
 
-    def create_topic(self, spec: TopicSpec, replication_factor: int | None = None) -> None:
-        """A topic that exists already is left as it is."""
+    def create_topic(self, spec: TopicSpec, replication_factor: int | None = None, *, dry_run: bool = False) -> None:
+        """With the spec's `config`. A topic that exists already is left as it is."""
+
+    def topic_id(self, topic: str) -> str | None:
+        """Differs once the topic is made anew. None if it is missing, or the broker has no ids."""
 
     def add_partitions(self, topic: str, total: int) -> None: ...
 

@@ -9,6 +9,13 @@ from pydantic import BaseModel, ConfigDict, Field, SecretStr, field_validator, m
 from lkis_stream.errors import ConfigError
 
 _ADDRESS = re.compile(r"(\[[0-9A-Fa-f:.]+\]|[\w.-]+)(?::(\d{1,5}))?")
+_URL = re.compile(rf"https?://{_ADDRESS.pattern}(/[!-~]*)?")
+_PASSWORD = "password", "password_file"
+# The keys that a mechanism needs, and the others that it takes.
+_SASL_KEYS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
+    "OAUTHBEARER": (("username", "token_url"), (*_PASSWORD, "scope", "extensions")),
+    "AWS_MSK_IAM": (("region",), ()),
+}
 
 
 class _Section(BaseModel):
@@ -48,10 +55,21 @@ class TlsSettings(_Section):
 
 
 class SaslSettings(_Section):
-    mechanism: Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"] = "PLAIN"
-    username: str = Field(min_length=1)
+    mechanism: Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", "OAUTHBEARER", "AWS_MSK_IAM"] = "PLAIN"
+    username: str | None = Field(None, min_length=1)
     password: SecretStr | None = None
     password_file: Path | None = None
+    token_url: str | None = None
+    scope: str | None = None
+    extensions: dict[str, str] = Field(default_factory=dict)
+    region: str | None = Field(None, pattern=r"^[a-z0-9-]+$")
+
+    @field_validator("token_url")
+    @classmethod
+    def _web_address(cls, value: str | None) -> str | None:
+        if value is not None and not _URL.fullmatch(value):
+            raise ValueError("expected https://HOST/PATH, without a user or a password")
+        return value
 
     @field_validator("mechanism", mode="before")
     @classmethod
@@ -59,10 +77,19 @@ class SaslSettings(_Section):
         return value.upper() if isinstance(value, str) else value
 
     @model_validator(mode="after")
-    def _one_password(self) -> Self:
-        if bool(self.password) == bool(self.password_file):
+    def _fits_mechanism(self) -> Self:
+        needed, optional = _SASL_KEYS.get(self.mechanism, (("username",), _PASSWORD))
+        if absent := [key for key in needed if not getattr(self, key)]:
+            raise ValueError(f"{absent[0]} is required for {self.mechanism}")
+        if unused := [key for key, value in self if value and key not in ("mechanism", *needed, *optional)]:
+            raise ValueError(f"{self.mechanism} does not use {' or '.join(unused)}")
+        if "password" in optional and bool(self.password) == bool(self.password_file):
             raise ValueError("give either password_file or a password (as LKIS_KAFKA__SASL__PASSWORD)")
         return self
+
+    @property
+    def uses_tokens(self) -> bool:
+        return self.mechanism in ("OAUTHBEARER", "AWS_MSK_IAM")
 
     def secret(self) -> str | None:
         return _read_secret(self.password, self.password_file, "kafka.sasl.password_file")

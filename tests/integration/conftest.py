@@ -10,7 +10,7 @@ from devtools.tools import skip_or_fail
 
 
 @contextlib.contextmanager
-def _running_cluster(*args, **kwargs):
+def running_cluster(*args, **kwargs):
     try:
         cluster = KafkaCluster(*args, **kwargs)
     except KafkaUnavailable as error:
@@ -22,7 +22,7 @@ def _running_cluster(*args, **kwargs):
 @pytest.fixture(scope="session")
 def shared_cluster():
     """One broker for the whole run, with TLS and SASL listeners. Never stop it: use `start_cluster` for that."""
-    with _running_cluster(secure=True) as cluster:
+    with running_cluster(secure=True) as cluster:
         yield cluster
 
 
@@ -36,7 +36,7 @@ def bootstrap_servers(request):
 def start_cluster():
     """Start a cluster for this test alone. Takes the arguments of KafkaCluster."""
     with contextlib.ExitStack() as stack:
-        yield lambda *args, **kwargs: stack.enter_context(_running_cluster(*args, **kwargs))
+        yield lambda *args, **kwargs: stack.enter_context(running_cluster(*args, **kwargs))
 
 
 @pytest.fixture

@@ -24,7 +24,7 @@ USED = {
     "fetch_committed_offsets request_rejoin",
     "kafka.net.manager:KafkaConnectionManager": "_net bootstrap bootstrapped call_soon cluster get_connection",
     "kafka.producer.record_accumulator:RecordAccumulator": "_batches _flushes_in_progress _tp_lock begin_flush",
-    "kafka.producer.sender:Sender": "_can_split force_close wakeup",
+    "kafka.producer.sender:Sender": "_can_split config force_close wakeup",
     "kafka.producer.transaction_manager:TransactionManager": "begin_abort begin_commit send_offsets_to_transaction",
     "kafka.record.default_records:DefaultRecordBatch": "_buffer _maybe_uncompress _pos",
     "kafka.record.default_records:DefaultRecordBatchBuilder": "_batch_size _buffer _first_timestamp _last_offset "

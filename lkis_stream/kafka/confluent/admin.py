@@ -1,5 +1,6 @@
 """Topic administration on confluent-kafka."""
 
+import struct
 import time
 from collections import deque
 from collections.abc import Callable, Iterable
@@ -7,7 +8,7 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
-from confluent_kafka import IsolationLevel, KafkaError, KafkaException, TopicPartition
+from confluent_kafka import IsolationLevel, KafkaError, KafkaException, TopicCollection, TopicPartition
 from confluent_kafka.admin import AdminClient, ConfigResource, NewPartitions, NewTopic, OffsetSpec
 
 from lkis_stream.kafka import client_options
@@ -35,10 +36,21 @@ class ConfluentAdmin:
         counts = {name: self._request(f"looking up topic {name!r}", partial(count, name)) for name in topics}
         return {name: partitions for name, partitions in counts.items() if partitions}
 
-    def create_topic(self, spec: TopicSpec, replication_factor: int | None = None) -> None:
+    def create_topic(self, spec: TopicSpec, replication_factor: int | None = None, *, dry_run: bool = False) -> None:
         topic = NewTopic(spec.name, spec.partitions, replication_factor or -1, config=dict(spec.config))
-        create = partial(self._ask, self._admin.create_topics, topic, unless=KafkaError.TOPIC_ALREADY_EXISTS)
+        method = partial(self._admin.create_topics, validate_only=dry_run)
+        create = partial(self._ask, method, topic, unless=KafkaError.TOPIC_ALREADY_EXISTS)
         self._request(f"creating topic {spec.name!r}", create)
+
+    def topic_id(self, topic: str) -> str | None:
+        def describe(names: list[str], **options: Any) -> Any:
+            return self._admin.describe_topics(TopicCollection(names), **options)
+
+        look_up = partial(self._ask, describe, topic, unless=KafkaError.UNKNOWN_TOPIC_OR_PART)
+        if (described := self._request(f"looking up topic {topic!r}", look_up)) is None:
+            return None
+        halves = described.topic_id.get_most_significant_bits(), described.topic_id.get_least_significant_bits()
+        return struct.pack(">qq", *halves).hex() if any(halves) else None
 
     def add_partitions(self, topic: str, total: int) -> None:
         # "Invalid" means that the topic has that many already: another daemon was quicker.

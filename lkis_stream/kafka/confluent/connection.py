@@ -1,7 +1,9 @@
 """librdkafka's options, and its errors in our terms."""
 
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 from confluent_kafka import KafkaError, KafkaException
@@ -11,6 +13,7 @@ from lkis_stream.kafka import client_options
 from lkis_stream.kafka.errors import BrokerError, BrokerRefused, BrokerUnavailable
 from lkis_stream.kafka.library_log import relay_library_log
 from lkis_stream.kafka.settings import KafkaSettings, TlsSettings
+from lkis_stream.kafka.tokens import Tokens, token_source
 
 _REFUSALS = {
     KafkaError.CLUSTER_AUTHORIZATION_FAILED,
@@ -59,7 +62,11 @@ class Connector:
             "log_level": 3,  # errors only
             **(_tls_options(settings.tls) if settings.tls else {}),
         }
-        if sasl := settings.sasl:
+        self._tokens = token_source(settings)
+        if (sasl := settings.sasl) and self._tokens:
+            provide = partial(_provide_token, self._tokens, sasl.extensions)
+            self._common |= {"sasl.mechanism": "OAUTHBEARER", "oauth_cb": provide}
+        elif sasl:
             self._common |= {
                 "sasl.mechanism": sasl.mechanism,
                 "sasl.username": sasl.username,
@@ -68,6 +75,8 @@ class Connector:
 
     def open(self, kind: Any, own: dict[str, Any]) -> Any:
         """An AdminClient, Consumer or Producer. It connects in the background."""
+        if self._tokens:
+            self._tokens.current()  # the library would report a failure as a wrong option
         try:
             return kind(self._common | own | self._user)
         except (KafkaException, TypeError, ValueError) as error:
@@ -97,13 +106,21 @@ class Connector:
     def refusal(self, error: Any) -> BrokerRefused | None:
         """The error as a refused login or certificate, if it is one."""
         detail = self.redact(error.str())
-        # A connection that breaks in the middle of a login is reported under the same code.
+        # A connection that breaks in the middle of a login is reported under the same code, and so is a lack of tokens.
         broke = any(sign in detail for sign in ("transport failure", "Timed out", "destroyed"))
+        if self._tokens:
+            broke |= self._tokens.overdue or "Failed to acquire" in detail or "current SASL state" in detail
         if error.code() == KafkaError._AUTHENTICATION and not broke:
             return client_options.login_refused(self.settings, detail)
         if client_options.is_tls_refusal(detail):
             return client_options.tls_refused(self.settings, detail)
         return None
+
+
+def _provide_token(tokens: Tokens, extensions: dict[str, str], config: str | None) -> tuple[Any, ...]:
+    """librdkafka asks again so late that it may first log in with a token about to expire, so it is told less."""
+    token = tokens.current()
+    return token.value, token.expires_at - (token.expires_at - time.time()) / 3, "lkis-stream", extensions
 
 
 def _tls_options(tls: TlsSettings) -> dict[str, Any]:

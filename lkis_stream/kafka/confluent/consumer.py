@@ -1,6 +1,7 @@
 """Reading with confluent-kafka, alone or in a group."""
 
 import time
+from bisect import bisect_left
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from functools import partial
@@ -15,7 +16,7 @@ from lkis_stream.kafka.confluent.admin import ConfluentAdmin
 from lkis_stream.kafka.confluent.bounded import BoundedCalls
 from lkis_stream.kafka.confluent.connection import Connector
 from lkis_stream.kafka.errors import BrokerError, BrokerRefused, BrokerUnavailable, OffsetOutOfRange
-from lkis_stream.kafka.interface import Batch, Commit
+from lkis_stream.kafka.interface import Batch, Commit, Headers
 from lkis_stream.kafka.membership import Membership
 
 _OUT_OF_RANGE = {KafkaError._AUTO_OFFSET_RESET, KafkaError._LOG_TRUNCATION, KafkaError.OFFSET_OUT_OF_RANGE}
@@ -26,7 +27,15 @@ _partition_of: Any = Message.partition
 def _batch(partition: int, messages: list[Any]) -> Batch:
     fields: tuple[Any, ...] = (Message.offset, Message.key, Message.value)
     offsets, keys, values = (list(map(field, messages)) for field in fields)
-    return Batch(partition, offsets, keys, values, list(map(itemgetter(1), map(Message.timestamp, messages))))
+    timestamps = list(map(itemgetter(1), map(Message.timestamp, messages)))
+    return Batch(partition, offsets, keys, values, timestamps, lambda at: _headers(messages[bisect_left(offsets, at)]))
+
+
+def _headers(message: Any) -> Headers:
+    try:
+        return message.headers() or ()
+    except (UnicodeDecodeError, SystemError):  # a name that is not UTF-8
+        return ()
 
 
 class ConfluentReader:
@@ -97,6 +106,10 @@ class ConfluentReader:
     def offset_ranges(self, partitions: Iterable[int], *, uncommitted: bool = False) -> dict[int, tuple[int, int]]:
         self._admin = self._admin or ConfluentAdmin(self._connector)
         return self._admin.offset_ranges(self._topic, partitions, uncommitted)
+
+    def topic_id(self) -> str | None:
+        self._admin = self._admin or ConfluentAdmin(self._connector)
+        return self._admin.topic_id(self._topic)
 
     def offsets_at(self, partitions: Iterable[int], timestamp_ms: int) -> dict[int, int | None]:
         wanted = [TopicPartition(self._topic, each, max(0, int(timestamp_ms))) for each in partitions]
@@ -170,7 +183,13 @@ class ConfluentMember(ConfluentReader):
         }
         super().__init__(connector, topic, group)
         self.membership = Membership()
-        self._consumer.subscribe([topic], on_assign=self._on_assign, on_revoke=self._on_revoke)
+        self._subscribed = False
+
+    def poll(self, timeout: float, max_records: int) -> list[Batch]:
+        if not self._subscribed:  # librdkafka joins the group at once
+            self._consumer.subscribe([self._topic], on_assign=self._on_assign, on_revoke=self._on_revoke)
+            self._subscribed = True
+        return super().poll(timeout, max_records)
 
     def seek(self, offsets: Mapping[int, int]) -> None:
         self.membership.generation_for(offsets)

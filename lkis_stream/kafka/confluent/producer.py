@@ -1,5 +1,6 @@
 """Writing with confluent-kafka, with or without transactions."""
 
+from collections import deque
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
@@ -48,6 +49,7 @@ class ConfluentProducer:
         self._in_transaction = self._closed = False
         self._timeout = 2 * connector.timeout
         self._failure = _FirstFailure(connector)
+        self._throttles: deque[Any] = deque(maxlen=100)
         config: dict[str, Any] = {
             "enable.idempotence": True,
             "partitioner": "murmur2",
@@ -61,6 +63,7 @@ class ConfluentProducer:
             "delivery.report.only.error": True,
             "on_delivery": self._failure.on_delivery,
             "error_cb": self._failure.on_error,
+            "throttle_cb": self._throttles.append,
         }
         if self._transactional:
             timeout_ms = client_options.milliseconds(connector.settings.transaction_timeout)
@@ -112,6 +115,11 @@ class ConfluentProducer:
             if self._in_transaction:
                 self._producer.commit_transaction(self._timeout)
                 self._in_transaction = False
+
+    def throttled(self) -> float:
+        longest = max((event.throttle_time for event in self._throttles), default=0.0)
+        self._throttles.clear()
+        return longest
 
     def close(self) -> None:
         if self._closed:

@@ -1,5 +1,6 @@
 """Topic administration on kafka-python."""
 
+import uuid
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from functools import partial
@@ -38,14 +39,24 @@ class KafkaPythonAdmin:
 
         return self._request("looking up topics", look_up)
 
-    def create_topic(self, spec: TopicSpec, replication_factor: int | None = None) -> None:
+    def create_topic(self, spec: TopicSpec, replication_factor: int | None = None, *, dry_run: bool = False) -> None:
         shape = {"num_partitions": spec.partitions, "replication_factor": replication_factor or -1}
 
         def create() -> None:
-            answer = self._admin.create_topics({spec.name: {**shape, "configs": spec.config}}, raise_errors=False)
+            topics = {spec.name: {**shape, "configs": spec.config}}
+            answer = self._admin.create_topics(topics, validate_only=dry_run, raise_errors=False)
             _raise_for(answer["topics"][0], unless=errors.TopicAlreadyExistsError)
 
         self._request(f"creating topic {spec.name!r}", create)
+
+    def topic_id(self, topic: str) -> str | None:
+        def look_up() -> str | None:
+            (described,) = self._admin.describe_topics([topic])
+            _raise_for(described, unless=errors.UnknownTopicOrPartitionError)
+            identifier = uuid.UUID(str(described.get("topic_id") or uuid.UUID(int=0)))
+            return identifier.hex if identifier.int else None
+
+        return self._request(f"looking up topic {topic!r}", look_up)
 
     def add_partitions(self, topic: str, total: int) -> None:
         def add() -> None:

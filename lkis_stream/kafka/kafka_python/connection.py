@@ -8,6 +8,7 @@ from typing import Any
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, errors
 from kafka.net.compat import KafkaNetClient
 from kafka.net.manager import KafkaConnectionManager
+from kafka.net.sasl.oauth import AbstractTokenProvider
 from kafka.net.selector import NetworkSelector
 
 from lkis_stream.errors import ConfigError
@@ -15,6 +16,7 @@ from lkis_stream.kafka import client_options
 from lkis_stream.kafka.errors import BrokerError, BrokerRefused, BrokerUnavailable
 from lkis_stream.kafka.library_log import relay_library_log
 from lkis_stream.kafka.settings import KafkaSettings
+from lkis_stream.kafka.tokens import Tokens, token_source
 
 _DEFAULTS = KafkaAdminClient.DEFAULT_CONFIG | KafkaProducer.DEFAULT_CONFIG | KafkaConsumer.DEFAULT_CONFIG
 _LOGIN_ERRORS = (errors.SaslAuthenticationFailedError, errors.UnsupportedSaslMechanismError)
@@ -70,6 +72,20 @@ class _ExplainingManager(KafkaConnectionManager):
             raise self._connector.refusal(cause) or unreachable from None
 
 
+class _TokenProvider(AbstractTokenProvider):
+    def __init__(self, tokens: Tokens, extensions: dict[str, str]) -> None:
+        self._tokens, self._extensions = tokens, extensions
+
+    def token(self) -> str:
+        try:
+            return self._tokens.current().value
+        except BrokerError as error:  # the library connects again only after errors of its own
+            raise errors.KafkaConnectionError(str(error)) from None
+
+    def extensions(self) -> dict[str, str]:
+        return self._extensions
+
+
 class Connector:
     def __init__(self, settings: KafkaSettings) -> None:
         self.settings = settings
@@ -90,7 +106,11 @@ class Connector:
             "metrics_enabled": False,
             "kafka_client": self._net_client,
         }
-        if sasl := settings.sasl:
+        self._tokens = token_source(settings)
+        if (sasl := settings.sasl) and self._tokens:
+            provider = _TokenProvider(self._tokens, sasl.extensions)
+            self._common |= {"sasl_mechanism": "OAUTHBEARER", "sasl_oauth_token_provider": provider}
+        elif sasl:
             self._common |= {
                 "sasl_mechanism": sasl.mechanism,
                 "sasl_plain_username": sasl.username,
@@ -102,6 +122,10 @@ class Connector:
         config = {
             name: value for name, value in (self._common | own | self._user).items() if name in kind.DEFAULT_CONFIG
         }
+        if "group_id" not in own:
+            config.pop("group_instance_id", None)
+        if self._tokens:
+            self._tokens.current()  # the library would report a failure as a broker that does not answer
         with self.errors("connecting"):
             try:
                 return kind(**config)

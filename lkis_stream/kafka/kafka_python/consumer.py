@@ -1,5 +1,6 @@
 """Reading with kafka-python, alone or in a group."""
 
+from bisect import bisect_left
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Future, wait
 from contextlib import suppress
@@ -12,11 +13,18 @@ from lkis_stream.kafka.errors import OffsetOutOfRange
 from lkis_stream.kafka.interface import Batch, Commit
 from lkis_stream.kafka.kafka_python.admin import KafkaPythonAdmin
 from lkis_stream.kafka.kafka_python.connection import Connector
-from lkis_stream.kafka.kafka_python.unpack import use_plain_records
+from lkis_stream.kafka.kafka_python.unpack import Record, unpack_headers, use_plain_records
 from lkis_stream.kafka.membership import Membership
 
 # confluent-kafka ends an offset's note with this, and reads past the end of a note that lacks it.
 _END = "\0"
+
+
+def _batch(partition: int, records: list[Record]) -> Batch:
+    offsets, timestamps, keys, values, headers = zip(*records, strict=True)
+    return Batch(
+        partition, offsets, keys, values, timestamps, lambda at: unpack_headers(headers[bisect_left(offsets, at)])
+    )
 
 
 class KafkaPythonReader:
@@ -46,11 +54,7 @@ class KafkaPythonReader:
                 raise self._out_of_range(error.args[0]) from None
             except errors.LogTruncationError as error:
                 raise self._out_of_range(error.divergent_offsets) from None
-        batches = []
-        for source, records in fetched.items():
-            offsets, timestamps, keys, values = zip(*records, strict=True)
-            batches.append(Batch(source.partition, offsets, keys, values, timestamps))
-        return batches
+        return [_batch(source.partition, records) for source, records in fetched.items()]
 
     def seek(self, offsets: Mapping[int, int]) -> None:
         self._claim(offsets)
@@ -74,6 +78,10 @@ class KafkaPythonReader:
     def offset_ranges(self, partitions: Iterable[int], *, uncommitted: bool = False) -> dict[int, tuple[int, int]]:
         self._admin = self._admin or KafkaPythonAdmin(self._connector)
         return self._admin.offset_ranges(self._topic, partitions, uncommitted)
+
+    def topic_id(self) -> str | None:
+        self._admin = self._admin or KafkaPythonAdmin(self._connector)
+        return self._admin.topic_id(self._topic)
 
     def offsets_at(self, partitions: Iterable[int], timestamp_ms: int) -> dict[int, int | None]:
         with self._connector.errors(f"searching topic {self._topic!r} by time"):

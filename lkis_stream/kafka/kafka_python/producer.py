@@ -47,10 +47,14 @@ class KafkaPythonProducer:
             batch_size=client_options.BATCH_BYTES,
             max_request_size=client_options.MAX_RECORD_BYTES,
             linger_ms=5,
+            metrics_enabled=True,  # for `throttled`
             # Slept whenever the previous transaction is still completing, which under load is every time.
             retry_backoff_ms=10,
         )
         forbid_splitting(self._producer)
+        # The option bounds both a record and a request. The sender's copy bounds only how many batches share one.
+        sender = self._producer._sender.config
+        sender["max_request_size"] = min(sender["max_request_size"], client_options.MAX_REQUEST_BYTES)
         if self._transactional:
             self._start_transactions()
 
@@ -90,6 +94,10 @@ class KafkaPythonProducer:
             if self._in_transaction:
                 self._await(transactions.begin_commit())
                 self._in_transaction = False
+
+    def throttled(self) -> float:
+        groups = (self._producer.metrics() or {}).values()
+        return max([0.0, *(group.get("throttle-time-max", 0.0) / 1000 for group in groups)])
 
     def close(self) -> None:
         if self._in_transaction:
@@ -141,13 +149,14 @@ class KafkaPythonProducer:
         if partition not in self._producer.partitions_for(topic):
             self._producer._metadata.request_update()
             raise errors.UnknownTopicOrPartitionError(f"partition {partition}")
+        pairs = [(name, value or b"") for name, value in headers or ()]  # the library refuses a null
         start = 0
         while start < len(values):
             key, value = keys[start], values[start]
             if key is None and value is None:
                 value = b""  # the library refuses a record with neither
             try:
-                future = self._producer.send(topic, value, key, list(headers or ()), partition)
+                future = self._producer.send(topic, value, key, pairs, partition)
             except errors.MessageSizeTooLargeError:
                 raise client_options.too_large([topic]) from None
             stop = start + 1

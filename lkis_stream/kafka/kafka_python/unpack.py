@@ -10,12 +10,25 @@ from kafka import errors
 from kafka.consumer.fetcher import Fetcher
 from kafka.record.util import decode_varint
 
-Record = tuple[int, int, bytes | None, bytes | None]  # offset, timestamp, key, value
+from lkis_stream.kafka.interface import Headers
+
+Record = tuple[int, int, bytes | None, bytes | None, bytes]  # offset, timestamp, key, value, packed headers
 
 
 def use_plain_records(consumer: Any) -> None:
     """From now on the consumer's poll returns lists of Record."""
     consumer._fetcher.PartitionRecords = _PlainRecords
+
+
+def unpack_headers(packed: bytes) -> Headers:
+    count, position = decode_varint(packed, 0) if packed else (0, 0)
+    headers = []
+    for _ in range(count):
+        size, position = decode_varint(packed, position)
+        name = packed[position : (position := position + size)].decode(errors="replace")
+        size, position = decode_varint(packed, position)
+        headers.append((name, packed[position : (position := position + size)] if size >= 0 else None))
+    return headers
 
 
 class _PlainRecords(Fetcher.PartitionRecords):
@@ -41,7 +54,7 @@ class _PlainRecords(Fetcher.PartitionRecords):
                 raise errors.CorruptRecordError(f"the checksum fails after offset {self.next_fetch_offset}")
             self.bytes_read += batch.size_in_bytes
             if batch.magic < 2:
-                records = [(old.offset, old.timestamp or -1, old.key, old.value) for old in batch]
+                records = [(old.offset, old.timestamp or -1, old.key, old.value, b"") for old in batch]
             else:
                 self.leader_epoch = batch.leader_epoch
                 records = _unpack(batch) if self._is_committed_data(batch) else []
@@ -76,9 +89,10 @@ def _unpack(batch: Any) -> list[Record]:
             size, position = decode_varint(data, position)
             key = data[position : (position := position + size)] if size >= 0 else None
             size, position = decode_varint(data, position)
-            value = data[position : position + size] if size >= 0 else None
-            records.append((base_offset + step, broker_timestamp or first_timestamp + delay, key, value))
-            position = end  # past the headers
+            value = data[position : (position := position + size)] if size >= 0 else None
+            timestamp = broker_timestamp or first_timestamp + delay
+            records.append((base_offset + step, timestamp, key, value, data[position:end]))
+            position = end
     except (IndexError, ValueError):
         position = -1
     if position != len(data):

@@ -195,3 +195,11 @@ def test_the_position_never_runs_ahead_of_the_records_after_a_seek_back(kafka):
             delivered.extend([offset for batch in reader.poll(0, 10) for offset in batch.offsets])
             assert reader.positions() == {0: len(delivered)}
             time.sleep(0.002)
+
+
+@pytest.mark.parametrize(("segment_bytes", "taken"), [("67108864", True), ("1", False)])
+def test_tuning_that_the_broker_refuses_is_left_out(kafka, unique, segment_bytes, taken):
+    admin = kafka.admin()
+    ensure_topics(admin, [TopicSpec(unique, 1, {"cleanup.policy": "compact"}, {"segment.bytes": segment_bytes})])
+    settings = admin.topic_config(unique)
+    assert (settings["cleanup.policy"], settings["segment.bytes"] == segment_bytes) == ("compact", taken)
