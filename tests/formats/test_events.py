@@ -85,3 +85,16 @@ def test_a_dead_letter_is_the_original_unless_that_cannot_fit():
     }
     cut = dead_letter(b"key", b"v" * 200, "too_large", "", "in", RecordAddress(1, 9), max_bytes=100)
     assert (cut.key, cut.value, dict(cut.headers)["lkis.truncated_from"]) == (b"key", b"v" * 97, b"203")
+
+
+def test_a_dead_letters_own_headers_count_towards_its_size():
+    def letter(header):
+        return dead_letter(b"k", b"v" * 90, "malformed", "", "in", RecordAddress(1, 9), 100, [("id", header)])
+
+    small, huge = letter(b"x" * 10), letter(b"x" * 200)
+    assert (small.headers[0], len(small.value)) == (("id", b"x" * 10), 79)
+    assert ("id" in dict(huge.headers), len(huge.value), dict(huge.headers)["lkis.truncated_from"]) == (
+        False,
+        90,
+        b"301",
+    )

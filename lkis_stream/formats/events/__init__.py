@@ -2,7 +2,7 @@
 
 from lkis_stream.formats.events.alarms import AlarmEvent, ChannelBlame, Resolution, Status, encode_alarm, incident_id
 from lkis_stream.formats.events.common import RecordAddress
-from lkis_stream.formats.events.dead_letters import dead_letter
+from lkis_stream.formats.events.dead_letters import dead_letter, header_bytes
 from lkis_stream.formats.events.scores import encode_scores
 
 __all__ = [
@@ -14,5 +14,6 @@ __all__ = [
     "dead_letter",
     "encode_alarm",
     "encode_scores",
+    "header_bytes",
     "incident_id",
 ]

@@ -1,10 +1,17 @@
 """Records that could not be scored, with the reason."""
 
+from collections.abc import Sequence
+
 import msgspec
 
 from lkis_stream.formats.events.common import VERSION, RecordAddress
 
 MAX_DETAIL_CHARACTERS = 500
+
+Header = tuple[str, bytes | None]
+
+_PREFIX = "lkis."
+_LENGTH_BYTES = 8  # at most, before a header's name and value together
 
 
 class DeadLetter(msgspec.Struct):
@@ -12,13 +19,20 @@ class DeadLetter(msgspec.Struct):
 
     key: bytes | None
     value: bytes | None
-    headers: list[tuple[str, bytes]]
+    headers: list[Header]
 
 
 def dead_letter(
-    key: bytes | None, value: bytes | None, reason: str, detail: str, topic: str, source: RecordAddress, max_bytes: int
+    key: bytes | None,
+    value: bytes | None,
+    reason: str,
+    detail: str,
+    topic: str,
+    source: RecordAddress,
+    max_bytes: int,
+    headers: Sequence[Header] = (),
 ) -> DeadLetter:
-    """Key and value are cut to `max_bytes` together: a record that the broker refuses would block its partition."""
+    """Key, value and headers are cut to `max_bytes` together: a record that the broker refuses blocks its partition."""
     fields = {
         "version": VERSION,
         "reason": reason,
@@ -27,10 +41,17 @@ def dead_letter(
         "partition": source.partition,
         "offset": source.offset,
     }
-    size = len(key or b"") + len(value or b"")
+    own = [header for header in headers if not header[0].startswith(_PREFIX)]  # those of an earlier rejection go
+    size = len(key or b"") + len(value or b"") + header_bytes(own)
     if size > max_bytes:
         fields["truncated_from"] = size
-        key = key and key[: max_bytes // 2]
-        value = value and value[: max_bytes - len(key or b"")]
-    headers = [(f"lkis.{name}", str(field).encode(errors="backslashreplace")) for name, field in fields.items()]
-    return DeadLetter(key, value, headers)
+        own = own if header_bytes(own) <= max_bytes // 2 else []
+        room = max_bytes - header_bytes(own)
+        key = key and key[: room // 2]
+        value = value and value[: room - len(key or b"")]
+    added = [(_PREFIX + name, str(field).encode(errors="backslashreplace")) for name, field in fields.items()]
+    return DeadLetter(key, value, [*own, *added])
+
+
+def header_bytes(headers: Sequence[Header]) -> int:
+    return sum(len(name.encode()) + len(value or b"") + _LENGTH_BYTES for name, value in headers)
