@@ -26,13 +26,20 @@ STATES = state_names(
 )
 
 
-def state_of(selector: str = "") -> str:
-    """The most urgent of STATES. A rise in the timestamp shows an incident that no scrape caught open."""
-    return (
-        f"max by (stream) (3 * lkis_stream_alarm{selector} > 0"
-        f" or 3 * sgn(delta(lkis_stream_last_alarm_timestamp_seconds{selector}[$__rate_interval]) > 0)"
-        f" or 2 * lkis_stream_silent{selector} > 0 or lkis_stream_drift{selector})"
-    )
+# The most urgent of STATES. A rise in the timestamp shows an incident that no scrape caught open.
+STATE = (
+    "max by (stream) (3 * lkis_stream_alarm > 0"
+    " or 3 * sgn(delta(lkis_stream_last_alarm_timestamp_seconds[$__rate_interval]) > 0)"
+    " or 2 * lkis_stream_silent > 0 or lkis_stream_drift)"
+)
+# A name may hold any character, and of Grafana's formats only this one is safe inside a query.
+THIS_STREAM = 'stream_encoded="${stream:percentencode}"'
+THIS_CHANNEL = 'channel_encoded="${channel:percentencode}"'
+
+
+def this(series: str, window: str = "$__rate_interval") -> str:
+    """Those of the series that belong to the stream in the menu."""
+    return f"({series}) and on (stream) last_over_time(lkis_channel_info{{{THIS_STREAM}}}[{window}])"
 
 
 def fleet() -> dashboard.Dashboard:
@@ -50,9 +57,7 @@ def fleet() -> dashboard.Dashboard:
         count("Warming up", "Streams that cannot be scored yet.", "warming", "blue"),
         count("Normal", "Streams that behave as in the history.", "normal", "green"),
         figure("Not shown", "Streams past metrics.max_streams: scored, but not charted.", "sum(lkis_streams_hidden)"),
-        timeline(
-            "Streams in trouble", "Click a bar to open its stream.", {"{{stream}}": f"{state_of()} > 0"}, STATES, 8
-        )
+        timeline("Streams in trouble", "Click a bar to open its stream.", {"{{stream}}": f"{STATE} > 0"}, STATES, 8)
         .no_value("None")
         .data_links(opens_stream()),
         bars("Highest scores now", "Click a bar to open its stream.", "{{stream}}", now, "short", 8)
@@ -67,10 +72,9 @@ def fleet() -> dashboard.Dashboard:
 
 
 def stream() -> dashboard.Dashboard:
-    this = '{stream="$stream"}'
-    # Grafana escapes the value of a menu with several choices as a regular expression.
+    channel = f"on (stream, channel) lkis_channel_info{{{THIS_STREAM}, {THIS_CHANNEL}}}"
     signal = {
-        legend: f'max(lkis_channel_{name}{{stream="$stream", channel=~"$channel"}})'
+        legend: f"max(lkis_channel_{name} and {channel})"
         for legend, name in (
             ("upper", "expected_upper"),
             ("lower", "expected_lower"),
@@ -79,25 +83,26 @@ def stream() -> dashboard.Dashboard:
         )
     }
     hidden = {"legend": True, "tooltip": False, "viz": False}
-    blame = f"sort_desc(max by (channel) (last_over_time(lkis_channel_blame_ratio{this}[$__range])))"
-    kinds = f"max by (channel, kind) (lkis_channel_blame_info{this})"
-    seen = f"time() - max(lkis_stream_last_seen_timestamp_seconds{this})"
-    new_normal = f"lkis_stream_last_new_normal_timestamp_seconds{this}"
-    phi = {"|φ|": f"max(lkis_stream_phi{this})"}
+    blame = f"sort_desc(max by (channel) ({this('last_over_time(lkis_channel_blame_ratio[$__range])', '$__range')}))"
+    kinds = f"max by (channel, kind) ({this('lkis_channel_blame_info')})"
+    seen = f"time() - max({this('lkis_stream_last_seen_timestamp_seconds')})"
+    accepted = "lkis_stream_last_new_normal_timestamp_seconds"
+    last_accepted, acceptances = f"1000 * max({this(accepted)})", this(f"changes({accepted}[$__rate_interval])")
+    phi = {"|φ|": f"max({this('lkis_stream_phi')})"}
     panels = [
-        figure("State", "What the stream is doing now.", state_of(this)).mappings(STATES),
-        figure("Score", "Its recent peak. 1 is the alarm threshold.", f"max(lkis_stream_score{this})")
+        figure("State", "What the stream is doing now.", this(STATE)).mappings(STATES),
+        figure("Score", "Its recent peak. 1 is the alarm threshold.", f"max({this('lkis_stream_score')})")
         .thresholds(steps("green", {0.8: "yellow", 1: "red"}))
         .no_value("warming up")
         .decimals(2),
         figure("Last sample", "How long ago the daemon took one.", seen, "s"),
-        figure(
-            "New normal", "When a lasting change was last accepted.", f"1000 * max({new_normal})", "dateTimeFromNow"
-        ).mappings(state_names([("never", "text")])),
+        figure("New normal", "When a lasting change was last accepted.", last_accepted, "dateTimeFromNow").mappings(
+            state_names([("never", "text")])
+        ),
         figure("What was wrong", "In the latest incident.", kinds, legend="{{channel}}: {{kind}}").no_value("Nothing"),
-        figure("Model", "Its file.", f"max by (model) (lkis_stream_info{this})", legend="{{model}}"),
-        timeline("Incidents", "Brief ones are drawn wider than they were.", {"state": state_of(this)}, STATES, 4),
-        score_graph("Score", {"score": f"max(max_over_time(lkis_stream_score{this}[$__rate_interval]))"}, 16),
+        figure("Model", "Its file.", f"max by (model) ({this('lkis_stream_info')})", legend="{{model}}"),
+        timeline("Incidents", "Brief ones are drawn wider than they were.", {"state": this(STATE)}, STATES, 4),
+        score_graph("Score", {"score": f"max({this('max_over_time(lkis_stream_score[$__rate_interval])')})"}, 16),
         bars("Channels responsible", "Their shares in the latest incident.", "{{channel}}", blame, "percentunit", 8)
         .thresholds(steps("orange"))
         .no_value("No incident")
@@ -117,12 +122,12 @@ def stream() -> dashboard.Dashboard:
     ]
     variables = [
         choice("stream", "lkis_stream_info", many=False),
-        choice("channel", f"lkis_channel_observed{this}", many=True),
+        choice("channel", f"lkis_channel_info{{{THIS_STREAM}}}", many=True),
     ]
     return (
         board("lkis-stream", "Stream", variables, panels)
-        .annotation(marks("Anomalies", "red", f"{state_of(this)} == 3"))
-        .annotation(marks("New normal", "blue", f"max(changes({new_normal}[$__rate_interval])) > 0"))
+        .annotation(marks("Anomalies", "red", f"({this(STATE)}) == 3"))
+        .annotation(marks("New normal", "blue", f"max({acceptances}) > 0"))
     )
 
 

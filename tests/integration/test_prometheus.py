@@ -30,7 +30,8 @@ from lkis_stream.kafka.settings import KafkaSettings
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
 DASHBOARDS = [json.loads(path.read_text()) for path in sorted((DEPLOY / "grafana/dashboards").glob("*.json"))]
-VARIABLES = {"$__rate_interval": "10s", "$__range": "5m", "$stream": "faulty", "$channel": "flow", "$instance": ".+"}
+VARIABLES = {"__rate_interval": "10s", "__range": "5m", "stream": "faulty", "channel": "flow", "instance": ".+"}
+ODD_NAMES = ['{"id":"p1"}', "back\\slash\\", "it's", "calm|worn", "ca.m", "`$__range`", "泵 ①/Süd~*", "two\nlines"]
 HTTP = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 EPOCH = 1_700_000_000
 
@@ -97,7 +98,10 @@ def in_background(step):
 
 @pytest.fixture(scope="module")
 def stack(bootstrap_servers, tmp_path_factory):
-    """Four streams: one calm, one with a brief fault, one that stops, and one that its model does not fit."""
+    """Four streams: one calm, one with a brief fault, one that stops, and one that its model does not fit.
+
+    Beside them, each of ODD_NAMES sends its own number as the flow.
+    """
     program = require_tool("prometheus", package="prometheus")
     folder, name = tmp_path_factory.mktemp("prometheus"), f"t{uuid.uuid4().hex[:10]}"
     options = {"channels": ["flow", "pressure"], "period": 1.0, "epochs": 3, "restarts": 1}
@@ -125,6 +129,8 @@ def stack(bootstrap_servers, tmp_path_factory):
         send("calm", rows, calm.tolist())
         send("faulty", rows, faulty.tolist())
         send("worn", rows, pump(rows, noise=0.2).tolist())
+        for number, odd in enumerate(ODD_NAMES):
+            send(odd, range(turn * 100, turn * 100 + 100), [[number, 0]] * 100)
         if turn == 0:
             send("stopped", rows, calm.tolist())
 
@@ -156,7 +162,9 @@ def test_a_fault_between_two_scrapes_fires_and_names_its_channel(stack):
 def test_silence_and_drift_are_told_apart(stack):
     assert "stopped" in stack.prometheus.firing("LkisStreamSilent")
     drifting = stack.prometheus.ask("query", query='ALERTS{alertname="LkisModelDrift"}')["result"]
-    assert [series["metric"]["stream"] for series in drifting] == ["worn"]
+    assert [series["metric"]["stream"] for series in drifting if series["metric"]["stream"] not in ODD_NAMES] == [
+        "worn"
+    ]
 
 
 def test_the_live_metrics_pass_promtool_and_every_rule_evaluates(stack):
@@ -180,11 +188,38 @@ def queries(dashboard):
             yield variable["name"], f"count by ({menu[2]}) ({menu[1]}) unless on ({menu[2]}) vector(1)", True
 
 
+def interpolate(query, **chosen):
+    """As Grafana does: `percentencode` in its format registry, or else the Prometheus data source's default."""
+
+    def format_value(match):
+        value = (VARIABLES | chosen)[match["plain"] or match["encoded"]]
+        if match["encoded"]:
+            return "".join(each if re.match("[A-Za-z0-9_.~-]", each) else percent(each) for each in value)
+        return value.replace("\\", "\\\\").replace("'", "\\\\'")
+
+    def percent(character):
+        return "".join(f"%{byte:02X}" for byte in character.encode())
+
+    return re.sub(r"\$(?P<plain>\w+)|\$\{(?P<encoded>\w+):percentencode\}", format_value, query)
+
+
+@pytest.mark.parametrize("name", ODD_NAMES)
+def test_any_name_opens_its_own_stream_and_no_other(stack, name):
+    (dashboard,) = [each for each in DASHBOARDS if each["uid"] == "lkis-stream"]
+    answers = {}
+    for title, query, _ in queries(dashboard):
+        result = stack.prometheus.ask("query", query=interpolate(query, stream=name))["result"]
+        answers["observed" if "lkis_channel_observed" in query else title] = result
+    assert [series["metric"]["stream"] for series in answers["State"]] == [name]
+    assert [float(series["value"][1]) for series in answers["observed"]] == [ODD_NAMES.index(name)]
+    assert {series["metric"]["channel"] for series in answers["channel"]} == {"flow", "pressure"}
+
+
 @pytest.mark.parametrize("dashboard", DASHBOARDS, ids=lambda dashboard: dashboard["uid"])
 def test_every_query_of_the_dashboard_has_data(stack, dashboard):
     empty = []
     for title, query, instant in queries(dashboard):
-        query, now = re.sub(r"\$\w+", lambda name: VARIABLES[name[0]], query), time.time()
+        query, now = interpolate(query), time.time()
         if instant:
             points = [series["value"] for series in stack.prometheus.ask("query", query=query)["result"]]
         else:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from urllib.parse import quote
 
 import numpy as np
 from prometheus_client.core import GaugeMetricFamily, Metric
@@ -133,7 +134,15 @@ def _stream_families(shown: list[_Shown]) -> Iterator[Metric]:
     kinds = GaugeMetricFamily(
         "lkis_channel_blame_info", "What was wrong with the channel then.", labels=["stream", "channel", "kind"]
     )
+    # Grafana has no format that makes any text a PromQL string, but it can percent-encode.
+    names = GaugeMetricFamily(
+        "lkis_channel_info",
+        "A channel of the stream, with both names percent-encoded.",
+        labels=["stream", "channel", "stream_encoded", "channel_encoded"],
+    )
     for stream in shown:
+        for channel in map(label_value, stream.loaded.model.channels):
+            names.add_metric([stream.key, channel, quote(stream.key, safe=""), quote(channel, safe="")], 1)
         for blame in stream.blame:
             shares.add_metric([stream.key, label_value(blame.name)], blame.share)
             kinds.add_metric([stream.key, label_value(blame.name), blame.kind], 1)
@@ -146,4 +155,4 @@ def _stream_families(shown: list[_Shown]) -> Iterator[Metric]:
             for channel, value in zip(stream.loaded.model.channels, column.tolist(), strict=True):
                 if math.isfinite(value):
                     family.add_metric([stream.key, label_value(channel)], value)
-    yield from (info, *per_stream, *per_channel, shares, kinds)
+    yield from (info, *per_stream, *per_channel, shares, kinds, names)
