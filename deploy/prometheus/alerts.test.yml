@@ -155,6 +155,7 @@ tests:
     input_series:
       - {series: 'lkis_dead_letters_total{instance="a"}', values: 3x14 4x20}
       - {series: 'lkis_dead_letters_total{instance="b"}', values: 0x35}
+      - {series: 'process_start_time_seconds{instance="a"}', values: 0x35}
     alert_rule_test:
       - &dead-letters
         alertname: LkisDeadLetters
@@ -175,6 +176,8 @@ tests:
       - {series: 'lkis_outcomes_total{instance="a", kind="model_refused"}', values: 0x34 1x40}
       - {series: 'lkis_outcomes_total{instance="a", kind="never_warm"}', values: 0x34 2x40}
       - {series: 'lkis_outcomes_total{instance="a", kind="evicted"}', values: 0+5x75}
+      - {series: 'lkis_outcomes_total{instance="b", kind="input_truncated"}', values: _x34 1x40}
+      - {series: 'process_start_time_seconds{instance="b"}', values: _x34 2000x40}
     alert_rule_test:
       - {alertname: LkisModelRefused, eval_time: 34m}
       - alertname: LkisModelRefused
@@ -194,3 +197,12 @@ tests:
               dashboard: /d/lkis-service
               runbook: docs/runbook.md#lkisblindspot
       - {alertname: LkisBlindSpot, eval_time: 70m}
+      - alertname: LkisPositionLost
+        eval_time: 36m
+        exp_alerts:
+          - exp_labels: {instance: b, kind: input_truncated, severity: warning}
+            exp_annotations:
+              summary: "b did not find Kafka as it had left it: input_truncated"
+              dashboard: /d/lkis-service
+              runbook: docs/runbook.md#lkispositionlost
+      - {alertname: LkisPositionLost, eval_time: 70m}

@@ -1,4 +1,5 @@
 # Each alert has an entry in docs/runbook.md. Test changes with: promtool test rules alerts.test.yml
+# A window of two minutes carries an alert over a missed scrape, a restart or a rebalance, so that it pages once.
 groups:
   # These drop the instance label, so a stream that moves to another replica does not page twice.
   - name: lkis-streams
@@ -21,7 +22,7 @@ groups:
           runbook: docs/runbook.md#lkisanomaly
 
       - alert: LkisStreamSilent
-        expr: max by (job, stream) (max_over_time(lkis_stream_silent[1m])) == 1
+        expr: max by (job, stream) (max_over_time(lkis_stream_silent[2m])) == 1
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.stream }} has stopped sending"
@@ -29,7 +30,7 @@ groups:
           runbook: docs/runbook.md#lkisstreamsilent
 
       - alert: LkisModelDrift
-        expr: max by (job, stream) (lkis_stream_drift) == 1
+        expr: max by (job, stream) (last_over_time(lkis_stream_drift[2m])) == 1
         for: 15m
         labels: {severity: warning}
         annotations:
@@ -39,13 +40,13 @@ groups:
 
       - alert: LkisIncidentsNotShown
         expr: |
-          sum by (job) (
+          max_over_time(sum by (job) (
             sum by (job, instance) (lkis_streams{state=~"alarm|silent"})
             - (
               sum by (job, instance) (clamp_max(lkis_stream_alarm + lkis_stream_silent, 1))
               or 0 * sum by (job, instance) (lkis_streams_hidden)
             )
-          ) > 0
+          )[2m:15s]) > 0
         labels: {severity: critical}
         annotations:
           summary: "{{ $value }} more streams have incidents than metrics.max_streams lets through"
@@ -76,7 +77,8 @@ groups:
       - alert: LkisLagging
         # In seconds of work, so that one threshold suits slow and fast topics. No progress divides to infinity.
         expr: |
-          sum by (job, instance) (lkis_lag_records) / sum by (job, instance) (rate(lkis_records_total[5m])) > 60
+          sum by (job, instance) (last_over_time(lkis_lag_records[2m]))
+          / sum by (job, instance) (rate(lkis_records_total[5m])) > 60
         for: 5m
         labels: {severity: warning}
         annotations:
@@ -84,11 +86,12 @@ groups:
           dashboard: /d/lkis-service
           runbook: docs/runbook.md#lkislagging
 
-      # The second half of the next three catches what happened before a new daemon's first scrape.
+      # The second half of the next four catches what happened before a new daemon's first scrape.
       - alert: LkisDeadLetters
         expr: |
           increase(lkis_dead_letters_total[10m]) > 0
-          or (lkis_dead_letters_total > 0 unless lkis_dead_letters_total offset 10m)
+          or last_over_time(lkis_dead_letters_total[2m]) > 0
+          and on (job, instance) time() - last_over_time(process_start_time_seconds[2m]) < 600
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} could not use some records"
@@ -98,7 +101,8 @@ groups:
       - alert: LkisModelRefused
         expr: |
           increase(lkis_outcomes_total{kind="model_refused"}[30m]) > 0
-          or (lkis_outcomes_total{kind="model_refused"} > 0 unless lkis_outcomes_total offset 30m)
+          or last_over_time(lkis_outcomes_total{kind="model_refused"}[2m]) > 0
+          and on (job, instance) time() - last_over_time(process_start_time_seconds[2m]) < 1800
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} refused a new model file and still runs the old model"
@@ -108,12 +112,21 @@ groups:
       - alert: LkisBlindSpot
         expr: |
           increase(lkis_outcomes_total{kind=~"offset_expired|never_warm|off_rate|stream_split"}[30m]) > 0
-          or (
-            lkis_outcomes_total{kind=~"offset_expired|never_warm|off_rate|stream_split"} > 0
-            unless lkis_outcomes_total offset 30m
-          )
+          or last_over_time(lkis_outcomes_total{kind=~"offset_expired|never_warm|off_rate|stream_split"}[2m]) > 0
+          and on (job, instance) time() - last_over_time(process_start_time_seconds[2m]) < 1800
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} may miss anomalies: {{ $labels.kind }}"
           dashboard: /d/lkis-service
           runbook: docs/runbook.md#lkisblindspot
+
+      - alert: LkisPositionLost
+        expr: |
+          increase(lkis_outcomes_total{kind=~"offset_lost|offset_moved|input_truncated|state_missing|state_unreadable"}[30m]) > 0
+          or last_over_time(lkis_outcomes_total{kind=~"offset_lost|offset_moved|input_truncated|state_missing|state_unreadable"}[2m]) > 0
+          and on (job, instance) time() - last_over_time(process_start_time_seconds[2m]) < 1800
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} did not find Kafka as it had left it: {{ $labels.kind }}"
+          dashboard: /d/lkis-service
+          runbook: docs/runbook.md#lkispositionlost
