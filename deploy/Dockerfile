@@ -4,7 +4,7 @@ RUN python -m venv /opt/lkis-stream
 WORKDIR /source
 COPY pyproject.toml README.md LICENSE ./
 COPY lkis_stream lkis_stream
-RUN /opt/lkis-stream/bin/pip install --no-cache-dir ".[fast]"
+RUN /opt/lkis-stream/bin/pip install --no-cache-dir ".[fast,msk]"
 
 FROM python:3.11-slim-bookworm AS base
 # Numba compiles for the processor it finds, so its cache is filled at the first start, not here.
@@ -28,7 +28,8 @@ USER 10001:10001
 # The default target: everything but training.
 FROM base AS daemon
 COPY --from=build /opt/lkis-stream /opt/lkis-stream
-ENV LKIS_METRICS__HOST=0.0.0.0
+# A default, so that a config file can still choose another address.
+ENV LKIS_DEFAULT__METRICS__HOST=0.0.0.0
 USER 10001:10001
 EXPOSE 9464
 HEALTHCHECK --start-period=60s \

@@ -24,6 +24,8 @@ metadata:
 spec:
   # Replicas share the input's partitions. More replicas than partitions stand by.
   replicas: 2
+  # An older daemon cannot read a newer one's state, so two versions must never share the group.
+  strategy: {type: Recreate}
   selector:
     matchLabels: {app.kubernetes.io/name: lkis-stream}
   template:

@@ -1,4 +1,4 @@
-"""The daemon's configuration: flags over the environment over the file."""
+"""The daemon's configuration: flags over the environment over the file over the environment's defaults."""
 
 import difflib
 import os
@@ -89,7 +89,10 @@ def _gather(path: Path | None, overrides: Mapping[str, Any]) -> tuple[dict[str, 
     content = _anchor_paths(read_yaml(path), Path(path).parent) if path else {}
     sources = [str(path)] if path else []
     for variable, keys in _variables():
-        _put(content, keys, os.environ[variable])
+        if keys[0] != "default":
+            _put(content, keys, os.environ[variable])
+        elif not _has(content, keys[1:]):
+            _put(content, keys[1:], os.environ[variable])
         sources.append(variable)
     flags = {key: value for key, value in overrides.items() if value is not None}
     for key, value in flags.items():
@@ -108,6 +111,10 @@ def _variables() -> Iterator[tuple[str, list[str]]]:
         # Other LKIS_ names are not ours to refuse: Kubernetes sets LKIS_STREAM_PORT=tcp://... and the like.
         elif not value.startswith("tcp://") and (nearest := difflib.get_close_matches(key, names, n=1, cutoff=0.9)):
             raise ConfigError(f"unknown environment variable {variable}; did you mean {names[nearest[0]]}?")
+
+
+def _has(content: Any, keys: list[str]) -> bool:
+    return not keys or (isinstance(content, dict) and keys[0] in content and _has(content[keys[0]], keys[1:]))
 
 
 def _put(content: dict[str, Any], keys: list[str], value: Any) -> None:

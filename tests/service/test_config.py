@@ -1,4 +1,5 @@
 import os
+import re
 from pathlib import Path
 
 import pytest
@@ -35,6 +36,15 @@ def test_flags_override_the_environment_which_overrides_the_file(write, monkeypa
     assert (config.kafka.start_from, config.model) == ("latest", Path("m.lkis"))
 
 
+def test_the_images_address_is_a_default_that_a_file_overrides(write, monkeypatch):
+    for name, value in re.findall(r"^ENV (LKIS_\w+)=(\S+)", (ROOT / "deploy/Dockerfile").read_text(), re.MULTILINE):
+        monkeypatch.setenv(name, value)
+    assert load_config(write("model: m\nmetrics: {port: 1}")).metrics.host == "0.0.0.0"
+    assert load_config(write("model: m\nmetrics: {host: '::'}")).metrics.host == "::"
+    monkeypatch.setenv("LKIS_METRICS__HOST", "::1")
+    assert load_config(write("model: m")).metrics.host == "::1"
+
+
 def test_the_environment_alone_is_enough(monkeypatch):
     variables = {"MODEL": "m.lkis", "METRICS__PORT": "0", "KAFKA__TLS": "true", "SCORES__EVERY": "off"}
     for name, value in variables.items():
@@ -53,6 +63,11 @@ def test_the_environment_alone_is_enough(monkeypatch):
         ("model: m\nkafka: {bootstrap_servers: 'http://a:1'}", "expected HOST:PORT"),
         ("model: m\nkafka: {bootstrap_servers: 'a:70000'}", "expected HOST:PORT"),
         ("model: m\nkafka: {sasl: {username: a}}", "password"),
+        ("model: m\nkafka: {sasl: {password: a}}", "username is required for PLAIN"),
+        ("model: m\nkafka: {sasl: {username: a, password: b, scope: c}}", "PLAIN does not use scope"),
+        ("model: m\nkafka: {sasl: {mechanism: OAUTHBEARER, username: a, password: b}}", "token_url is required"),
+        ("model: m\nkafka: {sasl: {mechanism: OAUTHBEARER, token_url: 'file:///a'}}", "token_url: expected https"),
+        ("model: m\nkafka: {sasl: {mechanism: AWS_MSK_IAM}}", "region is required"),
         ("model: m\nkafka: {tls: {key_file: a}}", "needs cert_file"),
         ("model: m\ntopics: {input: 'a,b'}", "topics.input: should be one topic name"),
         ("model: m\ntopics: {input: lkis.scores}", "input and scores must be different"),
