@@ -2,22 +2,36 @@
 
 import json
 from collections import Counter, defaultdict
-from collections.abc import Hashable, Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bench.chaos.topics import Record
+from lkis_stream import Result
 from lkis_stream.detection.model import Model
-from lkis_stream.detection.outcomes import LEFT_OUT
+from lkis_stream.detection.outcomes import LEFT_OUT, Scored
 
 # Batching changes the order of sums in matrix products.
 TOLERANCE = 1e-8
+HORIZON = 10
 
-# A stream, an offset, and the order among events of one sample: an incident resolves before the next one fires.
-Place = tuple[str, int, bool]
-Event = tuple[tuple[Any, ...], np.ndarray]  # the fields that must be equal, and those that must be close
+Stream = tuple[int, str]  # a partition and a name
+Sample = tuple[Record, dict[str, Any]]
+
+
+class Place(NamedTuple):
+    stream: Stream
+    offset: int
+    timestamp: float  # a log that was cut gives an offset out again
+    firing: bool = False  # one sample may resolve an incident and then open the next
+
+
+class Event(NamedTuple):
+    exact: tuple[Any, ...]
+    numbers: np.ndarray  # must be close
+    explanation: tuple[Any, ...] | None = None  # None in an event of the release, which had none
 
 
 @dataclass(frozen=True)
@@ -29,12 +43,27 @@ class Tally:
 
 
 def compare(
-    model: Model, inputs: Iterable[Record], scores: Iterable[Record], alarms: Iterable[Record], dead: Iterable[Record]
+    model: Model,
+    inputs: Iterable[Record],
+    scores: Iterable[Record],
+    alarms: Iterable[Record],
+    dead: Iterable[Record],
+    swapped_to: Model | None = None,
 ) -> dict[str, Tally]:
-    wanted_scores, wanted_alarms, malformed = _offline(model, inputs)
+    """A stream may change to the model `swapped_to` once. The clock decides when, so that is read from its scores."""
+    published = [_score(json.loads(record.value or b""), model) for record in scores]
+    swapped = {place for place, event in published if swapped_to and event.exact[-1] == swapped_to.id}
+    samples, malformed = _sort(inputs)
+    wanted_scores, wanted_alarms = dict[Place, Event](), dict[Place, Event]()
+    for stream, rows in samples.items():
+        places = [Place(stream, record.offset, fields["timestamp"]) for record, fields in rows]
+        swap_at = next((row for row, place in enumerate(places) if place in swapped), len(rows))
+        for start, own, scored in _offline(rows, [(model, 0, swap_at), (swapped_to, swap_at, len(rows))]):
+            wanted_scores.update(_wanted_scores(places[start:], own, scored))
+            wanted_alarms.update(_wanted_alarms(places, start, scored))
     letters = Counter((record.key, record.value) for record in dead)
     return {
-        "scores": _tally(wanted_scores, (_score(json.loads(record.value or b""), model) for record in scores)),
+        "scores": _tally(wanted_scores, published),
         "alarms": _tally(wanted_alarms, _alarms(alarms)),
         "dead letters": Tally(
             malformed.total(),
@@ -45,69 +74,93 @@ def compare(
     }
 
 
-def _offline(model: Model, inputs: Iterable[Record]) -> tuple[dict, dict, Counter]:
+def _sort(inputs: Iterable[Record]) -> tuple[dict[Stream, list[Sample]], Counter]:
     samples, malformed = defaultdict(list), Counter[tuple]()
     for record in inputs:
         try:
-            samples[(record.key or b"").decode()].append((record, json.loads(record.value or b"")))
+            fields = json.loads(record.value or b"")
         except ValueError:
             malformed[record.key, record.value] += 1
-    scores: dict[Hashable, Event] = {}
-    alarms: dict[Hashable, Event] = {}
-    for stream, rows in samples.items():
-        if not rows:
+        else:
+            samples[record.partition, (record.key or b"").decode()].append((record, fields))
+    return samples, malformed
+
+
+def _offline(rows: list[Sample], parts: list[tuple[Any, int, int]]) -> Iterator[tuple[int, Model, Scored | Result]]:
+    """Each part's rows under its model. Across a swap the engines hand over a snapshot, which `detect` cannot."""
+    parts, snapshot = [(model, start, stop) for model, start, stop in parts if start < stop], b""
+    for model, start, stop in parts:
+        times = np.array([fields["timestamp"] for _, fields in rows[start:stop]])
+        values = np.array([[fields[name] for name in model.channels] for _, fields in rows[start:stop]])
+        if len(parts) == 1:
+            yield start, model, model.detect(values, times=times)
             continue
-        times = np.array([fields["timestamp"] for _, fields in rows])
-        values = np.array([[fields[name] for name in model.channels] for _, fields in rows])
-        result = model.detect(values, times=times)
-        for row in np.flatnonzero(result.flags & int(LEFT_OUT) == 0):
-            record, numbers = rows[row][0], [result.score[row], result.phi[row], *result.forecast[row].T.ravel()]
-            exact = record.partition, times[row], bool(result.alarm[row]), model.id
-            scores[stream, record.offset, False] = exact, np.array(numbers)
-        for change in result.transitions:
-            explanation = change.resolution, change.summary, [(each.name, each.kind) for each in change.channels]
-            opened_at = rows[change.opened_position][0].offset
-            exact = change.status, change.cause, change.started_at, change.timestamp, explanation, opened_at
-            place = stream, rows[change.row][0].offset, change.status == "firing"
-            alarms[place] = exact, np.array([change.score, change.peak_score, change.phi])
-    return scores, alarms, malformed
+        engine = model.engine(HORIZON)
+        slot = engine.add()
+        if snapshot:
+            engine.restore(slot, snapshot)
+        yield start, model, engine.step(np.full(len(times), slot), times, values, np.arange(start, stop))
+        snapshot = engine.snapshot(slot)
+
+
+def _wanted_scores(places: list[Place], model: Model, scored: Scored | Result) -> Iterator[tuple[Place, Event]]:
+    for row in np.flatnonzero(scored.flags & int(LEFT_OUT) == 0):
+        numbers = [scored.score[row], scored.phi[row], *scored.forecast[row].T.ravel()]
+        yield places[row], Event((bool(scored.alarm[row]), model.id), np.array(numbers))
+
+
+def _wanted_alarms(places: list[Place], start: int, scored: Scored | Result) -> Iterator[tuple[Place, Event]]:
+    for change in scored.transitions:
+        names, kinds = [each.name for each in change.channels], [each.kind for each in change.channels]
+        exact = change.cause, change.resolution, change.started_at, names, places[change.opened_position].offset
+        numbers = np.array([change.score, change.peak_score, change.phi])
+        place = places[start + change.row]._replace(firing=change.status == "firing")
+        yield place, Event(exact, numbers, (change.summary, kinds))
+
+
+def _place(event: dict[str, Any]) -> Place:
+    stream, offset = (event["source"]["partition"], event["stream"]), event["source"]["offset"]
+    return Place(stream, offset, event["timestamp"], event.get("status") == "firing")
 
 
 def _score(event: dict[str, Any], model: Model) -> tuple[Place, Event]:
-    forecast = event["forecast"] or dict.fromkeys(model.channels, [None] * 10)
+    forecast = event["forecast"] or dict.fromkeys(model.channels, [None] * HORIZON)
     numbers = [event["score"], event["phi"], *(step for name in model.channels for step in forecast[name])]
-    exact = event["source"]["partition"], event["timestamp"], event["alarm"], event["model"]
-    return (event["stream"], event["source"]["offset"], False), (exact, np.array(numbers, float))
+    return _place(event), Event((event["alarm"], event["model"]), np.array(numbers, float))
 
 
-def _alarms(records: Iterable[Record]) -> Iterable[tuple[Place, Event]]:
+def _alarms(records: Iterable[Record]) -> Iterator[tuple[Place, Event]]:
     """An id stands for the offset at which it first fired, so a wrong or reused id shows as a difference."""
     opened_at: dict[str, int] = {}
     for record in records:
         event = json.loads(record.value or b"")
         if event["status"] == "firing":
             opened_at.setdefault(event["id"], event["source"]["offset"])
-        blamed = [(each["name"], each["kind"]) for each in event["channels"]]
-        explanation = event["resolution"], event["summary"], blamed
-        exact = (event["status"], event["cause"], event["started_at"], event["timestamp"], explanation)
+        names = [each["name"] for each in event["channels"]]
+        exact = event["cause"], event["resolution"], event["started_at"], names, opened_at.get(event["id"])
         numbers = np.array([event["score"], event["peak_score"], event["phi"]], float)
-        place = event["stream"], event["source"]["offset"], event["status"] == "firing"
-        yield place, ((*exact, opened_at.get(event["id"])), numbers)
+        explanation = (event["summary"], [each["kind"] for each in event["channels"]]) if "summary" in event else None
+        yield _place(event), Event(exact, numbers, explanation)
 
 
-def _tally(wanted: dict[Hashable, Event], published: Iterable[tuple[Place, Event]]) -> Tally:
-    seen, latest, repeated, different = set(), dict[str, Place](), 0, 0
-    for place, (exact, numbers) in published:
-        answer, stream = wanted.get(place), place[0]
-        right = answer is not None and exact == answer[0] and _close(numbers, answer[1])
+def _tally(wanted: dict[Place, Event], published: Iterable[tuple[Place, Event]]) -> Tally:
+    ranks = {place: rank for rank, place in enumerate(wanted)}
+    seen, latest, repeated, different = set(), dict[Stream, int](), 0, 0
+    for place, event in published:
+        right = place in wanted and _same(event, wanted[place])
         if place in seen:
             repeated += 1
-        else:
-            right = right and place >= latest.get(stream, place)
+        elif place in wanted:
+            right = right and ranks[place] > latest.get(place.stream, -1)
             seen.add(place)
-            latest[stream] = place
+            latest[place.stream] = ranks[place]
         different += not right
     return Tally(len(wanted), len(wanted.keys() - seen), repeated, different)
+
+
+def _same(event: Event, wanted: Event) -> bool:
+    explained = event.explanation in (None, wanted.explanation)
+    return explained and event.exact == wanted.exact and _close(event.numbers, wanted.numbers)
 
 
 def _close(numbers: np.ndarray, wanted: np.ndarray) -> bool:

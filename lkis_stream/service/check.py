@@ -5,12 +5,19 @@ from collections.abc import Iterator
 from contextlib import closing
 
 from lkis_stream.detection.model import load
-from lkis_stream.errors import ModelFileError
+from lkis_stream.errors import ConfigError, ModelFileError
 from lkis_stream.formats.model_folder import FALLBACK, model_files
 from lkis_stream.kafka import connect
 from lkis_stream.kafka.errors import MissingTopics
-from lkis_stream.kafka.interface import Admin
+from lkis_stream.kafka.interface import Admin, Client
+from lkis_stream.kafka.provisioning import create_missing
 from lkis_stream.service.config import ServeConfig
+from lkis_stream.service.durability.outbox import transactional_id
+from lkis_stream.service.monitoring.health import Health
+from lkis_stream.service.monitoring.http import daemon_answers, serve_http
+from lkis_stream.service.monitoring.logs import RateLimitedLog
+from lkis_stream.service.monitoring.metrics import Metrics
+from lkis_stream.service.streams.models import ModelLibrary
 from lkis_stream.service.topics import compaction_warning, output_specs
 
 
@@ -18,13 +25,36 @@ def check_setup(config: ServeConfig) -> Iterator[str]:
     """A line for each finding. Raises at the first thing that would stop the daemon."""
     yield "ok: configuration"
     yield from _check_models(config)
+    metrics = Metrics(health := Health(config.service.stall_timeout))
+    ModelLibrary(config.model, config.scores.published_horizon, RateLimitedLog(metrics))
+    yield _check_port(config, metrics, health)
     client, kafka = connect(config.kafka), config.kafka
     with closing(client.admin()) as admin:
         yield f"ok: broker {kafka.bootstrap_servers} ({kafka.security_protocol}, {kafka.client})"
         yield from _check_topics(config, admin)
-    if kafka.guarantee == "exactly_once":
-        client.producer(f"{kafka.group}-{uuid.uuid4().hex[:16]}").close()
-        yield "ok: transactions"
+    yield _check_readers(config, client)
+    client.producer(transactional_id(config, uuid.uuid4().hex[:16])).close()
+    yield "ok: transactions" if kafka.guarantee == "exactly_once" else "ok: producer"
+
+
+def _check_port(config: ServeConfig, metrics: Metrics, health: Health) -> str:
+    host, port = config.metrics.host, config.metrics.port
+    try:
+        with serve_http(host, port, metrics.registry, health):
+            return f"ok: metrics on {host}:{port}"
+    except ConfigError:
+        if not daemon_answers(host, port):
+            raise
+    return f"note: a running daemon holds {host}:{port}; another beside it needs its own metrics.port"
+
+
+def _check_readers(config: ServeConfig, client: Client) -> str:
+    """The member is never polled, so it does not join, and running daemons keep their partitions."""
+    topics = config.topics
+    with closing(client.member(topics.input)) as member, closing(client.reader(topics.state)):
+        member.offset_ranges([0])
+        member.committed([0])
+    return f"ok: group {config.kafka.group}"
 
 
 def _check_models(config: ServeConfig) -> Iterator[str]:
@@ -44,11 +74,13 @@ def _check_topics(config: ServeConfig, admin: Admin) -> Iterator[str]:
     if not partitions:
         raise MissingTopics(f"the input topic {topics.input!r} does not exist")
     yield f"ok: input topic {topics.input} (partitions: {partitions})"
-    names = [spec.name for spec in output_specs(config, partitions)]
+    specs = output_specs(config, partitions)
+    create_missing(admin, specs, config.kafka.replication_factor, dry_run=True)
+    names = [spec.name for spec in specs]
     counts = admin.partition_counts(names)
     for name in names:
         if name not in counts:
-            yield f"note: topic {name} does not exist; the daemon will create it if it may"
+            yield f"note: topic {name} does not exist; the daemon will create it"
         elif name == topics.state and counts[name] < partitions:
             yield f"note: topic {name} needs {partitions} partitions; the daemon will add them if it may"
         else:

@@ -8,6 +8,7 @@ import time
 import uuid
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 from types import FrameType
 
 from threadpoolctl import threadpool_limits
@@ -18,9 +19,11 @@ from lkis_stream.kafka.interface import Client
 from lkis_stream.service import blocks
 from lkis_stream.service.config import ServeConfig
 from lkis_stream.service.durability.checkpoints import Checkpoints
+from lkis_stream.service.durability.input_log import InputLog
 from lkis_stream.service.durability.outbox import Outbox
 from lkis_stream.service.durability.ownership import Ownership
 from lkis_stream.service.durability.recovery import Recovery
+from lkis_stream.service.durability.resumption import Resumption
 from lkis_stream.service.ingest.input_warnings import InputWarnings
 from lkis_stream.service.ingest.intake import Intake
 from lkis_stream.service.ingest.scorer import Scorer
@@ -92,7 +95,9 @@ def assemble(
     streams = Streams(models, blocks.SAVED, blocks.TRANSIENT, blocks.PER_MODEL)
     metrics.show_streams(streams)
     lifecycle = Lifecycle(streams, outbox)
-    recovery = Recovery(config, member, state, models, streams, lifecycle, log)
+    input_log = InputLog(member, partial(client.reader, config.topics.input), config.kafka.request_timeout)
+    resumption = Resumption(config, member, topics, input_log, streams, lifecycle, log)
+    recovery = Recovery(config, member, state, models, streams, lifecycle, resumption, log)
     warnings = InputWarnings(streams, topics, log)
     intake = Intake(config, models, streams, lifecycle, outbox, warnings, metrics, log)
     return Loop(

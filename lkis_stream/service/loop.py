@@ -1,7 +1,9 @@
 """The daemon's loop. Each turn polls, scores and commits, so nothing uncommitted ever meets a rebalance."""
 
+import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +18,7 @@ from lkis_stream.service.ingest.scorer import Scorer
 from lkis_stream.service.monitoring.health import Health
 from lkis_stream.service.monitoring.logs import RateLimitedLog
 from lkis_stream.service.monitoring.metrics import Metrics
+from lkis_stream.service.pace import Pace
 from lkis_stream.service.streams.idle import IdleWatch
 from lkis_stream.service.streams.models import ModelLibrary
 from lkis_stream.service.streams.rerouting import Rerouting
@@ -29,7 +32,6 @@ _TURN_SECONDS = {"exactly_once": 0.04, "at_least_once": 0.004}
 _MAX_RETRY_SECONDS = 3.0
 _MIN_SAVES_PER_TURN = 128
 _RECORDS_PER_SAVE = 2
-_DRAIN_SAVES_PER_TURN = 5000
 _DRAIN_SECONDS = 10.0
 _STREAMS_SCANNED_PER_SECOND = 100_000
 
@@ -55,9 +57,11 @@ class Loop:
     _reload_at: float = 0.0
     _idle_check_at: float = 0.0
     _failures: int = 0  # in a row
+    _fresh_records: int = 0  # of this turn, less those that a catch-up rereads
 
     def __post_init__(self) -> None:
-        self._batch_size = self.config.service.batch_size
+        most, timeout = self.config.service.batch_size, self.config.kafka.transaction_timeout
+        self._pace = Pace(most, timeout, self.outbox.throttled, self.log)
 
     def run(self, stopped: Callable[[float], bool]) -> None:
         """Work until `stopped(seconds)`, which waits that long for a request to stop, returns true."""
@@ -69,15 +73,14 @@ class Loop:
         """One turn, or the way back from a failed one. Returns how long to pause before the next."""
         began = time.monotonic()
         try:
-            hurry = self._turn()
+            with self._paced():
+                hurry = self._turn()
         except BrokerRefused:
             raise
         except BrokerError as error:
-            self._recover(error)
+            self._recover(error, time.monotonic() - began)
             return min(_MAX_RETRY_SECONDS, 0.05 * 2 ** min(self._failures, 10))
-        finally:
-            took = time.monotonic() - began
-            self._fit_batch_size(took)
+        took = time.monotonic() - began
         return 0.0 if hurry else max(0.0, _TURN_SECONDS[self.config.kafka.guarantee] - took)
 
     def drain(self) -> None:
@@ -88,22 +91,28 @@ class Loop:
         try:
             self.checkpoints.begin(behind, self.clock())
             while any(partition.sweep for partition in behind) and time.monotonic() < deadline:
-                self.checkpoints.advance(behind, _DRAIN_SAVES_PER_TURN)
-                self._commit()
+                with self._paced():
+                    self.checkpoints.advance(behind, self._most_saves)
+                    self._commit()
                 self.health.progress()
         except BrokerError as error:
             self.log.write("stopping", "no last checkpoint, so the next start rereads more input: %s", error)
 
     def _turn(self) -> bool:
         """Returns whether more work is waiting."""
+        if self.topics.input_replaced.is_set():
+            self.topics.input_replaced.clear()
+            raise BrokerError("the input topic was made anew")
         self.outbox.connect()
         batches = self._poll()
         now, records = self.clock(), sum(len(batch.offsets) for batch in batches)
         if now >= self._reload_at:
             self._reload_at = now + self.config.service.reload_interval
             self.models.refresh()
-        self.rerouting.advance(self.ownership.live)
-        stamps = [self.scorer.process(self.ownership.partitions[batch.partition], batch, now) for batch in batches]
+        self.rerouting.advance(self.ownership.live, self._most_saves)
+        work = [(self.ownership.partitions[batch.partition], batch) for batch in batches]
+        self._fresh_records = sum(len(batch.offsets) - partition.reread(batch) for partition, batch in work)
+        stamps = [self.scorer.process(partition, batch, now) for partition, batch in work]
         for number, position in self.member.positions().items():
             if partition := self.ownership.partitions.get(number):
                 partition.position = max(partition.position, position)  # past transaction markers
@@ -113,26 +122,40 @@ class Loop:
         if stamps and len(milliseconds := np.concatenate(stamps)):
             self.metrics.latency.observe(np.maximum(time.time() - milliseconds[milliseconds >= 0] / 1000, 0))
         self._report(progressed)
-        return records >= self._batch_size or self.ownership.why_not_ready == "restoring"
+        return records >= self._pace.size or self.ownership.why_not_ready == "restoring"
 
-    def _recover(self, error: BrokerError) -> None:
+    def _recover(self, error: BrokerError, seconds: float) -> None:
         self._failures += 1
         self.health.not_ready("restoring")
         self.metrics.commits.labels("failed").inc()
-        self.log.write("recovering", "%s; going back to the last commit", error)
+        timeout = self.config.kafka.transaction_timeout
+        late = self.config.kafka.guarantee == "exactly_once" and self.outbox.pending and seconds > timeout
+        why = f" after {seconds:.0f} s, more than kafka.transaction_timeout ({timeout:g} s)" if late else ""
+        self.log.write("recovering", "%s%s; going back to the last commit", error, why)
         self.outbox.abandon()
         self.ownership.forget()
 
-    def _fit_batch_size(self, seconds: float) -> None:
-        """Slow output must shrink the batches, or every transaction would time out and none would ever commit."""
-        if seconds > self.config.kafka.transaction_timeout / 4:
-            self._batch_size = max(1, self._batch_size // 2)
-        elif seconds < self.config.kafka.transaction_timeout / 16:
-            self._batch_size = min(self.config.service.batch_size, self._batch_size * 5 // 4 + 1)
+    @contextmanager
+    def _paced(self) -> Iterator[None]:
+        began, saves, failed = time.monotonic(), self.outbox.saves, True
+        self._fresh_records = 0
+        try:
+            yield
+            failed = False
+        finally:
+            work, now = self._fresh_records + _RECORDS_PER_SAVE * (self.outbox.saves - saves), time.monotonic()
+            self._pace.note(work, now - began, now, failed)
+
+    @property
+    def _most_saves(self) -> int:
+        return math.ceil(self._pace.size / _RECORDS_PER_SAVE)
 
     def _poll(self) -> list[Batch]:
         busy = self.ownership.loading or any(each.sweep or each.unrouted for each in self.ownership.live)
-        batches = self.member.poll(_BUSY_POLL_SECONDS if busy else _IDLE_POLL_SECONDS, self._batch_size)
+        # Rereading publishes nothing, so it need not keep to the pace.
+        to_reread = min((each.resume_at - each.position for each in self.ownership.partitions.values()), default=0)
+        size = max(self._pace.size, min(to_reread, self.config.service.batch_size))
+        batches = self.member.poll(_BUSY_POLL_SECONDS if busy else _IDLE_POLL_SECONDS, size)
         if (assignment := self.member.take_assignment()) is not None:
             self.ownership.rebalance(assignment)
             return []
@@ -143,10 +166,10 @@ class Loop:
         if self.topics.problem:
             for partition in live:
                 partition.listening_since = now  # producers cannot get through either
-        elif live and now >= self._idle_check_at and not self.idle.check(live, now):
+        elif live and now >= self._idle_check_at and not self.idle.check(live, now, self._most_saves):
             self._idle_check_at = now + max(0.25, len(self.streams) / _STREAMS_SCANNED_PER_SECOND)
         self.checkpoints.begin([partition for partition in live if self.checkpoints.due(partition, now)], now)
-        self.checkpoints.advance(live, max(_MIN_SAVES_PER_TURN, records // _RECORDS_PER_SAVE))
+        self.checkpoints.advance(live, min(self._most_saves, max(_MIN_SAVES_PER_TURN, records // _RECORDS_PER_SAVE)))
 
     def _commit(self) -> bool:
         # Offsets go with every commit, also where they have not moved: they are what fences a zombie.
@@ -154,6 +177,9 @@ class Loop:
         if not self.outbox.pending and all(partitions[number].committed == offsets[number] for number in offsets):
             return False
         began = time.monotonic()
+        for number, entry in offsets.items():
+            if entry != partitions[number].committed:
+                self.outbox.store_checkpoint(number, entry[1])
         self.outbox.commit(self.member, offsets)
         for number, entry in offsets.items():
             partitions[number].committed = entry

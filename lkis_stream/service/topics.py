@@ -13,8 +13,9 @@ from lkis_stream.service.config import ServeConfig
 from lkis_stream.service.monitoring.health import Health
 from lkis_stream.service.monitoring.logs import RateLimitedLog
 
+STATE_CONFIG = {"cleanup.policy": "compact"}
 # Small segments let compaction start early: it never touches the segment being written.
-STATE_CONFIG = {"cleanup.policy": "compact", "segment.bytes": str(64 * 2**20)}
+_STATE_TUNING = {"segment.bytes": str(64 * 2**20)}
 
 _DEFAULT_MESSAGE_BYTES = 1_000_000
 _ROOM_FOR_HEADERS = 8192
@@ -25,7 +26,8 @@ _RETRY_SECONDS = 1.0
 def output_specs(config: ServeConfig, partitions: int) -> list[TopicSpec]:
     topics = config.topics
     plain = [topics.alarms, topics.dead_letters, *([topics.scores] if config.scores.every else [])]
-    return [*(TopicSpec(name, partitions) for name in plain), TopicSpec(topics.state, partitions, STATE_CONFIG)]
+    state = TopicSpec(topics.state, partitions, STATE_CONFIG, _STATE_TUNING)
+    return [*(TopicSpec(name, partitions) for name in plain), state]
 
 
 def topic_settings(admin: Admin, topic: str) -> dict[str, str]:
@@ -51,6 +53,8 @@ class Topics:
         self.dead_letter_bytes = _DEFAULT_MESSAGE_BYTES
         self.broker_unreachable = False
         self.input_missing = False
+        self.input_replaced = threading.Event()  # a consumer may read on in a new topic without noticing
+        self._input_id: str | None = None
 
     @property
     def problem(self) -> str | None:
@@ -119,6 +123,10 @@ class Topics:
             self._log.write("broker_reachable", "a broker answers again", level=logging.INFO)
         self.broker_unreachable, self.input_missing = False, not count
         self.input_partitions = count or self.input_partitions
+        if count and (input_id := admin.topic_id(self._input)):
+            if self._input_id not in (None, input_id):
+                self.input_replaced.set()
+            self._input_id = input_id
         return count
 
     def _lost_broker(self, error: BrokerError) -> None:

@@ -4,7 +4,9 @@ Real brokers cannot be made to fail at a chosen step. What they do promise is te
 """
 
 from collections import defaultdict
+from itertools import count
 
+from bench.chaos.topics import Record
 from lkis_stream.kafka.errors import BrokerError
 from lkis_stream.kafka.interface import Batch
 
@@ -18,6 +20,9 @@ class FakeKafka:
         self.leaderless = set()  # topics
         self.counts = {}
         self.offsets = {}
+        self.ids = {}  # by topic
+        self.stamps = defaultdict(int)  # (topic, partition, offset): the timestamp of the record written there last
+        self.clock = count(1)
 
     def fails(self):
         failing = self.rng.random() < self.failure_rate
@@ -30,8 +35,18 @@ class FakeKafka:
     def partition_counts(self, topics):
         return {topic: self.counts[topic] for topic in topics if topic in self.counts}
 
-    def create_topic(self, spec, replication_factor=None):
+    def create_topic(self, spec, replication_factor=None, dry_run=False):
         self.counts.setdefault(spec.name, spec.partitions)
+        self.ids.setdefault(spec.name, f"id-{next(self.clock)}")
+
+    def add_partitions(self, topic, total):
+        self.counts[topic] = total
+
+    def topic_id(self, topic):
+        return self.ids.get(topic)
+
+    def records(self, topic, partition):
+        return [Record(partition, offset, *pair) for offset, pair in enumerate(self.logs[topic, partition])]
 
     def topic_config(self, topic):
         return {}
@@ -52,8 +67,11 @@ class _Member:
     rebalancing = False
 
     def __init__(self, kafka, topic):
-        self._kafka, self._topic, self._positions = kafka, topic, {}
-        self._assignment = frozenset(range(kafka.counts[topic]))
+        self._kafka, self._topic = kafka, topic
+        self.rebalance()
+
+    def rebalance(self):
+        self._positions, self._assignment = {}, frozenset(range(self._kafka.counts[self._topic]))
 
     def poll(self, timeout, max_records):
         batches = []
@@ -61,7 +79,8 @@ class _Member:
             records = self._kafka.logs[self._topic, partition][start : start + max_records]
             if records:
                 self._positions[partition] = stop = start + len(records)
-                batches.append(Batch(partition, range(start, stop), *zip(*records, strict=True), [0] * len(records)))
+                stamps = [self._kafka.stamps[self._topic, partition, offset] for offset in range(start, stop)]
+                batches.append(Batch(partition, range(start, stop), *zip(*records, strict=True), stamps))
         return batches
 
     def seek(self, offsets):
@@ -81,6 +100,16 @@ class _Member:
         if self._topic in self._kafka.leaderless:
             return dict.fromkeys(partitions, (-1001, -1001))  # as librdkafka answers
         return {partition: (0, len(self._kafka.logs[self._topic, partition])) for partition in partitions}
+
+    def offsets_at(self, partitions, timestamp_ms):
+        def first(partition):
+            offsets = range(len(self._kafka.logs[self._topic, partition]))
+            return next((at for at in offsets if self._kafka.stamps[self._topic, partition, at] >= timestamp_ms), None)
+
+        return {partition: first(partition) for partition in partitions}
+
+    def topic_id(self):
+        return self._kafka.topic_id(self._topic)
 
     def take_assignment(self):
         assignment, self._assignment = self._assignment, None
@@ -118,10 +147,15 @@ class _Producer:
         if self._kafka.fails():
             raise BrokerError("the commit succeeded, but its answer was lost")
 
+    def throttled(self):
+        return 0.0
+
     def close(self):
         self._queued.clear()
 
     def _write(self, how_many):
         for place, records in self._queued.items():
-            self._kafka.logs[place] += records[: how_many(len(records))]
+            for record in records[: how_many(len(records))]:
+                self._kafka.stamps[*place, len(self._kafka.logs[place])] = next(self._kafka.clock)
+                self._kafka.logs[place].append(record)
         self._queued.clear()

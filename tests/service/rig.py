@@ -48,12 +48,17 @@ class Site:
         self.topics = self.config().topics
         self.stack = ExitStack()
         create_topic(client, self.topics.input, partitions)
-        self._producer = self.stack.enter_context(closing(client.producer()))
+        self.reconnect()
+
+    def reconnect(self, client=None):
+        """Send through a new producer."""
+        self._producer = self.stack.enter_context(closing((client or self.client).producer()))
 
     def create_topic(self, topic, config=None):
         create_topic(self.client, topic, 1, config)
 
     def config(self, **sections):
+        sections = {"metrics": {"port": 0}} | sections
         return ServeConfig(**service_settings(self.name, self.model_path, self.servers, **sections))
 
     def start(self, client=None, **sections):

@@ -7,6 +7,7 @@ from collections import defaultdict
 import pytest
 
 from bench.chaos.checker import Tally
+from lkis_stream.service.durability.state_topic import StateKeys
 from tests.service.fake_kafka import FakeKafka
 from tests.service.rig import MID_INCIDENT, Site, model
 
@@ -113,12 +114,14 @@ def test_a_restore_reads_one_checkpoint_however_long_the_history(site):
         daemon.wait(6)
     daemon.close()
     state = site.client.logs[site.topics.state, 0]
-    assert len(state) > 60
+    streams = [at for at, (key, _) in enumerate(state) if key != StateKeys("test", site.topics.input).checkpoint]
+    assert len(streams) > 60
 
     daemon = site.start()
     daemon.run_until(lambda: daemon.loop.ownership.partitions)
     partition = daemon.loop.ownership.partitions[0]
-    assert len(state) - partition.state_from == 2
+    assert sum(at >= partition.state_from for at in streams) == 2
+    assert len(state) - partition.state_from <= 4  # and the copies of the checkpoint since
     assert partition.resume_at - partition.reread_from <= 40
 
 

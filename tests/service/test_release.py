@@ -76,3 +76,17 @@ def test_a_released_model_keeps_its_id(file):
 def test_a_released_model_keeps_its_id_when_saved_again(tmp_path, file):
     lkis_stream.load(TESTS / file).save(tmp_path / "copy.lkis")
     assert lkis_stream.load(tmp_path / "copy.lkis").id == IDS[file]
+
+
+@pytest.mark.parametrize("start_from", ["earliest", "latest"])
+def test_state_of_the_release_says_where_to_go_on_when_the_offsets_have_expired(tmp_path, start_from):
+    site = Site(kafka := FakeKafka(random.Random(0)), "test", tmp_path)
+    site.model_path, site.now = MODEL, RELEASED["clock"]
+    kafka.logs[site.topics.state, 0] = [(key.encode(), base64.b64decode(text)) for key, text in RELEASED["state"]]
+    covered = [(None, None)] * json.loads(RELEASED["metadata"])["replay_from"]
+    kafka.logs[site.topics.input, 0] = covered + [(key.encode(), value.encode()) for key, value in RELEASED["input"]]
+    assert site.start(kafka={"start_from": start_from}).catch_up().outcome("offset_lost") == 1
+    assert_same(site.alarms(), RELEASED["alarms_after"])
+    offsets = [event["source"]["offset"] for event in site.scores()]
+    # The daemon was killed one sample after its last save, and its state cannot say that this one was published.
+    assert offsets == [RELEASED["offset"] - 1, *(offset for _, offset, *_ in RELEASED["scores_after"])]

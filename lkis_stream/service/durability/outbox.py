@@ -4,12 +4,16 @@ import logging
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
-from lkis_stream.formats.events import AlarmEvent, RecordAddress, dead_letter, encode_alarm
+from lkis_stream.formats.events import AlarmEvent, RecordAddress, dead_letter, encode_alarm, header_bytes
 from lkis_stream.kafka.interface import Batch, Client, Member, Producer
 from lkis_stream.service.config import ServeConfig
 from lkis_stream.service.durability.state_topic import StateKeys
 from lkis_stream.service.monitoring.logs import RateLimitedLog
 from lkis_stream.service.monitoring.metrics import Metrics
+
+
+def transactional_id(config: ServeConfig, owner: str) -> str | None:
+    return f"{config.kafka.group}-{owner}" if config.kafka.guarantee == "exactly_once" else None
 
 
 class Outbox:
@@ -25,13 +29,13 @@ class Outbox:
         self._client, self._topics, self._metrics, self._log = client, config.topics, metrics, log
         self._dead_letter_bytes = dead_letter_bytes
         self._keys = StateKeys(config.kafka.group, config.topics.input)
-        exactly_once = config.kafka.guarantee == "exactly_once"
-        self._transactional_id = f"{config.kafka.group}-{owner}" if exactly_once else None
+        self._transactional_id = transactional_id(config, owner)
         self._producer: Producer | None = None
         self._state: defaultdict[int, tuple[list[bytes], list[bytes | None]]] = defaultdict(lambda: ([], []))
         self._alarms: list[AlarmEvent] = []
         self._unflushed_letter_bytes = 0
         self.pending = False
+        self.saves = 0  # state records of streams so far, committed or not
 
     def connect(self) -> Producer:
         if self._producer is None:
@@ -50,9 +54,9 @@ class Outbox:
         """Dead-letter one record of the batch."""
         self.pending = True
         source = RecordAddress(batch.partition, int(batch.offsets[record]))
-        key, value = batch.keys[record], batch.values[record]
-        letter = dead_letter(key, value, reason, detail, self._topics.input, source, self._dead_letter_bytes)
-        size = len(letter.key or b"") + len(letter.value or b"") + sum(len(n) + len(v) + 8 for n, v in letter.headers)
+        key, value, headers = batch.keys[record], batch.values[record], batch.headers_at(source.offset)
+        letter = dead_letter(key, value, reason, detail, self._topics.input, source, self._dead_letter_bytes, headers)
+        size = len(letter.key or b"") + len(letter.value or b"") + header_bytes(letter.headers)
         self._unflushed_letter_bytes += size
         if self._unflushed_letter_bytes > self._dead_letter_bytes:  # the topic's limit applies to whole batches
             self.connect().flush()
@@ -68,6 +72,15 @@ class Outbox:
             self.pending = True
             self._state[partition][0].extend(map(self._keys.key, streams))
             self._state[partition][1].extend(values)
+            self.saves += len(values)
+
+    def store_checkpoint(self, partition: int, checkpoint: str) -> None:
+        """Call it after the streams that it covers are stored."""
+        self._state[partition][0].append(self._keys.checkpoint)
+        self._state[partition][1].append(checkpoint.encode())
+
+    def throttled(self) -> float:
+        return self._producer.throttled() if self._producer else 0.0
 
     def commit(self, member: Member, offsets: Mapping[int, tuple[int, str]]) -> None:
         producer = self.connect()

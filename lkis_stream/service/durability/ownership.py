@@ -68,7 +68,7 @@ class Ownership:
     def advance(self, now: float) -> bool:
         """One step towards having every assigned partition live. True if it made progress."""
         if not self._claimed:
-            self._claim(now)
+            self._claim()
         elif not self._member.rebalancing:
             self._drop_parked()
         progressed = False
@@ -87,7 +87,7 @@ class Ownership:
         held = self._streams.by_partition
         return {number: each.to_commit(self._owner, len(held[number])) for number, each in self.partitions.items()}
 
-    def _claim(self, now: float) -> None:
+    def _claim(self) -> None:
         assert self.assignment
         self._restore_began, self._restored = time.monotonic(), 0
         self._topics.cover(max(self.assignment))
@@ -98,7 +98,7 @@ class Ownership:
         ]
         self._read([self._parked.pop(number) for number in unchanged])
         self._drop_parked()
-        self._recovery.begin({n: entry for n, entry in committed.items() if n not in unchanged}, now)
+        self._recovery.begin({n: entry for n, entry in committed.items() if n not in unchanged})
         self._claimed = True
 
     def _read(self, partitions: list[Partition]) -> None:

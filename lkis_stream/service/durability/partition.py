@@ -1,11 +1,12 @@
 """How far the daemon has come in one input partition."""
 
+from bisect import bisect_left
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from lkis_stream.kafka.errors import BrokerUnavailable
-from lkis_stream.kafka.interface import Reader
-from lkis_stream.service.durability.state_topic import Checkpoint
+from lkis_stream.kafka.interface import Batch, Reader
+from lkis_stream.service.durability.state_topic import Checkpoint, LastRead
 
 
 def log_ranges(reader: Reader, partitions: Iterable[int]) -> dict[int, tuple[int, int]]:
@@ -36,6 +37,9 @@ class Partition:
     reread_from: int
     state_from: int
     listening_since: float  # no silence is counted before this moment
+    topic_id: str | None = None
+    first_partitions: int = 0
+    last_read: LastRead | None = None
     committed: tuple[int, str] | None = None
 
     sweep: Sweep | None = None
@@ -53,6 +57,25 @@ class Partition:
         """False during the catch-up, which rereads input and publishes no scores."""
         return self.position >= self.resume_at
 
+    def reread(self, batch: Batch) -> int:
+        """How many of the batch's records were published before."""
+        return bisect_left(batch.offsets, self.resume_at)
+
+    def note_read(self, batch: Batch) -> None:
+        self.position = int(batch.offsets[-1]) + 1
+        if self.position > self.resume_at:
+            newest = max(max(batch.timestamps), self.last_read.newest if self.last_read else -1)
+            self.last_read = LastRead(self.position - 1, int(batch.timestamps[-1]), int(newest))
+
     def to_commit(self, owner: str, streams: int) -> tuple[int, str]:
-        checkpoint = Checkpoint(owner=owner, reread_from=self.reread_from, state_from=self.state_from, streams=streams)
-        return max(self.position, self.resume_at), checkpoint.encode()
+        checkpoint = Checkpoint(
+            owner=owner,
+            reread_from=self.reread_from,
+            state_from=self.state_from,
+            streams=streams,
+            offset=max(self.position, self.resume_at),
+            topic_id=self.topic_id,
+            last_read=self.last_read,
+            first_partitions=self.first_partitions,
+        )
+        return checkpoint.offset, checkpoint.encode()

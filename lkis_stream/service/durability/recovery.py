@@ -1,13 +1,14 @@
-"""Takes over partitions: loads their streams from the state topic and says where to read the input from."""
+"""Takes over partitions: loads their streams from the state topic."""
 
 import logging
 from collections.abc import Collection
 from dataclasses import dataclass, field
 
 from lkis_stream.errors import StateError
-from lkis_stream.kafka.interface import Member, Reader
+from lkis_stream.kafka.interface import Commit, Member, Reader
 from lkis_stream.service.config import ServeConfig
 from lkis_stream.service.durability.partition import Partition, log_ranges
+from lkis_stream.service.durability.resumption import Found, Resumption
 from lkis_stream.service.durability.state_topic import Checkpoint, StateKeys
 from lkis_stream.service.monitoring.logs import RateLimitedLog
 from lkis_stream.service.streams import progress
@@ -21,8 +22,7 @@ _POLL_SECONDS = 0.05
 
 @dataclass
 class _Load:
-    partition: Partition
-    checkpoint: Checkpoint | None
+    found: Found
     state_end: int
     other_model: set[str] = field(default_factory=set)
     unreadable: dict[str, str] = field(default_factory=dict)  # stream: why
@@ -39,31 +39,29 @@ class Recovery:
         models: ModelLibrary,
         streams: Streams,
         lifecycle: Lifecycle,
+        resumption: Resumption,
         log: RateLimitedLog,
     ) -> None:
         self._member, self._state, self._models, self._streams = member, state, models, streams
-        self._lifecycle, self._log = lifecycle, log
+        self._lifecycle, self._resumption, self._log = lifecycle, resumption, log
         self._keys = StateKeys(config.kafka.group, config.topics.input)
-        self._from_latest = config.kafka.start_from == "latest"
         self.loading: dict[int, _Load] = {}
 
-    def begin(self, committed: dict[int, tuple[int, str] | None], now: float) -> None:
+    def begin(self, committed: dict[int, Commit | None]) -> None:
         """`committed` must be fetched first: the state that belongs to it then lies before the end found here."""
         if not committed:
             return
-        inputs = log_ranges(self._member, committed)
+        inputs, topic_id = log_ranges(self._member, committed), self._member.topic_id()
         # Past any open transaction of a dead daemon: committed state may lie behind it.
         states = log_ranges(self._state, committed)
         for number, entry in committed.items():
-            first, end = inputs[number]
-            resume_at, checkpoint = self._starting_point(number, entry, first, end)
-            reread_from = max(first, min(checkpoint.reread_from, resume_at)) if checkpoint else resume_at
-            state_first, state_end = states[number]
-            known = checkpoint and checkpoint.state_from <= state_end
-            state_from = max(state_first, checkpoint.state_from if checkpoint and known else 0)
-            partition = Partition(number, reread_from, resume_at, reread_from, state_from, now)
-            self.loading[number] = _Load(partition, checkpoint, state_end)
-        self._state.seek({number: self.loading[number].partition.state_from for number in committed})
+            checkpoint = Checkpoint.beside(*entry) if entry else None
+            state_from, state_end = states[number]
+            if checkpoint and checkpoint.state_from <= state_end:
+                state_from = max(state_from, checkpoint.state_from)
+            found = Found(number, topic_id, *inputs[number], entry, checkpoint, state_from)
+            self.loading[number] = _Load(found, state_end)
+        self._state.seek({number: self.loading[number].found.state_from for number in committed})
 
     def step(self, now: float) -> tuple[list[Partition], bool]:
         """The partitions that are loaded now, and whether there was any progress."""
@@ -73,10 +71,15 @@ class Recovery:
                 for key, value in zip(batch.keys, batch.values, strict=True):
                     if (name := self._keys.stream(key)) is not None:
                         self._load(self.loading[batch.partition], name, value)
+                    elif key == self._keys.checkpoint:
+                        self.loading[batch.partition].found.saved = Checkpoint.decode(value or b"")
         positions = self._state.positions()
         done = [number for number, load in self.loading.items() if positions.get(number, -1) >= load.state_end]
         self._state.pause(done)
-        return [self._finish(self.loading.pop(number), now) for number in done], bool(done) or positions != before
+        loaded = [self._finish(self.loading[number], now) for number in done]
+        for number in done:  # only now, so that `cancel` clears their streams if one of them fails
+            del self.loading[number]
+        return loaded, bool(done) or positions != before
 
     def cancel(self) -> None:
         numbers: Collection[int] = list(self.loading)
@@ -85,28 +88,8 @@ class Recovery:
             self._streams.remove_partition(number)
         self._state.pause(numbers)
 
-    def _starting_point(
-        self, number: int, entry: tuple[int, str] | None, first: int, end: int
-    ) -> tuple[int, Checkpoint | None]:
-        if entry is None:
-            return end if self._from_latest else first, None
-        offset, checkpoint = entry[0], Checkpoint.decode(entry[1])
-        if offset > end:
-            message = "partition %d ends at %d, before the committed offset %d: starting again at %d"
-            self._log.outcome("offset_moved", message, number, end, offset, first)
-            return first, None
-        if checkpoint is None:
-            self._log.outcome("offset_moved", "partition %d: its offset was set to %d from outside", number, offset)
-        if offset < first:
-            message = "partition %d: offsets %d to %d were deleted before they were read; going on after the gap"
-            self._log.outcome("offset_expired", message, number, offset, first - 1)
-        elif checkpoint and checkpoint.reread_from < first:
-            message = "partition %d: offsets %d to %d were deleted and cannot be reread; streams see a gap"
-            self._log.outcome("offset_expired", message, number, checkpoint.reread_from, first - 1)
-        return max(offset, first), checkpoint
-
     def _load(self, load: _Load, name: str, value: bytes | None) -> None:
-        streams, number = self._streams, load.partition.number
+        streams, number = self._streams, load.found.number
         earlier, snapshot = streams.by_partition[number].get(name), b""
         try:
             if value is not None:
@@ -129,11 +112,11 @@ class Recovery:
             load.unreadable[name] = str(error)
 
     def _finish(self, load: _Load, now: float) -> Partition:
-        partition, streams, log = load.partition, self._streams, self._log
-        number, held = partition.number, streams.by_partition[partition.number]
-        if load.checkpoint and load.checkpoint.streams and not held and not load.unreadable:
+        number, checkpoint, log = load.found.number, load.found.checkpoint, self._log
+        held = self._streams.by_partition[number]
+        if checkpoint and checkpoint.streams and not held and not load.unreadable:
             message = "partition %d: the state of %d streams is gone; they warm up again"
-            log.outcome("state_missing", message, number, load.checkpoint.streams)
+            log.outcome("state_missing", message, number, checkpoint.streams)
         if count := len(load.other_model):
             message = "partition %d: %d streams were saved under another model; incidents and fitting buffers are kept"
             log.outcome("state_other_model", message, number, count, count=count, level=logging.INFO)
@@ -141,14 +124,7 @@ class Recovery:
             log.outcome("state_unreadable", "stream %r warms up again, as its state is unusable: %s", name, why)
             if name in held:
                 self._lifecycle.retire(held[name], "reset")
-        if load.checkpoint is None:
-            ahead = [index for index in held.values() if progress.next_offset(streams, index) > partition.resume_at]
-            for index in ahead:
-                self._lifecycle.retire(index, "reset")
-            if ahead:
-                message = "partition %d starts at offset %d, before the state of %d streams; they start afresh"
-                log.outcome("offset_moved", message, number, partition.resume_at, len(ahead))
+        partition = self._resumption.decide(load.found, now)
         for index in [index for name, index in held.items() if self._models.route(name) is None]:
             self._lifecycle.retire(index, "evicted")
-        partition.listening_since = now
         return partition

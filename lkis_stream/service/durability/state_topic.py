@@ -1,4 +1,4 @@
-"""What the daemon stores in Kafka: a record for each stream, and a checkpoint beside each committed offset.
+"""What the daemon stores in Kafka: a record for each stream, and a checkpoint for each partition.
 
 A stream's record holds its state as of an input offset. Whatever the input alone cannot reproduce (admission,
 eviction, a change of model, any alarm) is saved in the commit that publishes it. Everything else is recovered by
@@ -68,6 +68,7 @@ class StateKeys:
 
     def __init__(self, group: str, topic: str) -> None:
         self._prefix = f"{group}\0{topic}\0".encode()
+        self.checkpoint = self._prefix[:-1]  # no stream's key, so a daemon that does not know it passes over it
 
     def key(self, stream: str) -> bytes:
         return self._prefix + stream.encode()
@@ -79,22 +80,46 @@ class StateKeys:
         return key[len(self._prefix) :].decode(errors="replace")
 
 
+class LastRead(msgspec.Struct, frozen=True, array_like=True):
+    """The last input record that was read, by which a log that has lost its tail is known."""
+
+    offset: int
+    timestamp: int  # Kafka's, in milliseconds
+    newest: int  # the highest timestamp of any record so far
+
+
 class Checkpoint(msgspec.Struct, frozen=True, kw_only=True):
-    """Travels as the metadata of a committed offset. Tools that move offsets erase it, which gives the move away."""
+    """Travels as the metadata of a committed offset. Tools that move offsets erase it, which gives the move away.
+
+    A copy goes to the state topic, since a group's offsets expire.
+    """
 
     version: int = CHECKPOINT_VERSION
     owner: str  # the process that wrote it
     reread_from: int = msgspec.field(name="replay_from")  # every stream's record covers the input before this offset
     state_from: int  # every stream has a record at or after this offset of the state topic
     streams: int
+    # Release 0.1.0 wrote none of these.
+    offset: int = -1  # the one that was committed
+    topic_id: str | None = None
+    last_read: LastRead | None = None
+    first_partitions: int = 0  # how many the input had when the group began
 
     def encode(self) -> str:
         return msgspec.json.encode(self).decode()
 
     @classmethod
-    def decode(cls, metadata: str) -> "Checkpoint | None":
+    def decode(cls, metadata: str | bytes) -> "Checkpoint | None":
         try:
             checkpoint = msgspec.json.decode(metadata, type=cls)
-        except msgspec.DecodeError:
+        except (msgspec.DecodeError, UnicodeDecodeError):
             return None
         return checkpoint if checkpoint.version == CHECKPOINT_VERSION else None
+
+    @classmethod
+    def beside(cls, offset: int, metadata: str) -> "Checkpoint | None":
+        """None unless a daemon committed this offset."""
+        checkpoint = cls.decode(metadata)
+        if checkpoint is None or checkpoint.offset not in (-1, offset):
+            return None
+        return msgspec.structs.replace(checkpoint, offset=offset)

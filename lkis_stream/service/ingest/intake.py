@@ -28,11 +28,11 @@ _UNKNOWN = -1  # in place of a stream's index
 
 
 def select(batch: Batch, records: slice | Sequence[int]) -> Batch:
-    columns = (batch.offsets, batch.keys, batch.values, batch.timestamps)
-    chosen: list = [
+    columns: tuple[Sequence, ...] = (batch.offsets, batch.keys, batch.values, batch.timestamps)
+    offsets, keys, values, timestamps = (
         column[records] if isinstance(records, slice) else [column[record] for record in records] for column in columns
-    ]
-    return Batch(batch.partition, *chosen)
+    )
+    return Batch(batch.partition, offsets, keys, values, timestamps, batch.headers_at)
 
 
 class Intake:

@@ -34,13 +34,13 @@ class Scorer:
 
     def process(self, partition: Partition, batch: Batch, now: float) -> Ints:
         """Reread the records that were published before, and score the rest. Returns the latter's timestamps."""
-        reread = int(np.searchsorted(batch.offsets, partition.resume_at)) if not partition.live else 0
+        reread = partition.reread(batch)
         parts = [(select(batch, slice(reread)), False), (select(batch, slice(reread, None)), True)]
         for part, live in parts:
             if len(part.offsets):
                 for samples, offsets in self._intake.take(part, live, now):
                     self._score(partition, samples, offsets, live, now)
-        partition.position = int(batch.offsets[-1]) + 1
+        partition.note_read(batch)
         self._metrics.records.inc(len(batch.offsets) - reread)
         return np.asarray(batch.timestamps[reread:], np.int64)
 

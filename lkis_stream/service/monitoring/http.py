@@ -7,8 +7,9 @@ import socketserver
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager, suppress
 from http import HTTPStatus
+from http.client import HTTPConnection, HTTPException
 from http.server import BaseHTTPRequestHandler
 from typing import Any
 
@@ -20,6 +21,7 @@ from lkis_stream.service.monitoring.health import Health
 log = logging.getLogger(__name__)
 
 _PLAIN_TEXT = "text/plain; charset=utf-8"
+_ROUTES = b"lkis-stream serves /metrics, /healthz and /readyz\n"
 _EXPOSITION = "text/plain; version=0.0.4; charset=utf-8"
 
 
@@ -41,13 +43,27 @@ def serve_http(host: str, port: int, registry: CollectorRegistry, health: Health
         server.server_close()
 
 
+def daemon_answers(host: str, port: int) -> bool:
+    """Whether it is lkis-stream that listens on this machine's port."""
+    connection = HTTPConnection({"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host), port, timeout=2)
+    with suppress(OSError, HTTPException), closing(connection):
+        socket.create_server((host, 0), family=_family(host)).close()  # fails unless the address is this machine's
+        connection.request("GET", "/")
+        return connection.getresponse().read(len(_ROUTES)) == _ROUTES
+    return False
+
+
+def _family(host: str) -> socket.AddressFamily:
+    return socket.AF_INET6 if ":" in host else socket.AF_INET
+
+
 class _Server(socketserver.ThreadingTCPServer):
     daemon_threads = True
     allow_reuse_address = True
     request_queue_size = 64
 
     def __init__(self, host: str, port: int, registry: CollectorRegistry, health: Health) -> None:
-        self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        self.address_family = _family(host)
         self.registry = registry
         self.health = health
         # Scrapes take turns, so that many at once cannot crowd out the scoring thread.
@@ -74,7 +90,7 @@ class _Handler(BaseHTTPRequestHandler):
             case "/readyz":
                 self._send_verdict(self.server.health.why_not_ready())
             case _:
-                self._send(HTTPStatus.NOT_FOUND, b"lkis-stream serves /metrics, /healthz and /readyz\n")
+                self._send(HTTPStatus.NOT_FOUND, _ROUTES)
 
     do_HEAD = do_GET
 

@@ -20,6 +20,9 @@ _SECONDS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 15, 60, 300, 36
 OUTCOMES = (
     "offset_expired",
     "offset_moved",
+    "offset_lost",
+    "input_truncated",
+    "throttled",
     "partitions_added",
     "input_missing",
     "broker_unreachable",

@@ -23,7 +23,6 @@ _MIN_SILENCE = 300.0
 _SILENCE_WITHOUT_PERIOD = 3600.0
 _MIN_EVICTION = 86_400.0
 _EVICTION_GRACE = 60.0  # after a restore, for producers that the same outage held up
-_MOST_PER_COMMIT = 5000
 
 
 class IdleWatch:
@@ -33,8 +32,8 @@ class IdleWatch:
         self._settings, self._streams, self._lifecycle = settings, streams, lifecycle
         self._source, self._log = source, log
 
-    def check(self, partitions: list[Partition], now: float) -> bool:
-        """Act on what is certain, and ask the broker about what is suspected. True if more is to do at once."""
+    def check(self, partitions: list[Partition], now: float, most: int) -> bool:
+        """Act on up to `most` sure cases, and ask the broker about suspected ones. True if more is to do at once."""
         streams, held = self._streams, self._streams.indices()
         silent_after, evict_after = self._limits(streams.pipeline.periods(held))
         states = silence.state(streams, held)
@@ -42,10 +41,10 @@ class IdleWatch:
         suspects = held[quiet | (states == Silence.DUE) | (now - progress.last_heard(streams, held) >= evict_after)]
         suspected = [(each, own) for each in partitions if len(own := streams.among(suspects, each.number))]
         self._probe([partition for partition, _ in suspected], now)
-        budget = _MOST_PER_COMMIT
+        budget = most
         for partition, own in suspected:
             budget -= self._judge(partition, own, budget)
-        return budget < _MOST_PER_COMMIT
+        return budget < most
 
     def _limits(self, periods: Floats) -> tuple[Floats, Floats]:
         silent, evict = self._settings.silent_after, self._settings.evict_after

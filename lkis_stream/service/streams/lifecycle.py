@@ -39,6 +39,13 @@ class Lifecycle:
             names = self._streams.names
             self._outbox.store(partition, [names[index] for index in chosen], self._streams.encode(chosen))
 
+    def rewind(self, partition: int, offset: int) -> None:
+        """The input has lost its tail, and other records will get the offsets from this one on."""
+        ahead = progress.rewind(self._streams, np.array(self._streams.of(partition), np.int64), offset).tolist()
+        for index, record in zip(ahead, self._streams.encode(ahead) if ahead else [], strict=True):
+            # Deleted first, as a restore otherwise prefers the record that has read further.
+            self._outbox.store(partition, [self._streams.names[index]] * 2, [None, record])
+
     def retire(self, index: int, resolution: Resolution) -> None:
         """Resolve the stream's incidents and forget it."""
         loaded, slot = self._streams.pipeline.place(index)

@@ -54,3 +54,10 @@ def last_sample(streams: Streams, index: int) -> tuple[int, float]:
     """The offset and the timestamp of the latest accepted sample."""
     row = streams[BLOCK][index]
     return int(row["last_offset"]), float(row["last_time"])
+
+
+def rewind(streams: Streams, indices: Ints, offset: int) -> Ints:
+    """Take records from `offset` on as new. Returns the streams that had read further."""
+    ahead = indices[next_offset(streams, indices) > offset]
+    streams[BLOCK]["next_offset"][ahead] = offset
+    return ahead

@@ -5,15 +5,13 @@ from lkis_stream.service.streams.lifecycle import Lifecycle
 from lkis_stream.service.streams.models import ModelLibrary
 from lkis_stream.service.streams.table import Streams
 
-_STREAMS_PER_COMMIT = 2000
-
 
 class Rerouting:
     def __init__(self, models: ModelLibrary, streams: Streams, lifecycle: Lifecycle) -> None:
         self._models, self._streams, self._lifecycle = models, streams, lifecycle
 
-    def advance(self, partitions: list[Partition]) -> None:
-        budget = _STREAMS_PER_COMMIT
+    def advance(self, partitions: list[Partition], budget: int) -> None:
+        """Look at up to `budget` streams."""
         for partition in partitions:
             if partition.routed_revision != self._models.revision:
                 partition.routed_revision = self._models.revision

@@ -4,17 +4,23 @@ import json
 import subprocess
 from contextlib import closing
 
+import pytest
 from typer.testing import CliRunner
 
 from bench.chaos.processes import DaemonProcess, service_settings, wait_for
 from bench.chaos.topics import create_topic
 from devtools.kafka_cluster import free_ports
+from devtools.token_endpoint import TokenEndpoint
 from devtools.tools import require_tool
 from lkis_stream.cli.main import build_app
 from lkis_stream.errors import LkisError
 from lkis_stream.kafka import connect
 from lkis_stream.kafka.settings import KafkaSettings
+from lkis_stream.service.check import check_setup
 from lkis_stream.service.durability.state_topic import Checkpoint
+from lkis_stream.service.monitoring.health import Health
+from lkis_stream.service.monitoring.http import serve_http
+from lkis_stream.service.monitoring.metrics import Metrics
 from tests.service.rig import MID_INCIDENT, model
 
 
@@ -98,7 +104,7 @@ def test_it_outlasts_a_late_broker_and_exits_when_the_broker_stays_away(start_cl
 
 def check(site, *arguments):
     flags = ["--model", str(site.model_path), "--bootstrap-servers", site.servers, "--topic", site.topics.input]
-    environment = {"LKIS_TOPICS__STATE": site.topics.state}
+    environment = {"LKIS_TOPICS__STATE": site.topics.state, "LKIS_METRICS__PORT": "0"}
     return CliRunner().invoke(build_app(), ["serve", "--check", *flags, *arguments], env=environment)
 
 
@@ -114,3 +120,51 @@ def test_check_reports_and_creates_nothing(site, monkeypatch):
     for flags, cause in [(["--topic", f"{site.name}.typo"], "does not exist"), (["--model", __file__], __file__)]:
         error = check(site, *flags).exception
         assert isinstance(error, LkisError) and cause in str(error)
+
+
+@pytest.mark.parametrize("client", ["kafka-python", "confluent"])
+def test_a_static_member_starts_and_a_check_beside_it_disturbs_nothing(make_site, client):
+    options = {"group.instance.id": "replica-1"}
+    site = make_site(client=client, options=options)
+    site.send("pump", range(10))
+    daemon = site.start().catch_up()
+    assert f"ok: group {site.name}" in check_setup(site.config(kafka={"client": client, "options": options}))
+    site.send("pump", range(10, 20))
+    daemon.catch_up()
+    assert (len(site.scores()), daemon.value("lkis_rebalances_total")) == (20, 1)
+
+
+@pytest.mark.parametrize(
+    ("kafka", "cause"),
+    [
+        ({"options": {"fetch_max_wait_ms": 99_999}}, "kafka.options"),  # only the readers take it
+        ({"options": {"compression_type": "rar"}, "guarantee": "at_least_once"}, "kafka.options"),  # the producer
+        ({"replication_factor": 5}, "could not be created"),
+    ],
+)
+def test_check_fails_on_what_would_stop_the_daemon(site, kafka, cause):
+    with pytest.raises(LkisError, match=cause):
+        list(check_setup(site.config(kafka=kafka)))
+
+
+def test_check_tells_a_daemon_on_its_port_from_another_program(site):
+    metrics = Metrics(health := Health(60))
+    with serve_http("127.0.0.1", 0, metrics.registry, health) as port:
+        assert "a running daemon holds" in "".join(check_setup(site.config(metrics={"port": port})))
+    with TokenEndpoint("another", "program") as other, pytest.raises(LkisError, match="cannot serve metrics"):
+        list(check_setup(site.config(metrics={"port": other.server_address[1]})))
+
+
+@pytest.mark.parametrize("client", ["kafka-python", "confluent"])
+def test_a_dead_letter_keeps_the_headers_of_its_record(make_site, client):
+    site, headers = make_site(client=client), [("__value_schema_id", b"\x01\xff"), ("é", b""), ("é", b"again")]
+    site.send("pump", range(3))
+    with closing(site.client.producer()) as producer:
+        producer.send(site.topics.input, [b"pump"], [b"{broken"], headers=[*headers, ("lkis.offset", b"99")])
+        producer.flush()
+    site.start().catch_up()
+    with closing(site.client.reader(site.topics.dead_letters)) as reader:
+        reader.seek({0: 0})
+        (batch,) = next(filter(None, (reader.poll(0.1, 1) for _ in range(300))))
+    kept = list(batch.headers_at(batch.offsets[0]))
+    assert kept[:3] == headers and [value for name, value in kept if name == "lkis.offset"] == [b"3"]

@@ -34,7 +34,8 @@ def stop_in_mid_incident(site):
 def overwrite_state(site, change):
     key = StateKeys(site.name, site.topics.input).key("pump")
     with closing(site.client.producer()) as producer:
-        producer.send(site.topics.state, [key], [change(site.records("state")[-1].value)], partition=0)
+        *_, latest = (record.value for record in site.records("state") if record.key == key)
+        producer.send(site.topics.state, [key], [change(latest)], partition=0)
         producer.flush()
 
 
