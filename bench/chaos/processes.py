@@ -35,15 +35,19 @@ def service_settings(name: str, model: Path, servers: str, **sections: Mapping[s
 
 
 class DaemonProcess:
-    def __init__(self, settings: Mapping[str, Any], folder: Path, *arguments: str) -> None:
+    def __init__(self, settings: Mapping[str, Any], folder: Path, *arguments: str, source: Path | None = None) -> None:
+        """`source` is the root of another version of the code."""
         (self.port,) = free_ports(1)
-        stem = folder / f"daemon-{time.monotonic_ns()}"
+        stem = folder.resolve() / f"daemon-{time.monotonic_ns()}"
         self._log, config = stem.with_suffix(".log"), stem.with_suffix(".yaml")
         config.write_text(json.dumps({**settings, "metrics": {**settings.get("metrics", {}), "port": self.port}}))
         environment = {name: value for name, value in os.environ.items() if not name.startswith("LKIS_")}
+        environment |= {"PYTHONFAULTHANDLER": "1"} | ({"PYTHONPATH": str(source)} if source else {})
         command = [sys.executable, "-m", "lkis_stream", "serve", "--config", str(config), *arguments]
         with open(self._log, "wb") as log:
-            self.process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, env=environment)
+            self.process = subprocess.Popen(
+                command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, env=environment, cwd=source
+            )
 
     def log(self) -> str:
         return self._log.read_text()

@@ -1,6 +1,7 @@
 """One chaos run: feed the input, inflict the faults, wait for the last commit, compare."""
 
 import random
+import shutil
 import threading
 import time
 import uuid
@@ -11,11 +12,14 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import lkis_stream
-from bench.chaos import workload
+from bench.chaos import release, workload
 from bench.chaos.checker import Tally, compare
-from bench.chaos.faults import Fleet, schedule
-from bench.chaos.processes import service_settings, wait_for
+from bench.chaos.faults import EVIDENCE, QUIET_FAULTS, Faults, schedule
+from bench.chaos.fleet import Fleet
+from bench.chaos.processes import service_settings
 from bench.chaos.topics import create_topic, read_topic
 from devtools.kafka_cluster import KafkaCluster
 from lkis_stream.kafka import connect
@@ -24,6 +28,7 @@ from lkis_stream.kafka.interface import Client
 from lkis_stream.kafka.settings import KafkaSettings
 
 _SLICE_SECONDS = 0.015
+_ROWS_BEFORE_UPGRADE = 150  # by which some streams have an incident
 
 
 @dataclass(frozen=True)
@@ -36,6 +41,7 @@ class Plan:
     client: str = "kafka-python"
     guarantee: str = "exactly_once"
     restore: bool = True
+    upgrade: bool = True
     session_timeout: float = 3.0
 
 
@@ -44,18 +50,27 @@ class Outcome:
     tallies: dict[str, Tally]
     rollbacks: int
     interrupted_restores: int
-    unasked_exits: int
+    unasked_exits: list[str]
+    unnoticed: list[str]  # faults that no daemon logged
 
     def passed(self, guarantee: str) -> bool:
         repeats_allowed = guarantee == "at_least_once"
-        return not any(t.lost or t.different or (t.repeated and not repeats_allowed) for t in self.tallies.values())
+        wrong = any(t.lost or t.different or (t.repeated and not repeats_allowed) for t in self.tallies.values())
+        return not (wrong or self.unasked_exits or self.unnoticed)
 
 
 def run_chaos(
-    plan: Plan, model_path: Path, servers: str, cluster: KafkaCluster | None, folder: Path, say: Callable[[str], None]
+    plan: Plan,
+    models: tuple[Path, Path],
+    servers: str,
+    cluster: KafkaCluster | None,
+    folder: Path,
+    say: Callable[[str], None],
 ) -> Outcome:
-    """Without `cluster` the brokers are left alone."""
-    rng, model, name = random.Random(plan.seed), lkis_stream.load(model_path), f"chaos-{uuid.uuid4().hex[:8]}"
+    """A model swap replaces the first of `models` with the second. Without `cluster` the brokers are left alone."""
+    rng, name = random.Random(plan.seed), f"chaos-{uuid.uuid4().hex[:8]}"
+    model, next_model = map(lkis_stream.load, models)
+    model_path = Path(shutil.copy(models[0], folder.resolve() / "served.lkis"))
     timeouts = {"session_timeout": plan.session_timeout, "transaction_timeout": 2 * plan.session_timeout}
     kafka = {"client": plan.client, "guarantee": plan.guarantee, **timeouts}
     settings = service_settings(name, model_path, servers, kafka=kafka, streams={"silent_after": "off"})
@@ -65,36 +80,46 @@ def run_chaos(
         # Restore is switched off by giving every daemon an empty state topic of its own.
         return settings if plan.restore else {**settings, "topics": {**topics, "state": f"{name}.{next(starts)}"}}
 
-    client = connect(KafkaSettings(bootstrap_servers=servers, client="confluent", transaction_timeout=60))
+    # Under an id of its own, so that a quota for the daemons leaves it alone.
+    own = {"client": "confluent", "transaction_timeout": 60, "options": {"client.id": "chaos"}}
+    client = connect(KafkaSettings(bootstrap_servers=servers, **own))
     create_topic(client, topics["input"], plan.partitions)
     records = list(workload.records(plan.streams, plan.samples // plan.streams, len(model.channels), plan.seed))
-    faults = schedule(plan.faults, cluster is not None, rng)
-    with closing(Fleet(next_settings, folder, client, cluster, rng)) as fleet:
-        for number, fault in enumerate([*faults, None]):
+    order = schedule(plan.faults, cluster is not None, plan.upgrade, rng)
+    head = plan.streams * _ROWS_BEFORE_UPGRADE * plan.upgrade
+    _feed(client, topics["input"], records[:head], 0)
+    bounds = np.linspace(head, len(records), len(order) + 2).astype(int)
+    with closing(Fleet(next_settings, folder, rng, release.unpack(folder) if plan.upgrade else None)) as fleet:
+        faults = Faults(fleet, settings, models[1], client, cluster, rng)
+        for number, fault in enumerate([*order, None]):
             fleet.settle()
-            share = records[
-                len(records) * number // (len(faults) + 1) : len(records) * (number + 1) // (len(faults) + 1)
-            ]
-            seconds = 2 * plan.session_timeout if fault else 0
+            say(f"fault {number + 1} of {len(order)}: {fault}" if fault else "the rest of the input")
+            if fault in QUIET_FAULTS:
+                faults.inflict(fault)
+            midway = fault and fault not in QUIET_FAULTS
+            seconds = 2 * plan.session_timeout * (2 if fault == "quota" else 1) if midway else 0
+            share = records[bounds[number] : bounds[number + 1]]
             feeder = threading.Thread(target=_feed, args=(client, topics["input"], share, seconds), daemon=True)
             feeder.start()
-            if fault:
+            if fault and midway:
                 time.sleep(rng.uniform(0.1, 0.5) * plan.session_timeout)
-                say(f"fault {number + 1} of {len(faults)}: {fault}")
-                fleet.inflict(fault)
+                faults.inflict(fault)
             feeder.join()
         fleet.settle()
-        _wait_until_consumed(fleet, settings, plan.partitions)
-        for daemon in fleet.running:
-            fleet.unasked_exits += daemon.stop() != 0
+        faults.wait_until_consumed()
+        fleet.stop_all()
     say("comparing")
-    published = (read_topic(client, topics[role]) for role in ("input", "scores", "alarms", "dead_letters"))
-    return Outcome(compare(model, *published), fleet.rollbacks(), fleet.interrupted_restores(), fleet.unasked_exits)
+    published = (read_topic(client, topics[role]) for role in ("scores", "alarms", "dead_letters"))
+    tallies = compare(model, faults.whole_input(), *published, swapped_to=next_model)
+    unnoticed = [fault for fault, kind in EVIDENCE.items() if fault in order and not fleet.logged(kind)]
+    return Outcome(
+        tallies, fleet.logged("recovering"), fleet.logged("restore_interrupted"), fleet.unasked_exits, unnoticed
+    )
 
 
 def _feed(client: Client, topic: str, records: list[tuple[bytes, bytes]], seconds: float) -> None:
     """Spread over `seconds`, so that faults hit daemons at work. The checker reads back what really arrived."""
-    size = max(1, int(len(records) * _SLICE_SECONDS / seconds)) if seconds else len(records)
+    size = max(1, int(len(records) * _SLICE_SECONDS / seconds)) if seconds else max(1, len(records))
     while True:
         try:
             with closing(client.producer()) as producer:
@@ -104,16 +129,3 @@ def _feed(client: Client, topic: str, records: list[tuple[bytes, bytes]], second
                 return producer.flush()
         except BrokerError:
             time.sleep(1)
-
-
-def _wait_until_consumed(fleet: Fleet, settings: dict[str, Any], partitions: int) -> None:
-    # It never polls, so it never joins the group.
-    observer = connect(KafkaSettings(**{**settings["kafka"], "client": "kafka-python"}))
-    with closing(observer.member(settings["topics"]["input"])) as member:
-        ends = {number: end for number, (_, end) in member.offset_ranges(range(partitions), uncommitted=True).items()}
-
-        def consumed() -> bool:
-            fleet.supervise()
-            return all(entry and entry[0] >= ends[number] for number, entry in member.committed(ends).items())
-
-        wait_for(consumed, "the last commit", 600, step=0.3)
