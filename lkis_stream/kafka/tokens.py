@@ -37,15 +37,13 @@ class Tokens:
     def __init__(self, fetch: Callable[[], Token]) -> None:
         self._fetch, self._lock = fetch, threading.Lock()
         self._token, self._renew_at = Token("", 0.0), 0.0
-        self.overdue = False  # the last renewal failed, so a broker may be shown a token that has expired
 
     def current(self) -> Token:
         with self._lock:
             if (now := time.time()) >= self._renew_at:
                 try:
-                    self._token, self.overdue = self._fetch(), False
+                    self._token = self._fetch()
                 except BrokerError:
-                    self.overdue = True
                     if time.time() >= self._token.expires_at:
                         raise
                 self._renew_at = (now + self._token.expires_at) / 2

@@ -92,6 +92,7 @@ class ConfluentAdmin:
                     raise refusal
         with suppress(KafkaException, TimeoutError):
             request.result(timeout=0)
+            self._connector.has_logged_in = True
             return
         self.close()
         causes = [each.str() for each in self._failures if each.code() != KafkaError._ALL_BROKERS_DOWN]

@@ -48,6 +48,7 @@ class Connector:
         self.settings = settings
         self.redact = client_options.Redactor(settings)
         self.timeout = settings.request_timeout
+        self.has_logged_in = False
         self._user = client_options.user_options(settings, ".")
         self._common = {
             "bootstrap.servers": settings.bootstrap_servers,
@@ -106,11 +107,11 @@ class Connector:
     def refusal(self, error: Any) -> BrokerRefused | None:
         """The error as a refused login or certificate, if it is one."""
         detail = self.redact(error.str())
-        # A connection that breaks in the middle of a login is reported under the same code, and so is a lack of tokens.
+        # A connection that breaks in the middle of a login is reported under the same code.
         broke = any(sign in detail for sign in ("transport failure", "Timed out", "destroyed"))
-        if self._tokens:
-            broke |= self._tokens.overdue or "Failed to acquire" in detail or "current SASL state" in detail
-        if error.code() == KafkaError._AUTHENTICATION and not broke:
+        # While the token endpoint is away librdkafka offers expired tokens, and it recovers with the next one.
+        stale = self._tokens is not None and self.has_logged_in
+        if error.code() == KafkaError._AUTHENTICATION and not (broke or stale):
             return client_options.login_refused(self.settings, detail)
         if client_options.is_tls_refusal(detail):
             return client_options.tls_refused(self.settings, detail)
