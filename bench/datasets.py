@@ -2,6 +2,7 @@
 
 import csv
 import re
+from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from scipy.signal import argrelmax, correlate
 from lkis_stream.demo import laser as santa_fe
 
 SOURCES = {
+    "on-call": "the sources in docs/quality.md (as index.csv and a Parquet file for each series)",
     "tsb-ad-u": "https://github.com/TheDatumOrg/TSB-AD",
     "skab": "https://github.com/waico/SKAB (its data folder)",
     "tep": "https://github.com/camaramm/tennessee-eastman-profBraatz",
@@ -40,10 +42,57 @@ class Labelled:
         return self.values[: self.training_rows]
 
 
+@dataclass(frozen=True)
+class OnCallEntry:
+    name: str  # such as kpi/05f10d3a.parquet
+    path: Path
+    history_rows: int
+    half: int  # 0 or 1, by turns within its folder
+
+    @property
+    def folder(self) -> str:
+        return self.name.partition("/")[0]
+
+
+@dataclass(frozen=True)
+class Timed:
+    channels: tuple[str, ...]
+    values: np.ndarray  # (T, r)
+    times: np.ndarray  # (T,) epoch seconds
+    labels: np.ndarray  # (T,) bool
+
+
 def folder(data: Path, name: str) -> Path:
     if not (data / name).is_dir():
         raise DataError(f"{data / name} is not a folder. The set is published at {SOURCES[name]}.")
     return data / name
+
+
+def on_call_index(data: Path) -> list[OnCallEntry]:
+    root, entries, seen = folder(data, "on-call"), [], Counter()
+    with (root / "index.csv").open(newline="") as lines:
+        for row in csv.DictReader(lines):
+            group = row["file"].partition("/")[0]
+            entries.append(OnCallEntry(row["file"], root / row["file"], int(row["history_rows"]), seen[group] % 2))
+            seen[group] += 1
+    return entries
+
+
+def on_call(path: Path) -> Timed:
+    channels, values, times, labels = timed_table(path, "label")
+    return Timed(channels, values, times, labels > 0)
+
+
+def timed_table(path: Path, marks: str) -> tuple[tuple[str, ...], np.ndarray, np.ndarray, np.ndarray]:
+    """The channels, values, epoch seconds and the column `marks` of a Parquet file with a `timestamp`."""
+    table = pl.read_parquet(path)
+    if absent := {"timestamp", marks} - set(table.columns):
+        raise DataError(f"{path} has no column {min(absent)!r}.")
+    channels, times = (
+        table.drop("timestamp", marks).cast(pl.Float64),
+        table["timestamp"].dt.epoch("us").to_numpy() / 1e6,
+    )
+    return tuple(channels.columns), np.ascontiguousarray(channels.to_numpy()), times, table[marks].to_numpy()
 
 
 def buffer_length(channel: np.ndarray) -> int:

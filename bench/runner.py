@@ -17,7 +17,12 @@ from threadpoolctl import threadpool_limits
 
 ROOT = Path(__file__).resolve().parent.parent
 # The code that decides what a model computes. A change to it makes our cached rows stale, and no others.
-PRODUCT = ("lkis_stream/koopman/**/*.py", "lkis_stream/detection/**/*.py", "lkis_stream/training/**/*.py")
+PRODUCT = (
+    "lkis_stream/koopman/**/*.py",
+    "lkis_stream/detection/**/*.py",
+    "lkis_stream/preparation/**/*.py",
+    "lkis_stream/training/**/*.py",
+)
 
 T = TypeVar("T")
 

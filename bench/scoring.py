@@ -10,8 +10,9 @@ import numpy as np
 import lkis_stream
 from bench.baselines import DETECTORS
 from bench.runner import PRODUCT, Cache
-from lkis_stream.detection.engine.measure import SIGNALS
+from lkis_stream.detection.engine.adaptive.layout import THRESHOLD
 from lkis_stream.detection.model import Model
+from lkis_stream.detection.signals.signal import WEIGHT
 
 OURS = "lkis"
 WITHOUT = "without "
@@ -55,18 +56,34 @@ def _ours(
     for run in runs:
         result = model.detect(run, horizon=0)
         outputs.append({"score": result.score, "phi": result.phi, "alarm": result.alarm})
-        for name, part in _ablated(model) if ablate else ():
+        for name, part in ablated(model) if ablate else ():
             result = part.detect(run, horizon=0)
             outputs[-1] |= {f"{WITHOUT}{name}": result.score, f"alarm {WITHOUT}{name}": result.alarm}
     return outputs
 
 
-def _ablated(model: Model) -> Iterator[tuple[str, Model]]:
-    """The model without each signal in turn, and without its slowest averages. The threshold stays as it is."""
-    scoring = model.scoring
-    dropped = {SIGNALS[signal]: scoring.signal == signal for signal in np.unique(scoring.signal)}
-    for name, mask in (dropped | {"spans above 16": scoring.span > 16}).items():
-        yield name, replace(model, scoring=replace(scoring, joint=scoring.joint * ~mask, alone=scoring.alone * ~mask))
+def ablated(model: Model) -> Iterator[tuple[str, Model]]:
+    """The model without each signal in turn, and without each way of following its streams."""
+    adaptation = model.adaptation
+    if adaptation is None:
+        return
+    for index, signal in enumerate(adaptation.signals):
+        tracks = signal.tracks.copy()
+        tracks[WEIGHT] = 0
+        signals = (*adaptation.signals[:index], replace(signal, tracks=tracks), *adaptation.signals[index + 1 :])
+        thresholds = adaptation.experience.thresholds.copy()
+        first = sum(earlier.tracks.shape[1] for earlier in adaptation.signals[:index])
+        thresholds[THRESHOLD, first : first + tracks.shape[1]] = np.inf
+        experience = replace(adaptation.experience, thresholds=thresholds)
+        yield signal.name, replace(model, adaptation=replace(adaptation, signals=signals, experience=experience))
+    policies = {
+        "habits": {"habit": 0.0},
+        "adapting thresholds": {"pace": 0.0, "damping": 0.0},
+        "new normals": {"accept_rows": np.inf},
+        "superseding": {"supersede": np.inf},
+    }
+    for name, changes in policies.items():
+        yield name, replace(model, adaptation=replace(adaptation, policy=adaptation.policy._replace(**changes)))
 
 
 def _baseline(

@@ -21,10 +21,17 @@ screen: true               # also leave out what looks anomalous
 #   - 2024-03-01 08:00..2024-03-01 12:00
 #   - 2024-03-09..2024-03-10
 
+# What the channels mean.
+timezone: UTC              # whose clock the streams live by, such as Europe/Berlin
+# counters: [bytes_sent]   # channels to read as rates, or none; default: found
+
 # Alarms.
 false_alarms: 1/10000      # incidents allowed on normal data: per samples, or 2/day, 1/hour
 # min_deviation:           # the smallest deviation that matters, in each channel's own unit
 #   temp: 0.5
+# direction:               # the only way that matters, up or down; default: both
+#   rpm: down
+# accept_after: 12h        # when a change becomes the new normal; 500 is rows, or never; default: 1d, or 1000 rows
 # signal: phi              # alarm on the paper's eigenfunction alone; default: fused
 
 # Training. The network's other options are in docs/python.md.

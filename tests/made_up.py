@@ -1,10 +1,11 @@
 """Engine output written by hand, for the code that only shows it: metrics and the report."""
 
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
 
-from lkis_stream.detection.outcomes import Blame, Scored, Transition
+from lkis_stream.detection.outcomes import Band, Blame, Scored, Transition
 
 
 def model(channels=("temp",), id="0123456789ab"):
@@ -33,13 +34,27 @@ def scored(score, channels=1, flags=0, error=1.0, transitions=(), drift=False):
         phi=score * 2,
         alarm=score >= 1,
         expected=expected,
-        expected_lower=expected - 1,
-        expected_upper=expected + 2,
+        band=Band(np.full((1, channels), -1.0), np.full((1, channels), 2.0), np.full(channels, -np.inf)),
         error=np.where(np.isnan(score), np.nan, error),
         forecast=np.empty((count, 0, channels)),
         transitions=list(transitions),
         drift=np.full(count, drift),
     )
+
+
+def every_ending(summary="temp is stuck."):
+    """400 rows with three incidents: one superseded at row 100, one accepted at row 200, and one that recovers."""
+    score, transitions = np.full(400, 0.2), []
+    for first, last, peak, kind, text, resolution in (
+        (50, 100, 3.0, "level shift", "temp shifted up.", "superseded"),
+        (100, 200, 120.0, "stuck", summary, "new_normal"),
+        (300, 310, 2.0, "spike", "temp spiked.", "recovered"),
+    ):
+        score[first:last] = peak
+        blame = (Blame("temp", 30.0, 20.0, 1.0, kind),)
+        opened = Transition(first, 0, "firing", "anomaly", np.nan, first, np.nan, peak, peak, 0, blame, text)
+        transitions += [opened, replace(opened, row=last, status="resolved", resolution=resolution)]
+    return scored(score, transitions=transitions)
 
 
 def backtest(report, stream, score, values, *, channel="temp", times=None, labels=None, chunk=50_000):

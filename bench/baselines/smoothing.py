@@ -6,26 +6,24 @@ import numpy as np
 from scipy.signal import lfilter
 
 from lkis_stream.detection.engine.fusion import Scoring
-from lkis_stream.detection.engine.measure import ERROR, SIGNALS
-from lkis_stream.training.calibration.thresholds import SMOOTHERS
+from lkis_stream.detection.profile import ERROR, MEASURES
 
 SPANS = (1, 8, 64)
+WEIGHTS = {4: 0.5, 16: 1.0, 64: 0.55}  # by span
 
 
 def like_ours(scores: np.ndarray, training_scores: np.ndarray) -> np.ndarray:
-    """What the default detector does to its forecast error: its own moving root mean squares, spans and weights."""
+    """The moving root mean squares that our detector takes of its forecast error, as a weighted length."""
     if np.isnan(training_scores).all():
         return np.full(len(scores), np.nan)
     zero = min(np.nanmin(training_scores), 0)  # squaring must not turn a low score into a high one
-    signal, span, weight = (
-        np.array(column) for column in zip(*(s for s in SMOOTHERS if s.signal == ERROR), strict=True)
-    )
+    signal, span, weight = np.full(len(WEIGHTS), ERROR), np.array([*WEIGHTS]), np.array([*WEIGHTS.values()])
     usual = np.full(len(span), np.sqrt(np.nanmean((training_scores - zero) ** 2)))
     unused = np.zeros(len(span))
     scoring = Scoring(signal, span.astype(float), usual, unused, weight, unused)
 
     def averages(values: np.ndarray) -> np.ndarray:
-        signals = np.repeat(np.maximum(values - zero, 0)[:, None], len(SIGNALS), axis=1)
+        signals = np.repeat(np.maximum(values - zero, 0)[:, None], len(MEASURES), axis=1)
         return scoring.averages(
             scoring.new_state(1), np.zeros(len(values), np.int64), np.zeros(len(values), np.uint8), signals
         )

@@ -15,13 +15,15 @@ import yaml
 from bench import runner
 from bench.baselines import DETECTORS
 from bench.datasets import SOURCES, DataError
-from bench.quality import detection, operation
+from bench.quality import detection, on_call, operation, situations
 from bench.quality.settings import Settings
 from bench.scoring import OURS, Method
 from bench.tables import markdown
 from lkis_stream import LkisError
 
 SUITES = {
+    "on-call": on_call.on_call,
+    "situations": situations.situations,
     "tsb-ad": detection.tsb_ad,
     "skab": detection.skab,
     "tep": detection.tennessee_eastman,
@@ -47,15 +49,17 @@ def _parser() -> argparse.ArgumentParser:
         epilog="The folders inside --data:\n" + "\n".join(f"  {name:10}{url}" for name, url in SOURCES.items()),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    add, methods = parser.add_argument, [OURS, *DETECTORS]
+    add, methods = parser.add_argument, list(dict.fromkeys([OURS, *DETECTORS, *on_call.METHODS]))
     add("--data", type=Path, help="the folder of public data sets")
     add("--tsb-ad", type=Path, help="a copy of TSB-AD: its repository or its Datasets folder")
     add("--lists", nargs="+", help="TSB-AD lists, such as TSB-AD-U-Tuning (default: all in the copy)")
+    add("--series", nargs="+", metavar="PATTERN", help="only these on-call files or situations, such as 'nab/*'")
+    add("--cases", type=Path, help="a folder of situations to judge too: index.csv and Parquet files")
     add("--suites", nargs="+", choices=SUITES, help="default: all, or tsb-ad if --tsb-ad is the only data given")
-    add("--methods", nargs="+", choices=methods, default=methods, help="default: all")
+    add("--methods", nargs="+", choices=methods, default=methods, help="default: all that a suite has")
     add("--option", type=_option, action="append", default=[], help="NAME=VALUE for lkis_stream.train; repeatable")
     add("--ablate", action="store_true", help="add a row for lkis-stream without each of its signals")
-    add("--seeds", type=runner.positive, default=5, help="for laser, lorenz and blame (default: 5)")
+    add("--seeds", type=runner.positive, default=5, help="for situations, laser, lorenz and blame (default: 5)")
     add("--json", type=Path, default=runner.ROOT / "build/bench/quality.json", help="gets the figures of each series")
     runner.add_arguments(parser)
     return parser
@@ -63,9 +67,21 @@ def _parser() -> argparse.ArgumentParser:
 
 def main(arguments: list[str] | None = None) -> int:
     given = _parser().parse_args(arguments)
-    methods = [Method(name, dict(given.option) if name == OURS else {}, given.ablate) for name in given.methods]
+    scorers = [name for name in given.methods if name == OURS or name in DETECTORS]
+    methods = [Method(name, dict(given.option) if name == OURS else {}, given.ablate) for name in scorers]
     cache = runner.Cache(given.cache)
-    settings = Settings(given.data, given.tsb_ad, given.lists, methods, given.seeds, given.workers, cache)
+    settings = Settings(
+        given.data,
+        given.tsb_ad,
+        given.lists,
+        methods,
+        given.seeds,
+        given.workers,
+        cache,
+        given.methods,
+        given.series,
+        given.cases,
+    )
     tables, status = [], 0
     for suite in given.suites or (["tsb-ad"] if given.tsb_ad and not given.data else SUITES):
         try:

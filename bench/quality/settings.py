@@ -1,6 +1,7 @@
 """What one run of the quality benchmark was asked to do."""
 
 from dataclasses import dataclass
+from fnmatch import fnmatch
 from pathlib import Path
 from typing import Any
 
@@ -18,11 +19,17 @@ class Settings:
     seeds: int
     workers: int
     cache: Cache
+    method_names: list[str]  # those of `methods`, and those that only the on-call suite has
+    series: list[str] | None
+    cases: Path | None
+
+    def wants(self, name: str) -> bool:
+        return not self.series or any(fnmatch(name, pattern) for pattern in self.series)
 
     @property
     def data(self) -> Path:
         if self.data_folder is None:
-            raise DataError("it needs --data, a folder with tsb-ad-u/, skab/, tep/ and lorenz/ (see --help).")
+            raise DataError("it needs --data, a folder with on-call/, tsb-ad-u/, skab/, tep/ and lorenz/ (see --help).")
         return self.data_folder
 
     @property

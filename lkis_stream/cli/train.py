@@ -32,6 +32,19 @@ def train(
     min_deviation: Annotated[
         list[str] | None, Option(metavar="CHANNEL=AMOUNT", help="The smallest deviation that matters. Repeatable.")
     ] = None,
+    direction: Annotated[
+        list[str] | None, Option(metavar="CHANNEL=up|down", help="Alarm only on its rises, or its drops. Repeatable.")
+    ] = None,
+    counters: Annotated[
+        list[str] | None, Option(metavar="A,B", help="The channels to read as counters, or `none`. Default: found.")
+    ] = None,
+    timezone: Annotated[
+        str | None, Option(metavar="ZONE", help="Whose clock the streams live by, such as Europe/Berlin. Default: UTC.")
+    ] = None,
+    accept_after: Annotated[
+        str | None,
+        Option(metavar="DURATION", help="When a change becomes the new normal: 12h, 500 (rows), never. Default: 1d."),
+    ] = None,
     exclude: Annotated[
         list[str] | None, Option(metavar="FROM..TO", help="A known incident, by time or else by row. Repeatable.")
     ] = None,
@@ -50,8 +63,9 @@ def train(
     from lkis_stream.training.fleet import read_corpus
 
     flags = given(seed=seed, preset=preset, signal=signal, false_alarms=false_alarms, exclude=exclude, device=device)
+    flags |= given(counters=counters, timezone=timezone, accept_after=accept_after)
     flags |= given(per_key=per_key or None, screen=False if no_screen else None)
-    settings = load_train_config(config, reading | flags, min_deviation or [])
+    settings = load_train_config(config, reading | flags, min_deviation or [], direction or [])
     if str(output) == "-":
         raise ConfigError("a model cannot be written to standard output; give -o a file's name")
     check_output(output, [*data, *([config] if config else [])], folder=settings.per_key)

@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass
 from enum import IntFlag
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
-from lkis_stream.arrays import Bools, Floats
+from lkis_stream.arrays import Bools, Floats, Singles
 
 
 class Flag(IntFlag):
@@ -19,6 +20,7 @@ class Flag(IntFlag):
     RESTARTED = 8  # a long gap or a clock jump before it began a new warm-up
     MISSING = 16  # at least one channel had no usable value and was filled in
     OFF_RATE = 32  # the stream runs at another rate than the model
+    OWN_LEVEL = 64  # the stream began unlike the history, and is learning its own level and scale
 
 
 LEFT_OUT = Flag.REPEATED | Flag.LATE
@@ -72,8 +74,26 @@ class Transition:
 
 
 @dataclass(frozen=True)
+class Band:
+    """What makes the 90% intervals of a batch's forecasts."""
+
+    lower: Floats  # (steps, r) offsets where the noise is as usual
+    upper: Floats
+    lowest: Floats  # (r,) 0 for a channel that cannot be negative, else −∞
+    factors: Singles | None = None  # (n, 2, r) on the offsets, for each sample's expected row and for its forecast
+
+    def end(self, side: int, centre: Floats) -> Floats:
+        """The lower (0) or upper (1) end around expected rows (n, r) or forecasts (n, horizon, r)."""
+        ahead = centre.ndim == 3
+        offsets = (self.lower, self.upper)[side][slice(centre.shape[1]) if ahead else 0]
+        if self.factors is not None:
+            offsets = offsets * (self.factors[:, 1:] if ahead else self.factors[:, 0])
+        return np.maximum(centre + offsets, self.lowest)
+
+
+@dataclass(frozen=True)
 class Scored:
-    """One row per input sample, in input order. Numbers are NaN during warm-up and for samples left out."""
+    """One row per input sample. Numbers are NaN for samples left out, and all but the score in warm-up."""
 
     flags: NDArray[np.uint8]  # (n,) bits of Flag
     score: Floats  # (n,) 1.0 is the alarm threshold
@@ -84,8 +104,16 @@ class Scored:
     forecast: Floats  # (n, horizon, r); [t, h-1] predicts the sample h steps after t
     transitions: list[Transition]  # in row order
     drift: Bools  # (n,) the model no longer fits the stream
-    expected_lower: Floats  # (n, r) the 90% band around `expected`
-    expected_upper: Floats
+    band: Band
+
+    @cached_property
+    def expected_lower(self) -> Floats:
+        """(n, r): the lower end of the 90% band around `expected`."""
+        return self.band.end(0, self.expected)
+
+    @cached_property
+    def expected_upper(self) -> Floats:
+        return self.band.end(1, self.expected)
 
     @property
     def accepted(self) -> Bools:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lkis_stream.detection.engine.timeline import MAX_BRIDGE
-from lkis_stream.detection.outcomes import Flag, Transition
+from lkis_stream.detection.outcomes import Flag, Resolution, Transition
 from lkis_stream.names import listing, plural, quote
 from lkis_stream.pipeline.pipeline import Pipeline, Step
 from lkis_stream.times import format_duration, format_time
@@ -23,7 +23,12 @@ _ARRIVALS = {
     Flag.RESTARTED: "long gaps or clock jumps, each followed by a new warm-up",
     Flag.MISSING: "samples with missing values",
 }
-_ROWS, _SCORED, _RESTARTS, _LEFT_OUT, _OFF_RATE, _DRIFTING = range(6)
+_ENDINGS = {
+    "recovered": "It recovered.",
+    "new_normal": "It was accepted as the new normal.",
+    "superseded": "It was superseded by a new incident.",
+}
+_ROWS, _SCORED, _WARM, _RESTARTS, _LEFT_OUT, _OFF_RATE, _DRIFTING = range(7)
 
 
 @dataclass
@@ -32,6 +37,7 @@ class _Incident:
     opened: Transition
     peak: float
     end: str = ""
+    resolution: Resolution | None = None
 
     def describe(self, with_stream: bool) -> str:
         start = _moment(self.opened.timestamp, self.opened.opened_position)
@@ -41,6 +47,9 @@ class _Incident:
         span = f"{start} to {self.end}" if self.end else f"{start}, still open"
         text = f"{span}, peak score {self.peak:.3g}" + (f": {', '.join(blames)}" if blames else "")
         return f"{quote(self.stream)} {text}" if with_stream else text
+
+    def explain(self) -> str:
+        return f"{self.opened.summary} {_ENDINGS.get(self.resolution or '', '')}".strip()
 
 
 def _moment(seconds: float, row: int) -> str:
@@ -72,8 +81,11 @@ class Findings:
             self._tally = np.pad(self._tally, ((0, new), (0, 0)))
         has = {flag: (scored.flags & int(flag)) != 0 for flag in Flag}
         self._flags.update({flag: int(mask.sum()) for flag, mask in has.items()})
-        masks = (np.ones(len(rows.streams), bool), np.isfinite(scored.score), has[Flag.RESTARTED], ~scored.accepted)
-        for column, mask in enumerate((*masks, has[Flag.OFF_RATE], scored.drift)):
+        # A score needs no warm-up, so only φ shows that the model has had a full window.
+        masks = (np.ones(len(rows.streams), bool), np.isfinite(scored.score), ~np.isnan(scored.phi))
+        for column, mask in enumerate(
+            (*masks, has[Flag.RESTARTED], ~scored.accepted, has[Flag.OFF_RATE], scored.drift)
+        ):
             self._tally[:, column] += np.bincount(rows.streams[mask], minlength=len(self._tally))
         for stream in np.unique(rows.streams[has[Flag.OFF_RATE]])[:_STREAMS_SHOWN].tolist():
             steps = np.diff(rows.times[has[Flag.OFF_RATE] & (rows.streams == stream)])
@@ -97,6 +109,7 @@ class Findings:
             self._open[stream] = _Incident(self._streams[stream], transition, transition.peak_score)
         elif incident := self._open.pop(stream, None):
             incident.peak, incident.end = transition.peak_score, _moment(transition.timestamp, row)
+            incident.resolution = transition.resolution
             heapq.heappush(self._worst, (incident.peak, transition.opened_position, incident))
             if len(self._worst) > INCIDENTS_SHOWN:
                 heapq.heappop(self._worst)
@@ -109,7 +122,10 @@ class Findings:
         if len(shown) < self._incidents:
             lines[0] += f" The {len(shown)} with the highest scores:"
         shown.sort(key=lambda incident: (np.nan_to_num(incident.opened.timestamp), incident.opened.opened_position))
-        lines += [f"  {incident.describe(self._is_fleet)}" for incident in shown]
+        for incident in shown:
+            lines.append(f"  {incident.describe(self._is_fleet)}")
+            if explanation := incident.explain():
+                lines.append(f"    {explanation}")
         lines += _first_few(sorted(self._drift_began), self._describe_drift)
         return lines + [f"{text}: {self._flags[flag]:,}" for flag, text in _ARRIVALS.items() if self._flags[flag]]
 
@@ -118,7 +134,7 @@ class Findings:
         if self.without_model:
             lines.append(f"not scored, since the folder has no model and no fallback: {listing(self.without_model)}")
         off_rate = np.flatnonzero(self._tally[:, _OFF_RATE]).tolist()
-        cold = np.flatnonzero((self._tally[:, _SCORED] == 0) & (self._tally[:, _ROWS] > 0)).tolist()
+        cold = np.flatnonzero((self._tally[:, _WARM] == 0) & (self._tally[:, _ROWS] > 0)).tolist()
         return lines + _first_few(off_rate, self._describe_rate) + _first_few(cold, self._describe_cold)
 
     @property
@@ -147,7 +163,9 @@ class Findings:
 
     def _describe_cold(self, stream: int) -> str:
         model, tally = self._pipeline.model_of(stream).model, self._tally[stream]
-        needs = f"{self._subject(stream)} never warmed up: the model needs {plural(model.warmup, 'sample')} in a row"
+        loss = ", so it was scored without φ and forecasts" if tally[_SCORED] else ""
+        needs = f"{self._subject(stream)} never warmed up{loss}: "
+        needs += f"the model needs {plural(model.warmup, 'sample')} in a row"
         if tally[_RESTARTS] and model.period:
             longest = format_duration((MAX_BRIDGE + 1) * model.period)
             return f"{needs}, and {plural(tally[_RESTARTS], 'gap')} of more than {longest} started the count again"

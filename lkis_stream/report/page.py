@@ -1,4 +1,4 @@
-"""Fills in the page. Every name that comes from the user's data passes through `escape`."""
+"""Fills in the page. Every name and summary that comes from the user's data passes through `escape`."""
 
 import json
 from collections.abc import Mapping
@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 
 MAX_CHARTED_STREAMS = 500
 _MINOR_SHARE = 0.05
+_NO_KIND = "unusual"
+_ENDINGS = {"recovered": "recovered", "new_normal": "new normal", "superseded": "superseded"}
 
 
 def render_page(title: str, model: "Model", streams: list[StreamSummary], aucs: Mapping[str, float | None]) -> str:
@@ -33,6 +35,7 @@ def render_page(title: str, model: "Model", streams: list[StreamSummary], aucs: 
         headline=_headline(streams, model.warmup),
         tiles=_tiles(streams, aucs),
         stream_picker=_stream_picker(charted, len(streams)),
+        ending_keys=_ending_keys(charted),
         label_key='<span class="key label">labelled anomaly</span>' if aucs else "",
         incidents=_incident_table(streams, charted, model.channels, has_labels=bool(aucs)),
         model=f"<code>{escape(model.id)}</code>: {counted(len(model.channels), 'channel')}{pace}",
@@ -54,14 +57,27 @@ def _headline(streams: list[StreamSummary], warmup: int) -> str:
     if not any(stream.scored_rows for stream in streams):
         return f"Nothing was scored: the model needs more than {counted(warmup, 'row')} without a long gap."
     incidents = [incident for stream in streams for incident in stream.incidents]
+    cold = ""
+    if not any(stream.warm_rows for stream in streams):
+        cold = (
+            f" The model never warmed up: φ and forecasts need more than {counted(warmup, 'row')} without a long gap."
+        )
     if not incidents:
-        return "No incidents. The score stayed below the alarm threshold."
+        return f"No incidents. The score stayed below the alarm threshold.{cold}"
     top = worst(incidents, 1)[0]
     where = f" on <b>{escape(top.stream)}</b>" if len(streams) > 1 else ""
-    why = f", when {_blame(top.channels[0])}" if top.channels else ""
+    why = f", when {_blame(top.channels[0])}." if top.channels else "."
+    if top.summary and any(blame.kind != _NO_KIND for blame in top.channels):  # else the values say more
+        why = f": <bdi>{escape(top.summary)}</bdi>"
     still_open = sum(incident.is_open for incident in incidents)
     ending = f" {counted(still_open, 'incident')} had not ended when the data did." if still_open else ""
-    return f"The worst incident began{where} at {moment(top.started_at, top.first_row)}{why}.{ending}"
+    return f"The worst incident began{where} at {moment(top.started_at, top.first_row)}{why}{ending}{cold}"
+
+
+def _ending_keys(charted: list[StreamSummary]) -> str:
+    seen = {incident.resolution for stream in charted for incident in stream.incidents}
+    marked = [ending for ending in ("new_normal", "superseded") if ending in seen]
+    return "".join(f'<span class="key {ending}">{_ENDINGS[ending]}</span>' for ending in marked)
 
 
 def _tiles(streams: list[StreamSummary], aucs: Mapping[str, float | None]) -> str:
@@ -111,7 +127,7 @@ def _incident_table(
     return (
         f'<p class="hint">{cut}Choose one to zoom in on it.</p><div class="scroll"><table id="incidents"><thead><tr>'
         '<th><button data-sort="order">Start</button></th><th><button data-sort="length">Length</button></th>'
-        '<th><button data-sort="peak">Peak</button></th><th>Channels responsible</th>'
+        '<th><button data-sort="peak">Peak</button></th><th>What was wrong</th>'
         f"</tr></thead><tbody>{rows}</tbody></table></div>"
     )
 
@@ -133,15 +149,24 @@ def _incident_row(
     if has_labels and not incident.labelled:
         start += "<em>outside labels</em>"
     length = duration(seconds) if seconds > 0 else counted(rows, "row")
-    shares = "".join(
-        f"<div>{_blame(blame)}{f' <small>{blame.share:.0%}</small>' if len(channels) > 1 else ''}</div>"
-        for blame in blamed
-    )
+    if incident.is_open:
+        length += "<em>still open</em>"
+    elif incident.resolution:
+        length += f'<em class="{incident.resolution}">{_ENDINGS[incident.resolution]}</em>'
+    story = f'<p class="summary">{escape(incident.summary)}</p>' if incident.summary else ""
+    story += "".join(_responsible(blame, with_share=len(channels) > 1) for blame in blamed)
+    if incident.later_summary:
+        story += f'<p class="summary">By its end: {escape(incident.later_summary)}</p>'
     return (
         f'<tr tabindex="0" data-incident="{escape(json.dumps(facts))}"><td>{start}</td>'
-        f"<td>{length}{'<em>still open</em>' if incident.is_open else ''}</td>"
-        f"<td>{score(incident.peak_score)}</td><td>{shares}</td></tr>"
+        f"<td>{length}</td><td>{score(incident.peak_score)}</td><td>{story}</td></tr>"
     )
+
+
+def _responsible(blame: Blame, with_share: bool) -> str:
+    kind = "" if blame.kind == _NO_KIND else f' <span class="kind">{escape(blame.kind)}</span>'
+    share = f" <small>{blame.share:.0%}</small>" if with_share else ""
+    return f"<div>{_blame(blame)}{kind}{share}</div>"
 
 
 def _blame(blame: Blame) -> str:

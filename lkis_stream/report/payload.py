@@ -17,12 +17,9 @@ if TYPE_CHECKING:
 
 def chart_data(model: "Model", streams: list[StreamSummary]) -> str:
     """JSON that is safe inside a script element."""
-    lower, upper = (np.nan_to_num(offsets[0]).tolist() for offsets in model.band(1))
     data = {
         "channels": model.channels,
         "period": model.period,
-        "lower": lower,
-        "upper": upper,
         "streams": [_pack_stream(stream, model.channels) for stream in streams],
     }
     return json.dumps(data, allow_nan=False).replace("<", "\\u003c")

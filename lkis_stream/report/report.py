@@ -13,7 +13,7 @@ from lkis_stream.detection.outcomes import Scored
 from lkis_stream.errors import LkisError
 from lkis_stream.report.auc import RunningAuc
 from lkis_stream.report.page import render_page
-from lkis_stream.report.stream import LEADING_COLUMNS, StreamSummary
+from lkis_stream.report.stream import COLUMNS_PER_CHANNEL, LEADING_COLUMNS, StreamSummary
 
 if TYPE_CHECKING:
     from lkis_stream.detection.model import Model
@@ -31,7 +31,7 @@ class Report:
         self._title = title
         self._streams: dict[str, StreamSummary] = {}
         self._aucs: dict[str, RunningAuc] = defaultdict(RunningAuc)
-        self._page_bins = _PAGE_CELLS // (len(LEADING_COLUMNS) + 2 * len(model.channels))
+        self._page_bins = _PAGE_CELLS // (len(LEADING_COLUMNS) + COLUMNS_PER_CHANNEL * len(model.channels))
         self._rows_since_shrinking = 0
 
     def add(

@@ -40,17 +40,25 @@ class Corpus:
         return Corpus(tuple(self.channels[column] for column in kept), narrowed, True)
 
     def train(self, options: dict[str, Any], progress: Progress) -> Model:
-        if amounts := options.get("min_deviation"):
-            options = options | {"min_deviation": {name: x for name, x in amounts.items() if name in self.channels}}
         model: Model = lkis_stream.train(
             [rows.values for _, rows in self.episodes],
             times=[rows.times for _, rows in self.episodes],
             exclude=[rows.labels for _, rows in self.episodes],
             channels=self.channels,
             progress=progress,
-            **options,
+            **self._for_own_channels(options),
         )
         return model
+
+    def _for_own_channels(self, options: dict[str, Any]) -> dict[str, Any]:
+        """The options are the whole fleet's, and may name channels that this key lacks."""
+        own = dict(options)
+        for option in ("min_deviation", "direction"):
+            if by_channel := options.get(option):
+                own[option] = {name: value for name, value in by_channel.items() if name in self.channels}
+        if counters := options.get("counters"):
+            own["counters"] = tuple(name for name in counters if name in self.channels)
+        return own
 
 
 def read_corpus(

@@ -4,10 +4,10 @@ import difflib
 import math
 import re
 from datetime import timedelta
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 from zoneinfo import available_timezones
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
 
 from lkis_stream.errors import ConfigError
 from lkis_stream.names import quote, suggestion
@@ -104,6 +104,22 @@ class TrainOptions(BaseModel):
     def _one_or_many_counters(cls, names: Any) -> Any:
         return (names,) if isinstance(names, str) else names
 
+    @property
+    def adapts(self) -> bool:
+        """Whether the model follows its streams. One that alarms on φ alone is frozen, as in the paper."""
+        return (self.signal or ("phi" if self.preset == "paper" else "fused")) == "fused"
+
+    @property
+    def screens(self) -> bool:
+        return self.preset == "default" and self.screen
+
+    @model_validator(mode="after")
+    def _check_adapting_options(self) -> Self:
+        given = [name for name in ("direction", "accept_after", "counters") if getattr(self, name)]
+        if given and not self.adapts:
+            raise ValueError(f"{given[0]} needs the signal 'fused', since φ alone does not follow a stream")
+        return self
+
     def patience(self, period: float | None) -> tuple[float, float]:
         """The seconds and the rows for which a change must hold. Infinite rows mean never."""
         if self.accept_after is None:
@@ -142,4 +158,6 @@ def parse_options(given: dict[str, Any]) -> TrainOptions:
         if problem["type"] == "extra_forbidden":
             nearest = difflib.get_close_matches(name, TrainOptions.model_fields, n=1, cutoff=0)[0]
             raise ConfigError(f"unknown training option {name!r}; did you mean {nearest!r}?") from None
-        raise ConfigError(f"training option {name}: {problem['msg'].removeprefix('Value error, ')}") from None
+        raise ConfigError(
+            f"training option{f' {name}' if name else ''}: {problem['msg'].removeprefix('Value error, ')}"
+        ) from None

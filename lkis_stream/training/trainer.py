@@ -1,35 +1,36 @@
 """From history to a calibrated model."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from lkis_stream.arrays import Floats
-from lkis_stream.detection.engine.measure import ERROR
+from lkis_stream.arrays import Floats, Ints
 from lkis_stream.detection.model import Model
-from lkis_stream.detection.model.assessment import Assessment
 from lkis_stream.errors import ConfigError, DataError, LkisError
 from lkis_stream.koopman.windows import window_ends
-from lkis_stream.names import listing, loose, suggestion
+from lkis_stream.names import find, listing, suggestion
+from lkis_stream.preparation.counters import COUNTER, find_readings
+from lkis_stream.preparation.local_time import DAY
 
 try:
     import torch
 except ImportError:
     raise LkisError("training needs PyTorch: install lkis-stream with its `train` extra") from None
 
-from lkis_stream.training.calibration import held_out, profile, thresholds
+from lkis_stream.training.calibration.calibrate import Fitted, calibrate
 from lkis_stream.training.data import screening
-from lkis_stream.training.data.episodes import Episodes, prepare, runs
+from lkis_stream.training.data.episodes import Episodes, prepare
 from lkis_stream.training.data.split import Fold, Split
 from lkis_stream.training.fitting import default, paper
 from lkis_stream.training.options import TrainOptions, parse_options
 
 MIN_ROWS = 200
 MIN_PAPER_PAIRS = 40
+_ROUNDING, _ROUNDED_VALUES = 1e-6, 64
 
 
 def train(
@@ -48,23 +49,16 @@ def train(
     `TrainOptions`. The same data and options give the same model.
     """
     chosen, report = parse_options(options), progress or (lambda stage, done: None)
-    history = prepare(y, times, exclude, channels, chosen.period)
-    budget, slack = chosen.incidents_per_sample(history.period), _slack(history.channels, chosen)
-    _require_enough(history, chosen)
+    whole = prepare(y, times, exclude, channels, chosen.period, partial(_readings, chosen) if chosen.adapts else None)
+    chosen.incidents_per_sample(whole.period), chosen.patience(whole.period)  # a mistake must not wait for the fit
+    slack = _by_channel(whole.channels, "min_deviation", chosen.min_deviation)
+    ways = {name: 1 if way == "up" else -1 for name, way in chosen.direction.items()}
+    direction = _by_channel(whole.channels, "direction", ways)
+    _require_enough(whole, chosen)
     with _repeatable(chosen):
-        suspects = 0
-        if chosen.preset == "default" and chosen.screen:
-            report("screening", 0.0)
-            history, suspects = screening.screen(history)
-        rows = history.filled()
-        centre, scale = _scaling(rows, chosen)
-        rows -= centre
-        rows /= scale
-        split = Split(rows, history.lengths, chosen.holdout or (paper if chosen.preset == "paper" else default).HOLDOUT)
-        report("fitting", 0.0)
-        final, folds = _fit(history, split, chosen, lambda done: report("fitting", done))
+        fitted = _fit(whole, chosen, report)
         report("calibrating", 0.0)
-        model = _calibrate(history, split, centre, scale, final, folds, chosen, budget, slack / scale, suspects)
+        model = calibrate(fitted, chosen, slack * np.where(whole.readings, whole.period or 1, 1), direction)
     report("calibrating", 1.0)
     return model
 
@@ -86,15 +80,21 @@ def _repeatable(options: TrainOptions) -> Iterator[None]:
         torch.set_num_threads(threads)
 
 
-def _slack(channels: tuple[str, ...], options: TrainOptions) -> Floats:
-    slack, places = np.zeros(len(channels)), {loose(name): place for place, name in enumerate(channels)}
-    for name, amount in options.min_deviation.items():
-        if loose(name) not in places:
+def _by_channel(channels: tuple[str, ...], option: str, given: Mapping[str, float]) -> Floats:
+    amounts = np.zeros(len(channels))
+    for name, amount in given.items():
+        if (place := find(name, channels)) is None:
             raise ConfigError(
-                f"min_deviation names {name!r}, but the channels are {listing(channels)}{suggestion(name, channels)}"
+                f"{option} names {name!r}, but the channels are {listing(channels)}{suggestion(name, channels)}"
             )
-        slack[places[loose(name)]] = amount
-    return slack
+        amounts[place] = amount
+    return amounts
+
+
+def _readings(options: TrainOptions, channels: tuple[str, ...], episodes: list[Floats]) -> Ints:
+    if options.counters is None:
+        return find_readings(episodes)
+    return _by_channel(channels, "counters", dict.fromkeys(options.counters, COUNTER)).astype(np.int64)
 
 
 def _require_enough(history: Episodes, options: TrainOptions) -> None:
@@ -118,75 +118,35 @@ def _scaling(rows: Floats, options: TrainOptions) -> tuple[Floats, Floats]:
     if options.preset == "paper":
         return np.zeros_like(size), size  # centring would change the spectrum
     spread = np.array([np.std(channel / largest) * largest for channel, largest in zip(rows.T, size, strict=True)])
-    return np.median(rows, axis=0), np.where(spread > 1e-14 * size, spread, size)
+    centre = np.median(rows, axis=0)
+    # A constant stays one though rounding moves its last digits.
+    rounded = [
+        0 < each < _ROUNDING * top and len(np.unique(c)) <= _ROUNDED_VALUES
+        for each, top, c in zip(spread, size, rows.T, strict=True)
+    ]
+    rows[:, rounded] = centre[rounded]
+    return centre, np.where((spread > 1e-14 * size) & ~np.array(rounded), spread, size)
 
 
-def _fit(
-    history: Episodes, split: Split, options: TrainOptions, progress: Callable[[float], None]
-) -> tuple[Fold, list[Fold]]:
+def _fit(whole: Episodes, options: TrainOptions, report: Callable[[str, float], None]) -> Fitted:
+    history, suspects = whole, 0
+    if options.screens:
+        report("screening", 0.0)
+        history, suspects = screening.screen(whole)
+    rows = history.filled()
+    centre, scale = _scaling(rows, options)
+    rows -= centre
+    rows /= scale
+    split = Split(rows, history.lengths, options.holdout or (paper if options.preset == "paper" else default).HOLDOUT)
+    progress = partial(report, "fitting")
+    progress(0.0)
     if options.preset == "default":
-        return default.fit(split, np.asarray(np.isnan(history.values).any(axis=1)), options, progress)
-    delay = options.delay or paper.DELAY
-    fold = Fold(paper.fit(split, delay, options, progress), *split.pairs(delay))
-    return fold, [fold]
-
-
-def _calibrate(
-    history: Episodes,
-    split: Split,
-    centre: Floats,
-    scale: Floats,
-    final: Fold,
-    folds: list[Fold],
-    options: TrainOptions,
-    budget: float,
-    slack: Floats,
-    suspects: int,
-) -> Model:
-    values = (history.values - centre) / scale
-    still = profile.longest_still(values)
-
-    def measure_held_out() -> tuple[np.ndarray, Floats]:
-        # Without slack, so that slack only ever takes alarms away.
-        normals = [profile.describe(split, fold, slack, still) for fold in folds]
-        return held_out.held_out_signals(values, folds, [replace(normal, slack=0 * slack) for normal in normals])
-
-    rows, signals = measure_held_out()
-    if not len(rows):
-        raise DataError("the held-out part of the history has no values to set the threshold from")
-    screened = options.preset == "default" and options.screen
-    if screened and (odd := thresholds.suspect_rows(signals, screening.switches(split.rows)[rows], len(scale))).any():
-        suspects += len(runs(odd)[0])
-        final, *folds = (fold.without(rows[odd]) for fold in (final, *folds))
-        rows, signals = measure_held_out()
-    signal = options.signal or ("phi" if options.preset == "paper" else "fused")
-    scoring = (
-        thresholds.phi_alone(signals, budget) if signal == "phi" else thresholds.fused(signals, len(scale), budget)
-    )
-    forecasts = held_out.held_out_forecasts(split, folds)
-    constant = (np.ptp(split.rows, axis=0) == 0) & (slack == 0)
-    assessment = Assessment(
-        rows=len(split.rows),
-        episodes=len(split.lengths),
-        calibration_rows=len(rows),
-        incidents_per_sample=budget,
-        suspect_stretches=suspects,
-        constant_channels=tuple(name for name, is_so in zip(history.channels, constant, strict=True) if is_so),
-        skill_steps=tuple(forecasts.skill),
-        skill=tuple(forecasts.skill.values()),
-        usual_error=max(float(signals[:, ERROR].mean()), thresholds.LEAST_USUAL[ERROR]),
-        band=forecasts.band * scale,
-    )
-    normal = profile.describe(split, final, slack, still)
-    return Model(
-        history.channels,
-        history.period,
-        options.preset,
-        signal,
-        centre,
-        scale,
-        final.dynamics,
-        normal,
-        scoring,
-        assessment,
-    )
+        # The calendar knows a daily season better than a window that reaches back to it.
+        day = DAY / whole.period if whole.period and options.adapts and np.isfinite(whole.times).any() else np.inf
+        final, folds = default.fit(split, np.asarray(np.isnan(history.values).any(axis=1)), day, options, progress)
+    else:
+        delay = options.delay or paper.DELAY
+        final = Fold(paper.fit(split, delay, options, progress), *split.pairs(delay))
+        folds = [final]
+    steps = np.array([screening.resolution(channel) for channel in whole.values.T]) / scale
+    return Fitted(whole, history, suspects, centre, scale, steps, split, final, folds)

@@ -86,6 +86,14 @@ def test_train_gives_the_model_that_python_gives(run):
         ("train a.csv -o m.lkis --config typo.yaml", "did you mean 'false_alarms'"),
         ("train a.csv -o m.lkis --preset fast", "preset: should be 'default' or 'paper'"),
         ("train a.csv -o m.lkis --min-deviation tmp=1", "no channel 'tmp'"),
+        ("train a.csv -o m.lkis --direction tmp=up", "direction: there is no channel 'tmp'"),
+        ("train a.csv -o m.lkis --direction temp", "write 'temp' as CHANNEL=up or CHANNEL=down"),
+        ("train a.csv -o m.lkis --direction up", "write it as CHANNEL=up"),
+        ("train a.csv -o m.lkis --direction temp=up --direction TEMP=down", "both up and down"),
+        ("train a.csv -o m.lkis --counters temp,bytes", "counters: there is no channel 'bytes'"),
+        ("train a.csv -o m.lkis --counters ''", "write it as A,B or as none"),
+        ("train a.csv -o m.lkis --timezone Europe/Berln", "did you mean 'Europe/Berlin'"),
+        ("train a.csv -o m.lkis --accept-after soon", "'soon' is no duration"),
         ("train a.csv -o m.lkis --exclude yesterday", "is not a range"),
         ("train a.csv -o models --per-key", "needs --key-column"),
         ("detect a.csv a.csv", "not an lkis-stream model"),
@@ -126,14 +134,16 @@ def test_detect_equals_python_across_blocks_and_names_the_channel(run, model_pat
     assert scores["flags"].dropna().to_dict() == {500: "bridged", 698: "missing", 798: "missing"}
     assert (scores.timestamp[1], scores.channels[16_378][:3]) == ("2024-03-01T00:01:00Z", "rpm")
     assert re.search(r"2024-03-12 09:00:00 to .*: rpm ", output.err) and "short gaps bridged: 1" in output.err
+    opened = next(change for change in result.transitions if change.row == 16_378 and change.status == "firing")
+    assert f"    {opened.summary} It " in output.err
 
 
-def test_detect_says_why_nothing_is_scored(run, model_path):
+def test_detect_says_why_the_model_never_warmed_up(run, model_path):
     plant(100).assign(time=lambda data: START + 3600 * data.index).to_csv("slow.csv")
     err = run(f"detect {model_path} slow.csv -o scores.csv").err
     assert "one every 1 h; the model expects one every 1 min" in err
     assert re.search("never warmed up.* 99 gaps", err)
-    assert pd.read_csv("scores.csv").score.isna().tolist() == [True] * 100
+    assert pd.read_csv("scores.csv").phi.isna().tolist() == [True] * 100
 
 
 def test_detect_reports_drift(run, model_path):
@@ -178,6 +188,44 @@ def test_a_fleet_gets_a_folder_and_each_key_its_own_model(run):
     assert own.channels == ("temp",)
     expected = own.detect(data[["temp"]], times=data.time.to_numpy()).score
     np.testing.assert_allclose(scores.score[scores.stream == "../b"], expected, rtol=1e-6)
+
+
+@pytest.fixture
+def trainings(monkeypatch, model_path):
+    """The keywords of each call of `train`."""
+    calls = []
+    monkeypatch.setattr(lkis_stream, "train", lambda _, **given: calls.append(given) or lkis_stream.load(model_path))
+    return calls
+
+
+def test_what_matters_reaches_each_key_for_the_channels_that_it_has(run, trainings):
+    machines = {"a": plant(), "b": plant().assign(rpm=np.nan)}
+    pd.concat(machines, names=["machine"]).reset_index(0).to_csv("fleet.csv", index=False)
+    Path("own.yaml").write_text("direction: {Temp: up, rpm: up}\naccept_after: never\ncounters: [temp]")
+    run(
+        "train fleet.csv -o models --key-column machine --per-key --config own.yaml "
+        "--timezone europe/berlin --accept-after 12h --direction RPM=Down --counters R_P_M"
+    )
+    whole, partial = ({"temp": "up", "rpm": "down"}, ("rpm",)), ({"temp": "up"}, ())
+    assert [(call["direction"], call["counters"]) for call in trainings] == [whole, partial, whole]
+    assert {(call["timezone"], call["accept_after"]) for call in trainings} == {("Europe/Berlin", "12h")}
+
+
+@pytest.mark.parametrize(
+    ("flags", "counters"),
+    [
+        ("", None),
+        ("--counters none", ()),
+        ("--config none.yaml", ()),
+        ("--counters 'RPM, temp'", ("rpm", "temp")),
+        ("--counters 'in, out' --counters rpm", ("in, out", "rpm")),
+    ],
+)
+def test_counters_are_found_named_or_none(run, trainings, flags, counters):
+    plant().assign(**{"in, out": 1.5}).to_csv("a.csv", index=False)
+    Path("none.yaml").write_text("counters: none")
+    run(f"train a.csv -o m.lkis {flags}")
+    assert trainings[0].get("counters") == counters
 
 
 def test_the_example_config_holds_the_defaults_and_real_keys(tmp_path):

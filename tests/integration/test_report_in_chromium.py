@@ -1,4 +1,5 @@
 import contextlib
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -103,6 +104,28 @@ def test_an_outage_breaks_the_line_and_a_lone_value_gets_a_dot(browser, tmp_path
             return blue - red;
         }"""
         assert page.evaluate(blue) > 50
+
+
+def test_bands_endings_and_high_scores_are_drawn_and_summaries_stay_text(browser, tmp_path):
+    summary, width = "<img src=x onerror=alert(1)> $data is stuck.", np.linspace(1, 5, 400)[:, None]
+    batch = replace(made_up.every_ending(summary), expected_lower=20 - width, expected_upper=20 + 2 * width)
+    report = Report(made_up.model(), "endings")
+    report.add("pump", None, np.full((400, 1), 20.0), batch)
+    with opened(browser, report, tmp_path / "endings.html") as page:
+        assert page.evaluate("view.charts[1].plot.data[1]") == pytest.approx(20 + 2 * width[:, 0])
+        assert page.evaluate("view.charts[1].plot.data[2]") == pytest.approx(20 - width[:, 0])
+        assert page.evaluate("[view.ending.indexOf(ENDING.superseded), view.ending.indexOf(2)]") == [100, 200]
+        green = """(row) => view.charts.map(({ plot }) => {
+            const x = Math.round(plot.valToPos(row, "x", true));
+            const [red, green, blue, alpha] = plot.ctx.getImageData(x, plot.bbox.top + 1, 1, 1).data;
+            return alpha > 200 && green > red + 50 && green > blue + 30;
+        })"""
+        assert (page.evaluate(green, 200), page.evaluate(green, 310)) == ([True] * 3, [False] * 3)
+        assert page.evaluate("view.charts[0].plot.axes[1]._values") == ["0", "1", "10", "100"]
+        zero, threshold = page.evaluate("[0, 1].map((score) => view.charts[0].plot.valToPos(score, 'y'))")
+        assert zero - threshold > 15
+        assert summary in page.text_content("#headline") and summary in page.text_content("#incidents")
+        assert page.locator("img").count() == 0
 
 
 def test_names_stay_text(browser, tmp_path):

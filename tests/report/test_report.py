@@ -1,4 +1,5 @@
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -63,6 +64,34 @@ def test_incidents_and_labels_are_tallied_however_the_rows_are_cut(chunk, tmp_pa
     assert f"{roc_auc_score(labels, score):.3f} AUC of the score" in text
     assert "22:14:10 10 s 9.00 temp was 95.5" in text
     assert "9 s still open 1.50" in text
+
+
+@pytest.mark.parametrize("cut", [100, 101, 250])
+def test_incidents_say_what_was_wrong_and_how_they_ended(cut, tmp_path):
+    whole, report = made_up.every_ending(), Report(made_up.model(), "pump")
+    for start, stop in ((0, cut), (cut, 400)):
+        own = [replace(change, row=change.row - start) for change in whole.transitions if start <= change.row < stop]
+        report.add("pump", None, np.ones((stop - start, 1)), made_up.scored(whole.score[start:stop], transitions=own))
+    text = text_of(report, tmp_path)
+    assert "worst incident began at row 100: temp is stuck." in text
+    assert "row 50 51 rows superseded 3.00 temp shifted up. temp was 30, expected 20 level shift" in text
+    assert "row 100 101 rows new normal 120 temp is stuck." in text
+    assert "row 300 11 rows recovered 2.00 temp spiked." in text
+    assert "By its end" not in text
+
+
+def test_a_fault_that_proves_to_be_of_another_kind_says_so(tmp_path):
+    batch, report = made_up.every_ending(), Report(made_up.model(), "pump")
+    later = {"channels": (Blame("temp", 30, 20, 1, "noisier"),), "summary": "temp is noisier."}
+    batch.transitions[-1] = replace(batch.transitions[-1], **later)
+    report.add("pump", None, np.ones((400, 1)), batch)
+    assert "expected 20 spike By its end: temp is noisier." in text_of(report, tmp_path)
+
+
+def test_calm_scores_without_phi_come_with_a_warning(tmp_path):
+    report = Report(made_up.model(), "short")
+    report.add("a", None, np.ones((3, 1)), replace(made_up.scored([0.1] * 3), phi=np.full(3, np.nan)))
+    assert "never warmed up" in text_of(report, tmp_path)
 
 
 def test_mixed_streams_are_told_apart(tmp_path):

@@ -43,6 +43,7 @@ def push(compiled: CompiledModel, seen: int, window: Singles, memory: Singles, r
         last = float(memory[LAST, c])
         # Forecasts that feed on forecasts can run away, so they stay near the last real value.
         guess = min(max(memory[EXPECTED, c], last - _FARTHEST_GUESS), last + _FARTHEST_GUESS) if warm else last
+        guess = min(max(guess, min(compiled.fill_range[0, c], last)), max(compiled.fill_range[1, c], last))
         doubt = compiled.forecast_error[filled, c] if warm and filled < steps else _BLIND_DOUBT
         growth = max(doubt / compiled.forecast_error[0, c], 1.0)
         memory[UNSURE, c] = memory[UNSURE, c] * fading if memory[UNSURE, c] > 1e-6 else 0

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lkis_stream.arrays import Floats, Ints, Singles
+from lkis_stream.detection.adaptation import DIRECTION, HIGHEST, LOWEST
 from lkis_stream.detection.engine.forward import Forward, compile_forward
 from lkis_stream.detection.engine.state import Block
 from lkis_stream.detection.profile import STATE_SIZE, NormalProfile
@@ -41,6 +42,8 @@ class CompiledModel(NamedTuple):
     longest_still: Floats
     sensitivity: Floats
     slack: Floats
+    direction: Floats  # 1 or −1 where only that way matters
+    fill_range: Floats  # (2, r) a filled-in value stays within these, or at the last real one
     newest_phi: Floats  # (r, 2) weight of the newest row in φ
     guards_buffer: bool  # whether wild values are kept out of the buffer
 
@@ -51,7 +54,10 @@ class Buffers(NamedTuple):
     memory: Singles  # (slots, MEMORY_ROWS, r)
 
 
-def compile_model(dynamics: Dynamics, normal: NormalProfile, centre: Floats, scale: Floats) -> CompiledModel:
+def compile_model(
+    dynamics: Dynamics, normal: NormalProfile, centre: Floats, scale: Floats, facts: Floats | None = None
+) -> CompiledModel:
+    """`facts` are the `Adaptation.channels` of a model that has them."""
     channels, left = len(centre), dynamics.spectrum.left[:, 0]
     phi = np.column_stack([left.real, -left.imag])
     states = np.resize(normal.states, (padded(len(normal.states)), STATE_SIZE))
@@ -68,6 +74,8 @@ def compile_model(dynamics: Dynamics, normal: NormalProfile, centre: Floats, sca
         newest_phi=phi[pooled - channels : pooled].copy() if pooled else np.zeros((channels, 2)),
         # Only the linear path says what a value that was kept out would have done to φ.
         guards_buffer=pooled > 0,
+        direction=np.zeros(channels) if facts is None else facts[DIRECTION].copy(),
+        fill_range=np.outer([-np.inf, np.inf], np.ones(channels)) if facts is None else facts[[LOWEST, HIGHEST]],
         **shared,
     )
 

@@ -1,25 +1,49 @@
 """Scores any mix of streams, a batch at a time."""
 
 import math
-from typing import TYPE_CHECKING
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from lkis_stream.arrays import Floats, Ints, Singles
-from lkis_stream.detection.engine import drift, incidents, timeline
-from lkis_stream.detection.engine.compiled import Buffers, buffer_blocks, window_blocks
-from lkis_stream.detection.engine.measure import ERROR, measure
-from lkis_stream.detection.engine.snapshot import Snapshot, header, read_snapshot
-from lkis_stream.detection.engine.state import StateStore
-from lkis_stream.detection.outcomes import Scored, Transition
+from lkis_stream.arrays import Floats, Ints
+from lkis_stream.detection.adaptation import Adaptation
+from lkis_stream.detection.engine import drift, frozen, incidents, timeline
+from lkis_stream.detection.engine.adaptive import layout, loop
+from lkis_stream.detection.engine.adaptive.follower import Follower
+from lkis_stream.detection.engine.batch import Batch, evenly_spaced, new_batch
+from lkis_stream.detection.engine.compiled import Buffers, CompiledModel, buffer_blocks
+from lkis_stream.detection.engine.fusion import Scoring
+from lkis_stream.detection.engine.handover import Handover, counter_blocks, read_handover
+from lkis_stream.detection.engine.incidents import ENTRY_FIELDS, LENGTH, OPEN, RECORD_FIELDS, Ledger
+from lkis_stream.detection.engine.measure import Measured, new_measured
+from lkis_stream.detection.engine.parameters import Parameters
+from lkis_stream.detection.engine.snapshot import header, read_snapshot
+from lkis_stream.detection.engine.state import Block, StateStore
+from lkis_stream.detection.engine.transitions import Reporter
+from lkis_stream.detection.outcomes import LEFT_OUT, Band, Scored, Transition
+from lkis_stream.detection.profile import ERROR
 from lkis_stream.errors import ConfigError, DataError
-from lkis_stream.kernels.jit import kernel
 from lkis_stream.kernels.tiles import aligned, tile
-
-if TYPE_CHECKING:
-    from lkis_stream.detection.model import Model
+from lkis_stream.preparation import counters
 
 MAX_HORIZON = 10_000
+
+
+def state_blocks(compiled: CompiledModel, scoring: Scoring, adaptation: Adaptation | None) -> list[Block]:
+    """All that the engine keeps for a stream."""
+    channels = len(compiled.centre)
+    blocks = [
+        timeline.BLOCK,
+        *incidents.blocks(channels),
+        scoring.block(),
+        *buffer_blocks(compiled),
+        drift.BLOCK,
+    ]
+    if adaptation:
+        blocks += layout.stream_blocks(adaptation)
+    if adaptation and adaptation.readings.any():
+        blocks += counter_blocks(adaptation.readings)
+    return blocks
 
 
 class Engine:
@@ -28,23 +52,18 @@ class Engine:
     A stream's scores depend on its own samples alone: not on other streams, nor on how the input is cut into batches.
     """
 
-    def __init__(self, model: "Model", horizon: int = 10) -> None:
+    def __init__(self, model: Parameters, horizon: int = 10) -> None:
         if not isinstance(horizon, int | np.integer) or not 0 <= horizon <= MAX_HORIZON:
             raise ConfigError(f"horizon must be a whole number from 0 to {MAX_HORIZON}, not {horizon!r}")
         self.model, self.horizon = model, int(horizon)
-        self._period = model.period or math.nan
+        self._period, adaptation = model.period or math.nan, model.adaptation
         self._forecast_matrix = aligned(tile(model.dynamics.forecast_matrix(self.horizon)))
-        self._state = state = StateStore(
-            [
-                timeline.BLOCK,
-                *incidents.blocks(len(model.channels)),
-                model.scoring.block(),
-                *buffer_blocks(model.compiled),
-                drift.BLOCK,
-            ]
-        )
-        self._incidents = incidents.Incidents(state["incident"], state["opened"])
+        self._state = state = StateStore(state_blocks(model.compiled, model.scoring, adaptation))
+        self._incidents = incidents.Incidents(state["incident"], state["opened"], state["kinds"])
         self._buffers = Buffers(state["seen"], state["window"], state["memory"])
+        self._follower = Follower(adaptation, model.scoring, model.period, state) if adaptation else None
+        self._reporter = Reporter(model.channels, model.is_rate.tolist(), model.period)
+        self._band = model.band(max(self.horizon, 1))
         self._header = header(model.id, model.channels, model.warmup, self._period, model.centre, model.scale)
 
     def add(self) -> int:
@@ -56,40 +75,40 @@ class Engine:
 
     def step(self, slots: Ints, times: Floats, values: Floats, positions: Ints) -> Scored:
         """Score samples (n, r) in order. `times` are seconds or NaN; `positions` name the samples in incidents."""
-        model = self.model
-        slots, positions = np.ascontiguousarray(slots, np.int64), np.ascontiguousarray(positions, np.int64)
-        times, values = np.ascontiguousarray(times, np.float64), np.ascontiguousarray(values, np.float64)
+        model, state = self.model, self._state
+        slots, positions = np.require(slots, np.int64, "CW"), np.require(positions, np.int64, "CW")
+        times, values = np.require(times, np.float64, "CW"), np.require(values, np.float64, "CW")
         self._check(slots, times, values, positions)
-        gaps, flags = timeline.advance(self._state["clock"], slots, times, values, self._period)
-        measured = measure(model.compiled, self._buffers, slots, values, gaps, flags, self._forecast_matrix)
-        score = model.scoring.score(model.scoring.averages(self._state["averages"], slots, flags, measured.signals))
-        alarm, transitions = incidents.track(
-            self._incidents, model.channels, slots, times, values, positions, measured, score
-        )
-        error = measured.signals[:, ERROR] / model.assessment.usual_error
-        drifting = drift.watch(self._state["drift"], slots, flags, error, score)
-        forecast = self._in_input_units(measured.ahead)
-        expected, (lower, upper) = measured.expected, model.band(1)
-        return Scored(
-            flags,
-            score,
-            measured.phi,
-            alarm,
-            expected,
-            error,
-            forecast,
-            transitions,
-            drifting,
-            expected + lower,
-            expected + upper,
-        )
+        gaps, flags = timeline.advance(state["clock"], slots, times, values, self._period)
+        counts = None
+        if model.adaptation and model.is_rate.any():
+            skipped, readings = (flags & int(LEFT_OUT)) != 0, model.adaptation.readings
+            values, counts = counters.to_rates(state["counts"], slots, times, values, skipped, readings, self._period)
+        batch = new_batch(slots, times, values, positions, gaps, flags)
+        out, ledgers, extras = self._score(batch, loop.LIVE)
+        transitions = self._transitions(slots, ledgers)
+        error = out.signals[:, ERROR] / model.usual_error
+        drifting = drift.watch(state["drift"], slots, flags, error, batch.score)
+        expected, forecast = out.expected, self._forecast(out.ahead, extras)
+        if counts is not None:
+            counters.to_counts(expected, forecast, counts, model.is_rate)
+        band = Band(*self._band, model.lowest, None if extras is None else extras.band)
+        return Scored(flags, batch.score, out.phi, batch.alarm, expected, error, forecast, transitions, drifting, band)
 
     def incident_open(self, slot: int) -> bool:
-        return incidents.is_open(self._incidents, slot)
+        return bool(self._incidents.records[slot, OPEN])
 
     def close_incident(self, slot: int) -> Transition | None:
         """Resolve the stream's open incident, if it has one, without a sample."""
-        return incidents.close(self._incidents, self.model.channels, slot)
+        if not self.incident_open(slot):
+            return None
+        records, opened, kinds = self._incidents
+        records[slot, OPEN] = 0
+        if self._follower:
+            self._follower.streams.levels[slot, layout.HOT_ROWS :] = 0
+        return self._reporter.transition(
+            -1, slot, None, int(opened[slot]), records[slot].tolist(), kinds[slot].tolist()
+        )
 
     def drifting(self, slot: int) -> bool:
         return drift.is_drifting(self._state["drift"], slot)
@@ -110,25 +129,54 @@ class Engine:
         if old.model_id == self.model.id:
             self._state.load(slot, old.blocks)
             return True
-        self._adopt(slot, old)
+        self._adopt(slot, read_handover(old), old.has_channels(self.model.channels), old.period)
         return False
 
-    def _adopt(self, slot: int, old: Snapshot) -> None:
-        channels = len(old.centre)
-        kept = StateStore([timeline.BLOCK, *incidents.blocks(channels), *window_blocks(old.delay, channels)])
-        kept.load(kept.add(), old.blocks)
+    def _adopt(self, slot: int, old: Handover, same_channels: bool, period: float) -> None:
         self._state.reset(slot)
-        same_channels = old.has_channels(self.model.channels)
-        fields = slice(None if same_channels else incidents.RECORD_FIELDS)
-        self._incidents.records[slot, fields] = kept["incident"][0, fields]
-        self._incidents.opened[slot] = kept["opened"][0]
+        records, opened, kinds = self._incidents
+        fields = slice(None if same_channels else RECORD_FIELDS)
+        records[slot, fields], opened[slot] = old.record[fields], old.opened
+        records[slot, LENGTH] = min(records[slot, LENGTH], 1)  # all that the new model first sees is part of it
+        if same_channels:
+            kinds[slot] = old.kinds
         # A period is an estimate, so two models of one stream differ a little. NaN fits any.
-        if same_channels and not abs(old.period / self._period - 1) > 0.1:
-            self._state["clock"][slot] = kept["clock"][0]
-            rows = kept["window"][0, : old.delay * channels].reshape(old.delay, channels)
-            rows = rows[old.delay - min(kept["seen"][0], old.delay, self.model.warmup) :] * old.scale + old.centre
-            slots, gaps, flags = np.full(len(rows), slot), np.zeros(len(rows), np.int64), np.zeros(len(rows), np.uint8)
-            measure(self.model.compiled, self._buffers, slots, rows, gaps, flags, self._forecast_matrix)
+        if not same_channels or abs(period / self._period - 1) > 0.1 or (old.is_rate != self.model.is_rate).any():
+            return
+        self._state["clock"][slot] = old.clock
+        if self.model.is_rate.any():
+            self._state["counts"][slot] = old.counts
+        rows = old.rows[-self.model.warmup :]
+        times = timeline.newest(old.clock) - self._period * np.arange(len(rows))[::-1]
+        # The rows of an open incident must not pass for the stream's own level.
+        rights = loop.STARTS if old.has_own_level or not records[slot, OPEN] else 0
+        was_open, records[slot, OPEN] = records[slot, OPEN], 0
+        for _ in self._score(evenly_spaced(slot, times, rows), rights)[1]:
+            pass
+        records[slot, OPEN] = was_open
+
+    def _score(self, batch: Batch, rights: int) -> tuple[Measured, Iterator[Ledger], loop.Extras | None]:
+        """The results are whole only once the ledgers have been read."""
+        model, compiled, matrix = self.model, self.model.compiled, self._forecast_matrix
+        out = new_measured(len(batch.slots), len(model.channels), self.horizon * model.dynamics.leads.shape[2])
+        if self._follower:
+            extras = self._follower.extras(batch, rights, with_scaling=bool(model.dynamics.reconstruct.layers))
+            return out, self._follower.run(compiled, batch, extras, matrix, out), extras
+        blame = frozen.measure(compiled, self._buffers, batch, matrix, out)
+        if not rights & loop.ALARMS:
+            return out, iter(()), None
+        frozen.score(model.scoring, self._state["averages"], batch, out)
+        return out, frozen.run(self._incidents, batch, out.phi, blame), None
+
+    def _transitions(self, slots: Ints, ledgers: Iterable[Ledger]) -> list[Transition]:
+        transitions = []
+        for ledger in ledgers:
+            count = ledger.count[0]
+            for entry, record in zip(ledger.entries[:count].tolist(), ledger.records[:count].tolist(), strict=True):
+                row, change, position = entry[:ENTRY_FIELDS]
+                kinds = entry[ENTRY_FIELDS:]
+                transitions.append(self._reporter.transition(row, slots.item(row), change, position, record, kinds))
+        return transitions
 
     def _check(self, slots: Ints, times: Floats, values: Floats, positions: Ints) -> None:
         """The compiled loops do not check bounds."""
@@ -139,19 +187,11 @@ class Engine:
             )
         self._state.require_all(slots)
 
-    def _in_input_units(self, ahead: Singles) -> Floats:
-        model, dynamics = self.model, self.model.dynamics
-        if dynamics.reconstruct.layers:
-            rows = dynamics.rows_from(ahead[:, : self.horizon * dynamics.leads.shape[2]].astype(np.float64))
-            return rows * model.scale + model.centre
-        forecast = np.empty((len(ahead), self.horizon, len(model.channels)))
-        _unscale(ahead, model.centre, model.scale, forecast)
-        return forecast
-
-
-@kernel
-def _unscale(ahead: Singles, centre: Floats, scale: Floats, forecast: Floats) -> None:
-    for sample in range(len(forecast)):
-        for step in range(forecast.shape[1]):
-            for c in range(len(centre)):
-                forecast[sample, step, c] = ahead[sample, step * len(centre) + c] * scale[c] + centre[c]
+    def _forecast(self, ahead: Floats, extras: loop.Extras | None) -> Floats:
+        model = self.model
+        if not model.dynamics.reconstruct.layers:
+            return ahead.reshape(len(ahead), self.horizon, len(model.channels))
+        centre, scale = (
+            (model.centre, model.scale) if extras is None else (extras.scaling[:, :1], extras.scaling[:, 1:])
+        )
+        return model.dynamics.rows_from(ahead) * scale + centre

@@ -1,6 +1,6 @@
-"""Measures how unusual each sample is, and forecasts what follows it.
+"""Sets each sample against the Koopman model, and forecasts what follows it.
 
-What enters a buffer depends on the forecast before it, so this is one compiled loop over a whole batch.
+What enters a buffer depends on the forecast before it, so this is a part of one compiled loop over a whole batch.
 """
 
 import math
@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from lkis_stream.arrays import Floats, Ints, Singles
+from lkis_stream.arrays import Floats, Singles
 from lkis_stream.detection.engine.buffer import push
 from lkis_stream.detection.engine.compiled import (
     BLAME,
@@ -22,115 +22,133 @@ from lkis_stream.detection.engine.compiled import (
     Buffers,
     CompiledModel,
 )
+from lkis_stream.detection.engine.distances import (
+    BLOCK_ROWS,
+    DEVIATION,
+    PULL,
+    SLACK,
+    USUAL,
+    mahalanobis,
+    nearest,
+    squeeze,
+)
 from lkis_stream.detection.engine.forward import forward
-from lkis_stream.detection.outcomes import LEFT_OUT, Flag
-from lkis_stream.detection.profile import FAST_SIZE
-from lkis_stream.detection.signals.distances import BLOCK_ROWS, DEVIATION, PULL, SLACK, mahalanobis, nearest, squeeze
-from lkis_stream.kernels.jit import inlined, kernel
+from lkis_stream.detection.outcomes import Flag
+from lkis_stream.detection.profile import ERROR, FAST, FAST_SIZE, LEVEL, MEASURES, NOVELTY, PHI, STUCK
+from lkis_stream.kernels.jit import inlined
 from lkis_stream.kernels.tiles import aligned_zeros, multiply
-
-# A model file names signals by their index, so new ones go at the end.
-SIGNALS = ("error", "level", "novelty", "fast modes", "stuck", "phi")
-ERROR, LEVEL, NOVELTY, FAST, STUCK, PHI = range(len(SIGNALS))
 
 _BLAME_RATE = 0.1
 _FAR_OFF_LEVEL = 3.0**2
 _MOST_STUCK = 1.5
-_LEFT_OUT, _RESTARTED, _MISSING = int(LEFT_OUT), int(Flag.RESTARTED), int(Flag.MISSING)
+_RESTARTED, _MISSING = int(Flag.RESTARTED), int(Flag.MISSING)
+
+# Rows of `Scratch.channels`, in scaled units. The last two hold only after a sample of a warm stream.
+ROW, CENTRE, SCALE, PLAIN_ERROR, USUAL_VALUE = range(5)
 
 
 class Measured(NamedTuple):
     """One row per sample; NaN where a stream is not warm."""
 
-    signals: Floats  # (n, SIGNALS); NaN too where filled-in values would distort one
+    signals: Floats  # (n, MEASURES); NaN too where filled-in values would distort one
     phi: Floats  # (n,)
     expected: Floats  # (n, r) in input units
-    blame: Singles  # (n, r) each channel's recent part in the evidence
-    usual: Floats  # (n, r) the value that would have cleared the channel, in input units
-    ahead: Singles  # (n, ≥ horizon·m) observables times the forecast matrix
+    ahead: Floats  # (n, horizon·m): the forecast in input units, or scaled if a network has yet to turn it into rows
 
 
-class _Scratch(NamedTuple):
+class Scratch(NamedTuple):
+    """What is known of the latest sample."""
+
     g: Singles
     head: Singles
     next_row: Singles
     layers: Singles
-    row: Floats
+    ahead: Singles
+    channels: Floats
     errors: Floats
     offsets: Floats
 
 
-def measure(
-    compiled: CompiledModel,
-    buffers: Buffers,
-    slots: Ints,
-    values: Floats,
-    gaps: Ints,
-    flags: NDArray[np.uint8],
-    ahead: Singles,
-) -> Measured:
-    """Take the samples in order. Adds Flag.MISSING to `flags`. `ahead` is a tiled forecast matrix."""
-    count, channels = values.shape
-    measured = Measured(
-        signals=np.full((count, len(SIGNALS)), np.nan),
-        phi=np.full(count, np.nan),
-        expected=np.full((count, channels), np.nan),
-        blame=np.empty((count, channels), np.float32),
-        usual=np.empty((count, channels)),
-        ahead=np.full((count, len(ahead) // compiled.forward.observables), np.nan, np.float32),
-    )
+def new_measured(count: int, channels: int, ahead: int) -> Measured:
+    shapes = (count, len(MEASURES)), count, (count, channels)
+    return Measured(*(np.full(shape, np.nan) for shape in shapes), np.empty((count, ahead)))  # type: ignore[call-arg]
+
+
+def new_scratch(compiled: CompiledModel, forecast_matrix: Singles) -> Scratch:
+    channels = len(compiled.centre)
     singles = aligned_zeros(5 * compiled.forward.room).reshape(5, -1)
-    row, blocks = np.zeros(channels), np.zeros((2, BLOCK_ROWS, channels))
-    scratch = _Scratch(singles[0], singles[1], singles[2], singles[3:].ravel(), row, blocks[0], blocks[1])
-    _measure(compiled, buffers, slots, values, gaps, flags, ahead, measured, scratch)
-    return measured
-
-
-@kernel
-def _measure(
-    compiled: CompiledModel,
-    buffers: Buffers,
-    slots: Ints,
-    values: Floats,
-    gaps: Ints,
-    flags: NDArray[np.uint8],
-    ahead: Singles,
-    out: Measured,
-    scratch: _Scratch,
-) -> None:
-    model = compiled.forward
-    for sample in range(len(slots)):
-        if flags[sample] & _LEFT_OUT:
-            continue
-        slot = slots[sample]
-        window, memory = buffers.windows[slot], buffers.memory[slot]
-        if flags[sample] & _RESTARTED:
-            buffers.seen[slot] = 0
-        for rows_to_bridge in range(gaps[sample], -1, -1):
-            for c in range(model.channels):
-                scratch.row[c] = math.nan
-                if not rows_to_bridge and math.isfinite(values[sample, c]):
-                    scaled = (values[sample, c] - compiled.centre[c]) / compiled.scale[c]
-                    scratch.row[c] = min(max(scaled, -LARGEST), LARGEST)
-                elif not rows_to_bridge:
-                    flags[sample] |= _MISSING
-            seen = buffers.seen[slot]
-            if seen >= compiled.delay and not rows_to_bridge:
-                _compare(compiled, memory, scratch)
-                _weigh_row(compiled, memory, scratch, out, sample)
-            push(compiled, seen, window, memory, scratch.row, scratch.errors[DEVIATION])
-            buffers.seen[slot] = seen + 1
-            if seen + 1 >= compiled.delay:
-                forward(model, window, scratch.g, scratch.head, scratch.next_row, scratch.layers)
-                for c in range(model.channels):
-                    memory[EXPECTED, c] = scratch.next_row[c]
-        if buffers.seen[slot] > compiled.delay:
-            _weigh_window(compiled, window, memory, scratch, out, sample)
-            multiply(scratch.g, 0, model.observables, ahead, 0, out.ahead[sample], 0, out.ahead.shape[1])
+    ahead = aligned_zeros(len(forecast_matrix) // compiled.forward.observables)
+    rows, blocks = np.zeros((5, channels)), np.zeros((2, BLOCK_ROWS, channels))
+    rows[CENTRE], rows[SCALE] = compiled.centre, compiled.scale
+    return Scratch(singles[0], singles[1], singles[2], singles[3:].ravel(), ahead, rows, blocks[0], blocks[1])
 
 
 @inlined
-def _compare(compiled: CompiledModel, memory: Singles, scratch: _Scratch) -> None:
+def take_sample(
+    compiled: CompiledModel,
+    buffers: Buffers,
+    slot: int,
+    values: Floats,
+    gap: int,
+    flags: NDArray[np.uint8],
+    forecast_matrix: Singles,
+    out: Measured,
+    scratch: Scratch,
+    sample: int,
+) -> bool:
+    """Bridge the gap and take in the sample, scaled by the scratch's centre and scale. True if the stream is warm."""
+    model, row = compiled.forward, scratch.channels[ROW]
+    window, memory = buffers.windows[slot], buffers.memory[slot]
+    if flags[sample] & _RESTARTED:
+        buffers.seen[slot] = 0
+    for rows_to_bridge in range(gap, -1, -1):
+        for c in range(model.channels):
+            row[c] = math.nan
+            if not rows_to_bridge and math.isfinite(values[sample, c]):
+                scaled = (values[sample, c] - scratch.channels[CENTRE, c]) / scratch.channels[SCALE, c]
+                row[c] = min(max(scaled, -LARGEST), LARGEST)
+            elif not rows_to_bridge:
+                flags[sample] |= _MISSING
+        seen = buffers.seen[slot]
+        if seen >= compiled.delay and not rows_to_bridge:
+            _compare(compiled, memory, scratch)
+            _weigh_row(compiled, memory, scratch, out, sample)
+        push(compiled, seen, window, memory, row, scratch.errors[DEVIATION])
+        buffers.seen[slot] = seen + 1
+        if seen + 1 >= compiled.delay:
+            forward(model, window, scratch.g, scratch.head, scratch.next_row, scratch.layers)
+            for c in range(model.channels):
+                memory[EXPECTED, c] = scratch.next_row[c]
+    if buffers.seen[slot] <= compiled.delay:
+        no_forecast(out, sample)
+        return False
+    _weigh_window(compiled, window, memory, scratch, out, sample)
+    _forecast(compiled, forecast_matrix, scratch, out.ahead[sample])
+    return True
+
+
+@inlined
+def no_forecast(out: Measured, sample: int) -> None:
+    for index in range(out.ahead.shape[1]):
+        out.ahead[sample, index] = math.nan
+
+
+@inlined
+def _forecast(compiled: CompiledModel, matrix: Singles, scratch: Scratch, ahead: Floats) -> None:
+    model, centre, scale = compiled.forward, scratch.channels[CENTRE], scratch.channels[SCALE]
+    multiply(scratch.g, 0, model.observables, matrix, 0, scratch.ahead, 0, len(ahead))
+    if len(model.reconstruct.shapes):
+        for index in range(len(ahead)):
+            ahead[index] = scratch.ahead[index]
+        return
+    for start in range(0, len(ahead), model.channels):
+        for c in range(model.channels):
+            index = np.uintp(start + c)
+            ahead[index] = scratch.ahead[index] * scale[c] + centre[c]
+
+
+@inlined
+def _compare(compiled: CompiledModel, memory: Singles, scratch: Scratch) -> None:
     """Set the new row against its forecast and against the usual level."""
     channels, errors, offsets = compiled.forward.channels, scratch.errors, scratch.offsets
     added_variance = errors[PULL]  # from filled-in rows that the forecast rests on
@@ -141,10 +159,11 @@ def _compare(compiled: CompiledModel, memory: Singles, scratch: _Scratch) -> Non
             for other in range(channels):
                 added_variance[other] += (compiled.sensitivity[c, other] * memory[UNSURE, c]) ** 2
     for c in range(channels):
-        value, expected, slack = scratch.row[c], float(memory[EXPECTED, c]), compiled.slack[c]
+        value, expected, slack = scratch.channels[ROW, c], float(memory[EXPECTED, c]), compiled.slack[c]
         if math.isnan(value):
             errors[DEVIATION, c], offsets[DEVIATION, c] = 0, expected - compiled.level[c]
             errors[SLACK, c] = offsets[SLACK, c] = math.inf
+            scratch.channels[PLAIN_ERROR, c] = math.nan
             continue
         error = abs(value - expected)
         size = math.sqrt(compiled.forecast_error[0, c] ** 2 + added_variance[c])
@@ -152,18 +171,24 @@ def _compare(compiled: CompiledModel, memory: Singles, scratch: _Scratch) -> Non
         errors[DEVIATION, c] = math.copysign(squeeze(error / size, extreme, target), value - expected)
         errors[SLACK, c] = squeeze(slack / size, extreme, target) if slack else 0
         offsets[DEVIATION, c], offsets[SLACK, c] = value - compiled.level[c], slack
+        scratch.channels[PLAIN_ERROR, c] = math.copysign(error / size * compiled.forecast_error[0, c], value - expected)
+        if compiled.direction[c] * offsets[DEVIATION, c] < 0:
+            offsets[SLACK, c] = math.inf
+        if compiled.direction[c] * (value - expected) < 0:
+            errors[SLACK, c], scratch.channels[PLAIN_ERROR, c] = math.inf, 0
+            if error > USUAL * compiled.forecast_error[0, c]:
+                memory[UNSURE, c] = max(memory[UNSURE, c], error)  # so that the way back is no news either
 
 
 @inlined
-def _weigh_row(compiled: CompiledModel, memory: Singles, scratch: _Scratch, out: Measured, sample: int) -> None:
-    """The signals that come from the new row, and each channel's part in them."""
+def _weigh_row(compiled: CompiledModel, memory: Singles, scratch: Scratch, out: Measured, sample: int) -> None:
+    """The measures that come from the new row, and each channel's part in them."""
     error = mahalanobis(compiled.error_precision, scratch.errors)
     level = mahalanobis(compiled.level_precision, scratch.offsets)
     known, stuck = 0, 0.0
     for c in range(compiled.forward.channels):
-        value, usual = scratch.row[c], float(memory[EXPECTED, c])
-        out.expected[sample, c] = usual * compiled.scale[c] + compiled.centre[c]
-        out.blame[sample, c] = 0
+        value, usual = scratch.channels[ROW, c], float(memory[EXPECTED, c])
+        out.expected[sample, c] = usual * scratch.channels[SCALE, c] + scratch.channels[CENTRE, c]
         if not math.isnan(value):
             known += 1
             # How much of each distance would go if this channel alone were put right.
@@ -177,8 +202,7 @@ def _weigh_row(compiled: CompiledModel, memory: Singles, scratch: _Scratch, out:
                 stuck = max(stuck, still)
                 part += 100 * still**4
             memory[BLAME, c] += _BLAME_RATE * (min(part + 1e-9, 1e30) - memory[BLAME, c])
-            out.blame[sample, c] = memory[BLAME, c]
-        out.usual[sample, c] = usual * compiled.scale[c] + compiled.centre[c]
+        scratch.channels[USUAL_VALUE, c] = usual
     if known:
         out.signals[sample, ERROR] = math.sqrt(error / known)
         out.signals[sample, LEVEL] = math.sqrt(level / known)
@@ -187,14 +211,14 @@ def _weigh_row(compiled: CompiledModel, memory: Singles, scratch: _Scratch, out:
 
 @inlined
 def _weigh_window(
-    compiled: CompiledModel, window: Singles, memory: Singles, scratch: _Scratch, out: Measured, sample: int
+    compiled: CompiledModel, window: Singles, memory: Singles, scratch: Scratch, out: Measured, sample: int
 ) -> None:
-    """φ, and the signals that come from the whole window."""
+    """φ, and the measures that come from the whole window."""
     channels, head = compiled.forward.channels, scratch.head
     at = compiled.forward.lead_size
     real, imaginary, sure = float(head[at]), float(head[at + 1]), True
     for c in range(channels):
-        kept_out = scratch.row[c] - window[(compiled.delay - 1) * channels + c]
+        kept_out = scratch.channels[ROW, c] - window[(compiled.delay - 1) * channels + c]
         if not math.isnan(kept_out):
             real += compiled.newest_phi[c, 0] * kept_out
             imaginary += compiled.newest_phi[c, 1] * kept_out

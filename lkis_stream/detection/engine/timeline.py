@@ -61,6 +61,11 @@ def advance(
     return gaps, flags
 
 
+def newest(clock: Floats) -> float:
+    """The time of the stream's latest sample, or NaN."""
+    return float(clock[_NEWEST]) if clock[_RUN] else math.nan
+
+
 def off_rate_step(clock: Floats) -> float | None:
     """Mean seconds between a stream's samples while it is flagged OFF_RATE, for the warning."""
     return float(clock[_OFF_RATE_STEP]) or None

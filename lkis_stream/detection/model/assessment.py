@@ -1,9 +1,15 @@
 """What training found out about a model, and what that means in plain words."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 from lkis_stream.arrays import Floats
+from lkis_stream.detection.adaptation import DIFFERS, Adaptation
 from lkis_stream.names import listing
+from lkis_stream.preparation.counters import COUNTER, GROWTH
+from lkis_stream.times import format_duration
 
 _DAY = 86_400.0
 _WEAK_SKILL = 0.05
@@ -46,7 +52,7 @@ class Assessment:
         if self.calibration_rows * self.incidents_per_sample < 0.5:
             found.append(
                 f"The threshold rests on {self.calibration_rows:,} rows and is extrapolated, so that rate is rough. "
-                "Anything normal that the history lacks, such as a night or a weekend, will raise an alarm."
+                "Anything normal that the history lacks, such as a night or a weekend, can raise an alarm."
             )
         if self.skill and max(self.skill) < _WEAK_SKILL:
             found.append(
@@ -63,3 +69,22 @@ class Assessment:
                 "Set a smallest deviation (min_deviation) to allow some."
             )
         return found
+
+
+def adaptation_sentences(adaptation: Adaptation, channels: Sequence[str]) -> list[str]:
+    """How the channels are read, what the calendar holds, and when a change is accepted."""
+    found = []
+    for mask, sentence in (
+        (adaptation.readings == COUNTER, "Read as counters, by their rate: {}."),
+        (adaptation.readings == GROWTH, "Read by their rate of change, since they grow or shrink steadily: {}."),
+        (adaptation.channels[DIFFERS] > 0, "The streams differ in {}, so each learns its own level and scale."),
+    ):
+        if mask.any():
+            found.append(sentence.format(listing(list(compress(channels, mask)))))
+    calendar, policy = adaptation.calendar, adaptation.policy
+    if patterns := [name for name, table in (("daily", calendar.daily), ("weekly", calendar.weekly)) if len(table)]:
+        found.append(f"The history shows a {' and a '.join(patterns)} pattern, read in {adaptation.timezone} time.")
+    if math.isinf(policy.accept_rows):
+        return [*found, "A lasting change stays an open incident."]
+    wait = format_duration(policy.accept_seconds) if policy.accept_seconds else f"{policy.accept_rows:,.0f} rows"
+    return [*found, f"A change that lasts for {wait} is accepted as the new normal."]

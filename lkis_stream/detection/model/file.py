@@ -1,8 +1,8 @@
 """The model file: safetensors arrays and a JSON manifest, versioned and checksummed.
 
 The manifest mirrors a tree of frozen dataclasses, with each array replaced by its name in the file. A field
-that a later format added (`since`, in its metadata) is left out while it is None
-so a model that was loaded is saved with the checksum that it came with.
+that a later format added (`since`, in its metadata) is left out while it is None, so a model that was loaded is
+saved with the checksum that it came with.
 """
 
 import dataclasses
@@ -21,7 +21,7 @@ from safetensors import SafetensorError
 from lkis_stream.errors import ModelFileError
 
 FORMAT = "lkis-stream model"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MAX_FILE_BYTES = 1 << 30
 _LENGTH_BYTES = 8
 _HEADER_START = b'{"__metadata__":{"lkis":'
@@ -51,6 +51,8 @@ def _rebuild(kind: Any, stored: Any, arrays: Arrays) -> Any:
     if isinstance(kind, type) and dataclasses.is_dataclass(kind):
         hints = typing.get_type_hints(kind)
         return kind(**{name: _rebuild(hints[name], value, arrays) for name, value in stored.items()})
+    if isinstance(kind, type) and issubclass(kind, tuple):
+        return kind(*map(float, stored))
     if typing.get_origin(kind) is tuple:
         return tuple(_rebuild(typing.get_args(kind)[0], item, arrays) for item in stored)
     if isinstance(stored, dict):
@@ -67,6 +69,12 @@ def _checksum(content: Any, arrays: Arrays) -> str:
     return digest.hexdigest()
 
 
+def format_version(model: Any) -> int:
+    """The oldest that can hold the model."""
+    fields = dataclasses.fields(model)
+    return max(field.metadata.get("since", 1) for field in fields if getattr(model, field.name) is not None)
+
+
 def checksum(model: Any) -> str:
     """The SHA-256 that the model's file carries."""
     arrays: Arrays = {}
@@ -77,7 +85,12 @@ def write(model: Any, path: Path) -> None:
     """Replace `path` in one step, so that a reader or a crash never meets half a model."""
     arrays: Arrays = {}
     content = _flatten(model, "model", arrays)
-    manifest = {"format": FORMAT, "version": FORMAT_VERSION, "sha256": _checksum(content, arrays), "model": content}
+    manifest = {
+        "format": FORMAT,
+        "version": format_version(model),
+        "sha256": _checksum(content, arrays),
+        "model": content,
+    }
     scratch = path.parent / f".{secrets.token_hex(8)}.part"
     try:
         with scratch.open("xb") as file:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import compress
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -10,23 +11,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lkis_stream.arrays import Bools, Complexes, Floats
-from lkis_stream.detection.engine.compiled import CompiledModel, compile_model
+from lkis_stream.detection.engine.compiled import CompiledModel
 from lkis_stream.detection.engine.engine import Engine
-from lkis_stream.detection.engine.fusion import Scoring
+from lkis_stream.detection.engine.parameters import Parameters
 from lkis_stream.detection.inputs import as_measurements
 from lkis_stream.detection.model import file as model_file
-from lkis_stream.detection.model.assessment import Assessment
-from lkis_stream.detection.outcomes import Transition
-from lkis_stream.detection.profile import NormalProfile
-from lkis_stream.koopman.dynamics import Dynamics
+from lkis_stream.detection.model.assessment import Assessment, adaptation_sentences
+from lkis_stream.detection.outcomes import Band, Transition
 from lkis_stream.koopman.windows import delay_windows
+from lkis_stream.preparation.counters import series_to_rates
 
 ID_LENGTH = 12
 
 
 @dataclass(frozen=True)
 class Result:
-    """One row per input row. Numbers are NaN during warm-up, and for repeated or late samples."""
+    """One row per input row. Numbers are NaN for repeated or late samples, and all but the score in warm-up."""
 
     score: Floats  # (T,) 1.0 is the alarm threshold
     phi: Floats  # (T,) |φ| of the fastest-decaying mode
@@ -36,31 +36,22 @@ class Result:
     flags: NDArray[np.uint8]  # (T,) bits of `Flag`
     transitions: list[Transition]  # incidents opening and resolving, with the channels responsible
     drift: Bools  # (T,) the model no longer fits the series
-    _band: tuple[Floats, Floats] = field(repr=False)
+    _band: Band = field(repr=False)
 
     @cached_property
     def lower(self) -> Floats:
         """The lower end of each forecast's 90% interval."""
-        return self.forecast + self._band[0]
+        return self._band.end(0, self.forecast)
 
     @cached_property
     def upper(self) -> Floats:
-        return self.forecast + self._band[1]
+        return self._band.end(1, self.forecast)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Model:
+class Model(Parameters):
     """Comes from `train` or `load`, and never changes."""
 
-    channels: tuple[str, ...]
-    period: float | None  # seconds between samples
-    preset: str
-    signal: str
-    centre: Floats  # scaled = (value − centre) / scale
-    scale: Floats
-    dynamics: Dynamics
-    normal: NormalProfile
-    scoring: Scoring
     assessment: Assessment
 
     def __repr__(self) -> str:
@@ -71,14 +62,19 @@ class Model:
         """The start of the checksum in the model's file. Events carry it."""
         return model_file.checksum(self)[:ID_LENGTH]
 
-    @cached_property
-    def compiled(self) -> CompiledModel:
-        return compile_model(self.dynamics, self.normal, self.centre, self.scale)
+    @property
+    def usual_error(self) -> float:
+        return self.assessment.usual_error
 
     @property
-    def warmup(self) -> int:
-        """Rows that a stream needs before its first score."""
-        return self.dynamics.delay
+    def counters(self) -> tuple[str, ...]:
+        """The channels that are read as their change from one row to the next."""
+        return tuple(compress(self.channels, self.is_rate))
+
+    @property
+    def gauge(self) -> CompiledModel:
+        """The name that `compiled` was released under."""
+        return self.compiled
 
     @property
     def eigenvalues(self) -> Complexes:
@@ -97,14 +93,17 @@ class Model:
 
     def eigenfunctions(self, y: Any) -> Complexes:
         """(T, eigenvalues): every eigenfunction at each row of `y`. NaN where the window is not full of values."""
-        rows = (as_measurements(y, None, self.channels).values - self.centre) / self.scale
+        rows = as_measurements(y, None, self.channels).values
+        if self.adaptation:
+            rows = series_to_rates(rows, self.adaptation.readings)
+        rows = (rows - self.centre) / self.scale
         values = np.full((len(rows), len(self.eigenvalues)), np.nan, np.complex128)
         observables = self.dynamics.observe(delay_windows(rows, self.dynamics.delay))
         values[self.dynamics.delay - 1 :] = self.dynamics.spectrum.eigenfunctions(observables)
         return values
 
     def band(self, horizon: int) -> tuple[Floats, Floats]:
-        """What to add to a forecast (horizon, r) for the two ends of its 90% interval."""
+        """What to add to a forecast (horizon, r) for its 90% interval, where the noise is as usual."""
         band = self.assessment.band
         lower, upper = band[:, np.minimum(np.arange(horizon), band.shape[1] - 1)]
         return lower, upper
@@ -127,25 +126,28 @@ class Model:
             flags=scored.flags,
             transitions=scored.transitions,
             drift=scored.drift,
-            _band=self.band(horizon),
+            _band=scored.band,
         )
 
     def verdict(self) -> list[str]:
         """Plain sentences on how well the model forecasts, how often it will alarm, and what to watch out for."""
         assessment = self.assessment
         warnings = [f"Warning: {warning}" for warning in assessment.warnings()]
-        return [assessment.forecast_sentence(), assessment.budget_sentence(self.period), *warnings]
+        adapting = adaptation_sentences(self.adaptation, self.channels) if self.adaptation else []
+        return [assessment.forecast_sentence(), assessment.budget_sentence(self.period), *adapting, *warnings]
 
     def summary(self) -> dict[str, Any]:
         """The model's facts, ready for JSON."""
         assessment = self.assessment
         return {
             "id": self.id,
-            "format_version": model_file.FORMAT_VERSION,
+            "format_version": model_file.format_version(self),
             "preset": self.preset,
             "signal": self.signal,
             "channels": list(self.channels),
             "period": self.period,
+            "timezone": self.adaptation.timezone if self.adaptation else None,
+            "counters": list(self.counters),
             "delay": self.dynamics.delay,
             "observables": len(self.dynamics.spectrum.modes),
             "training_rows": assessment.rows,

@@ -1,4 +1,4 @@
-// The charts. They all draw one `view`: { stream, range, points, alarm, label }.
+// The charts. They all draw one `view`: { stream, range, points, alarm, label, ending }.
 "use strict";
 
 const colour = (name) => () => getComputedStyle(document.documentElement).getPropertyValue(`--${name}`);
@@ -41,7 +41,7 @@ const DATE_TICKS = [
   [0.001, "{HH}:{mm}:{ss}.{fff}", DAY, null, DAY, null, null, null, 1],
 ];
 
-function axes(stream, labelled) {
+function axes(stream, labelled, ticksOfY) {
   const rule = { stroke: colour("line"), width: 1 };
   const common = { stroke: colour("muted"), font: "11px system-ui, sans-serif", grid: rule, ticks: { show: false } };
   const dates = stream.timeAxis && stream.dated;
@@ -53,7 +53,7 @@ function axes(stream, labelled) {
   const numbers = (_, ticks) => ticks.map((y) => (y === null ? "" : formatNumber(y, 8)));
   return [
     { ...common, values, space: 90, size: !labelled ? 6 : stream.dated ? 36 : 22 },
-    { ...common, values: numbers, space: 26, size: 64 },
+    { ...common, values: numbers, space: 26, size: 64, ...ticksOfY },
   ];
 }
 
@@ -72,14 +72,47 @@ function paintRuns(plot, x, flags, top, height, fill) {
   ctx.restore();
 }
 
+// A solid line where a change became the new normal, and a dashed one where an incident took over from another.
+function paintEndings(plot, x, endings) {
+  const { ctx, bbox } = plot;
+  ctx.save();
+  endings.forEach((ending, point) => {
+    const left = ending ? Math.round(plot.valToPos(x[point], "x", true)) : NaN;
+    if (!(left >= bbox.left && left <= bbox.left + bbox.width + 1)) return;
+    const accepted = ending === ENDING.newNormal;
+    ctx.strokeStyle = colour(accepted ? "accepted" : "alarm")();
+    ctx.lineWidth = (accepted ? 2 : 1) * uPlot.pxRatio;
+    ctx.setLineDash(accepted ? [] : [3 * uPlot.pxRatio, 3 * uPlot.pxRatio]);
+    ctx.beginPath();
+    ctx.moveTo(left, bbox.top);
+    ctx.lineTo(left, bbox.top + bbox.height);
+    ctx.stroke();
+  });
+  ctx.restore();
+}
+
+// Round scores up to `top`, few enough for a low chart.
+function scoreTicks(top) {
+  if (top < 30) return [0, 1, 2, 5, 10, 20].filter((tick) => tick <= top && (tick !== 2 || top < 10));
+  const decades = Math.floor(Math.log10(top));
+  const step = Math.ceil(decades / 3);
+  const powers = Array.from({ length: Math.floor(decades / step) + 1 }, (_, i) => 10 ** (i * step));
+  return step > 1 ? powers : [0, ...powers];
+}
+
 function scoreChart(view) {
   const peak = view.stream.high[COLUMN.score].reduce((most, score) => (score > most ? score : most), 0);
-  const compressed = peak > 20;
+  const compressed = peak > 5;
   return {
     title: "Score",
     hint: `an incident opens at the dashed line${compressed ? "; logarithmic above it" : ""}`,
     series: [line("score"), { ...line("alarm", 1), dash: [5, 4] }],
-    scale: { distr: compressed ? 4 : 1, range: (_, low, high) => [0, Math.max(1.25, high * 1.08)] },
+    scale: {
+      distr: compressed ? 4 : 1,
+      asinh: 0.5,
+      range: (_, low, high) => [0, Math.max(1.25, high * (compressed ? 1.3 : 1.08))],
+    },
+    ticks: compressed ? { splits: (_, axis, low, top) => scoreTicks(top), filter: (_, ticks) => ticks } : {},
     data: (points) => [points.highest(COLUMN.score), points.x.map(() => 1)],
     read: ([score]) => formatNumber(score, 3),
   };
@@ -98,7 +131,7 @@ function phiChart() {
 
 function channelChart(view, report, channel) {
   const observed = COLUMN.channels + channel;
-  const expected = observed + report.channels.length;
+  const [lower, upper] = [1, 2].map((part) => observed + part * report.channels.length);
   const origin = view.stream.origin[channel];
   return {
     title: report.channels[channel],
@@ -111,12 +144,12 @@ function channelChart(view, report, channel) {
     ],
     scale: { range: (_, low, high) => (low === null ? [0, 1] : uPlot.rangeNum(low, high, 0.05, true)) },
     data: (points) => [
-      points.highest(expected, origin + report.upper[channel]),
-      points.lowest(expected, origin + report.lower[channel]),
+      points.highest(upper, origin),
+      points.lowest(lower, origin),
       points.highest(observed, origin),
       points.lowest(observed, origin),
     ],
-    read: ([upper, lower, high, low]) => `${formatSpan(low, high)}, expected ${formatSpan(lower, upper)}`,
+    read: ([most, least, high, low]) => `${formatSpan(low, high)}, expected ${formatSpan(least, most)}`,
   };
 }
 
@@ -137,6 +170,7 @@ function mountChart(parent, chart, view, { height, labelled, zoomTo }) {
     const strip = 4 * uPlot.pxRatio;
     paintRuns(plot, view.points.x, view.alarm, top, height, colour("alarm-shade")());
     paintRuns(plot, view.points.x, view.label, top - strip, strip, colour("label")());
+    paintEndings(plot, view.points.x, view.ending);
   };
   const read = ({ cursor: { idx }, data }) => {
     const bin = view.points.edges[idx];
@@ -157,7 +191,7 @@ function mountChart(parent, chart, view, { height, labelled, zoomTo }) {
     legend: { show: false },
     tzDate: (seconds) => uPlot.tzDate(new Date(seconds * 1000), "Etc/UTC"),
     scales: { x: { time: view.stream.timeAxis && view.stream.dated, range: () => view.range }, y: chart.scale },
-    axes: axes(view.stream, labelled),
+    axes: axes(view.stream, labelled, chart.ticks),
     series: [{}, ...chart.series],
     bands: chart.bands ?? [],
     cursor: {

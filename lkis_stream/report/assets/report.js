@@ -5,7 +5,7 @@ const report = JSON.parse(document.getElementById("data").textContent);
 const byId = (id) => document.getElementById(id);
 const CHANNELS_AT_FIRST = 3;
 const FEWEST_ROWS_IN_VIEW = 8;
-const view = { stream: null, channels: [], range: null, points: null, alarm: [], label: [], charts: [] };
+const view = { stream: null, channels: [], range: null, points: null, alarm: [], label: [], ending: [], charts: [] };
 
 function setRange([from, to]) {
   const { x, size, rows, merged } = view.stream;
@@ -17,6 +17,7 @@ function setRange([from, to]) {
   view.points = pointsInView(view.stream, view.range, byId("charts").clientWidth, report.period);
   view.alarm = view.points.highest(COLUMN.alarm);
   view.label = view.points.highest(COLUMN.label);
+  view.ending = view.points.highest(COLUMN.ending);
 
   const [left, right] = view.range.map((edge) => indexAt(x, edge));
   const thinned = merged && rows[right] - rows[left] > right - left;

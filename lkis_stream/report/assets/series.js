@@ -1,7 +1,8 @@
 // Unpacks what payload.py wrote, and thins it to the width of the screen without losing an extreme.
 "use strict";
 
-const COLUMN = { score: 0, phi: 1, alarm: 2, label: 3, channels: 4 };
+const COLUMN = { score: 0, phi: 1, alarm: 2, label: 3, ending: 4, channels: 5 };
+const ENDING = { superseded: 1, newNormal: 2 };
 
 async function unpack(stream, channelCount) {
   const text = atob(stream.packed);
@@ -16,7 +17,7 @@ async function unpack(stream, channelCount) {
     offset += array.byteLength;
     return array;
   };
-  const takeColumns = () => Array.from({ length: COLUMN.channels + 2 * channelCount }, () => take(Float32Array));
+  const takeColumns = () => Array.from({ length: COLUMN.channels + 3 * channelCount }, () => take(Float32Array));
   const rows = take(Float64Array);
   const times = take(Float64Array);
   const high = takeColumns();

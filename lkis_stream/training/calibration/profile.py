@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from lkis_stream.arrays import Floats, Ints
+from lkis_stream.arrays import Bools, Floats, Ints
+from lkis_stream.detection.engine.distances import squeeze
 from lkis_stream.detection.profile import FAST_SIZE, STATE_SIZE, NormalProfile
-from lkis_stream.detection.signals.distances import squeeze
 from lkis_stream.kernels.jit import kernel
 from lkis_stream.koopman.dynamics import Dynamics
-from lkis_stream.training.data.screening import resolution
 from lkis_stream.training.data.split import Fold, Split, thin
 from lkis_stream.training.fitting.lags import LONGEST
 
@@ -17,7 +16,6 @@ SMALLEST_NOISE = 1e-3
 RARE = 4.0  # a channel's largest recurring errors are never squeezed below this
 DRIFT_ALLOWANCE = 8.0
 MOST_STATES, FEWEST_STATES = 4_096, 256  # with many channels no memory covers the space, and samples cost more
-MIN_RUNS, MIN_STILL = 20, 12
 
 
 def _precision(covariance: Floats, least_variance: float) -> Floats:
@@ -94,16 +92,6 @@ def _remember(states: Floats, most: int) -> Floats:
     return states[kept]
 
 
-def longest_still(values: Floats) -> Floats:
-    """Three times the longest that each channel held one value; 0 where it changes too seldom to tell."""
-    limits = []
-    for channel in values.T:
-        known = channel[~np.isnan(channel)].astype(np.float32)
-        runs = np.diff(np.flatnonzero(np.r_[True, known[1:] != known[:-1], True]))
-        limits.append(max(3 * runs.max(), MIN_STILL) if len(runs) >= MIN_RUNS else 0)
-    return np.array(limits, np.float64)
-
-
 def _sensitivity(dynamics: Dynamics, windows: Floats, noise: Floats) -> Floats:
     """Found by nudging each channel's past, with an offset and with jitter."""
     random, channels = np.random.default_rng(0), len(noise)
@@ -125,12 +113,12 @@ def _forecast_errors(split: Split, dynamics: Dynamics, ends: Ints, observables: 
     return next_errors, np.maximum.accumulate(sizes)
 
 
-def describe(split: Split, fold: Fold, slack: Floats, still: Floats) -> NormalProfile:
+def describe(split: Split, fold: Fold, slack: Floats, one_way: Bools, resolution: Floats) -> NormalProfile:
     dynamics, ends = fold.dynamics, thin(fold.fitted, MAX_WINDOWS)
     windows, rows = split.windows(ends, dynamics.delay), split.rows[ends]
     observables = dynamics.observe(windows)
     errors, forecast_error = _forecast_errors(split, dynamics, ends, observables)
-    floor = np.maximum([0.1 * resolution(channel) for channel in rows.T], SMALLEST_NOISE)
+    floor = np.maximum(0.3 * resolution, SMALLEST_NOISE)
     forecast_error = np.maximum(forecast_error, floor)
 
     # Errors are squeezed only as far as it takes to put the channels on a par.
@@ -142,8 +130,8 @@ def describe(split: Split, fold: Fold, slack: Floats, still: Floats) -> NormalPr
     )
     _squeeze_all(errors, error_squeeze)
 
-    # A distance over the whole window cannot forgive one channel, so channels with slack stay out of those.
-    strict, drift, covariance = slack <= noise, _drift(rows), np.atleast_2d(np.cov(rows.T))
+    # A distance over the whole window cannot forgive one channel, so those with slack or one way stay out.
+    strict, drift, covariance = (slack <= noise) & ~one_way, _drift(rows), np.atleast_2d(np.cov(rows.T))
     steadiness = 1 / (1 + np.diag(drift) / np.maximum(np.diag(covariance), SMALLEST_NOISE**2))
     embedding = _embedding(dynamics, observables, strict * steadiness / steadiness.max())
     return NormalProfile(
@@ -155,7 +143,7 @@ def describe(split: Split, fold: Fold, slack: Floats, still: Floats) -> NormalPr
         fast_modes=_fast_modes(dynamics, observables) * strict.all(),
         embedding=embedding,
         states=_remember(observables @ embedding, max(MOST_STATES // len(noise) ** 2, FEWEST_STATES)),
-        longest_still=still,
+        longest_still=np.zeros_like(slack),
         sensitivity=_sensitivity(dynamics, windows[:: len(windows) // 100 + 1], noise),
         slack=slack,
     )

@@ -1,7 +1,7 @@
 """Turns the history as given into episodes of evenly spaced rows, by the rules that scoring uses."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,8 @@ from lkis_stream.detection.inputs import Measurements, as_measurements, require_
 from lkis_stream.detection.outcomes import LEFT_OUT, Flag
 from lkis_stream.errors import DataError
 from lkis_stream.names import default_names
+from lkis_stream.preparation import counters
+from lkis_stream.training.data.alignment import align
 
 MAX_CHANNELS = 512
 HUGE = 1e100  # beyond this a value is a device's error code, and its square would overflow
@@ -25,15 +27,26 @@ class Episodes:
     period: float | None
     values: Floats  # (T, r); NaN where missing
     lengths: list[int]
+    times: Floats  # (T,) NaN where unknown
+    rows: Ints  # (T,) the place of each row before any was dropped
+    readings: Ints  # (r,) see `preparation.counters`; the values of a counter are its rates
+    never_negative: Bools  # (r,)
+    differs: Bools  # (r,) whether the episodes had to be put on one scale
+
+    def starts(self) -> Bools:
+        starts = np.zeros(len(self.values), bool)
+        starts[np.cumsum([0, *self.lengths])[:-1]] = True
+        return starts
 
     def without(self, unwanted: Bools) -> "Episodes":
         """Drop rows. What follows a dropped row starts a new episode."""
-        starts = np.zeros(len(unwanted), bool)
-        starts[np.cumsum(self.lengths)[:-1]] = True
+        if not unwanted.any():
+            return self
+        starts, kept = self.starts(), ~unwanted
         starts[1:] |= unwanted[:-1]
-        lengths = np.bincount(np.cumsum(starts)[~unwanted])
-        values = self.values[~unwanted] if unwanted.any() else self.values
-        return Episodes(self.channels, self.period, values, lengths[lengths > 0].tolist())
+        lengths = np.bincount(np.cumsum(starts)[kept])
+        shorter = {name: getattr(self, name)[kept] for name in ("values", "times", "rows")}
+        return replace(self, lengths=lengths[lengths > 0].tolist(), **shorter)
 
     def filled(self) -> Floats:
         """The values with straight lines across what is missing."""
@@ -76,8 +89,10 @@ def _per_episode(given: Any, count: int, what: str) -> Sequence[Any]:
     return [None] * count if given is None else given
 
 
-def _on_the_beat(part: Measurements, exclude: Any, period: float | None) -> tuple[Floats, Bools]:
-    """Rows one period apart, with NaN in short gaps, and which of them to drop."""
+def _on_the_beat(
+    part: Measurements, exclude: Any, period: float | None, readings: Ints
+) -> tuple[Floats, Floats, Bools]:
+    """Rows one period apart, with NaN in short gaps; their times; and which of them to drop."""
     count, width = part.values.shape
     excluded = np.zeros(count, bool) if exclude is None else np.asarray(exclude).astype(bool)
     if excluded.shape != (count,):
@@ -88,15 +103,27 @@ def _on_the_beat(part: Measurements, exclude: Any, period: float | None) -> tupl
     # A restart becomes one dropped row, which ends the episode.
     places = np.cumsum((gaps + restarted + 1)[kept]) - 1
     values = np.full((places[-1] + 1 if count else 0, width), np.nan)
-    values[places] = part.values[kept]
+    given, times = part.values, np.full(len(values), np.nan)
+    if readings.any():
+        state, slots = np.zeros((1, counters.FIELDS, width)), np.zeros(count, np.int64)
+        given = counters.to_rates(state, slots, part.times, given, ~kept, readings, period or np.nan)[0]
+    values[places], times[places] = given[kept], np.where(np.abs(part.times) < 1e15, part.times, np.nan)[kept]
     values[~(np.abs(values) < HUGE)] = np.nan
     unwanted = long_runs(np.asarray(np.isnan(values).all(axis=1)), timeline.MAX_BRIDGE)
     unwanted[places[excluded[kept]]] = True
     unwanted[places[restarted[kept]] - 1] = True
-    return values, unwanted
+    return values, times, unwanted
 
 
-def prepare(y: Any, times: Any, exclude: Any, channels: Sequence[str] | None, period: float | None) -> Episodes:
+def prepare(
+    y: Any,
+    times: Any,
+    exclude: Any,
+    channels: Sequence[str] | None,
+    period: float | None,
+    read: Callable[[tuple[str, ...], list[Floats]], Ints] | None = None,
+) -> Episodes:
+    """`read` says, given the channels and episodes, which are counters. Without it, values stay as they are."""
     if not _is_episode_list(y):
         y, times, exclude = [y], [times], [exclude]
     times, exclude = _per_episode(times, len(y), "times"), _per_episode(exclude, len(y), "exclude")
@@ -114,7 +141,16 @@ def prepare(y: Any, times: Any, exclude: Any, channels: Sequence[str] | None, pe
         except DataError as error:
             raise DataError(f"episode {number + 1}: {error}") from None
     period = period or timeline.estimate_period([part.times for part in parts], [part.values for part in parts])
-    values, unwanted = zip(*map(_on_the_beat, parts, exclude, [period] * len(parts)), strict=True)
-    lengths = [len(episode) for episode in values if len(episode)]
-    history = Episodes(names, period, np.concatenate(values), lengths)
-    return history.without(np.concatenate(unwanted)) if lengths else history
+    readings = read(names, [part.values for part in parts]) if read else np.zeros(len(names), np.int64)
+    beats = [_on_the_beat(part, excluded, period, readings) for part, excluded in zip(parts, exclude, strict=True)]
+    values, times, unwanted = map(list, zip(*beats, strict=True))
+    never_negative = ~np.any([(part.values < 0).any(axis=0) for part in parts], axis=0)
+    for episode, dropped in zip(values, unwanted, strict=True):
+        episode[dropped] = np.nan
+    differs = align(values) if read else np.zeros(len(names), bool)
+    lengths, joined = [len(episode) for episode in values if len(episode)], np.concatenate(values)
+    history = Episodes(
+        names, period, joined, lengths, np.concatenate(times), np.arange(len(joined)), readings, never_negative, differs
+    )
+    history = history.without(np.concatenate(unwanted))
+    return replace(history, rows=np.arange(len(history.values)))

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d, median_filter
+from scipy.ndimage import median_filter
 
 from lkis_stream.arrays import Bools, Floats, Ints
 from lkis_stream.training.calibration.tails import outlier_limit
@@ -12,15 +12,22 @@ from lkis_stream.training.data.episodes import Episodes, long_runs, runs
 WIDTHS = (5, 21, 81, 321, 1281)  # a running median ignores excursions shorter than half its width
 LONGEST_BRIDGED = 8
 SETTLING = 5  # rows on each side of a switch
-AROUND_SWITCH = 50
 COMMON_LEVEL = 0.06  # share of the history
+_FEWEST_MOVES = 4
 MERGE = 8  # suspect rows this close together are one event
 
 
 def resolution(channel: Floats) -> float:
-    """The smallest step between two of a channel's values; 0 for a constant."""
-    steps = np.diff(np.unique(channel))
-    return float(steps.min()) if len(steps) else 0.0
+    """The smallest step between two of a channel's values, or its usual step if it mostly stands still.
+
+    It is 0 for a channel that has hardly ever changed, since then any change is news.
+    """
+    known = channel[~np.isnan(channel)]
+    steps = np.abs(np.diff(known))
+    moves = steps[steps > 0]
+    if len(moves) < _FEWEST_MOVES:
+        return 0.0
+    return float(np.median(moves) if 2 * len(moves) < len(steps) else np.diff(np.unique(known)).min())
 
 
 def is_routine(starts: Ints) -> bool:
@@ -63,7 +70,7 @@ def _suspects(channel: Floats) -> Bools:
         # A smooth signal leaves its median only at its turning points, by less than it usually bends.
         half = width // 2
         bend = np.abs(channel[half:-half] - (channel[: -2 * half] + channel[2 * half :]) / 2)
-        floor = max(2 * float(np.quantile(bend, 0.85)), 2 * step)
+        floor = max(2 * float(np.quantile(bend, 0.85)), 2.5 * step)
         suspect = excursion > max(floor, outlier_limit(excursion, 0.2, 0.06))
         if half > SETTLING:
             # A short stay at an ordinary operating level is no anomaly.
@@ -76,19 +83,6 @@ def _suspects(channel: Floats) -> Bools:
     return found
 
 
-def switches(rows: Floats) -> Bools:
-    """The rows at which a channel steps from one common level to another, as when a pump starts."""
-    found = np.zeros(len(rows), bool)
-    for channel in rows.T:
-        level = median_filter(channel, 2 * SETTLING + 1, mode="nearest")
-        before, after = level[: -2 * SETTLING], level[2 * SETTLING :]
-        step = np.abs(after - before)
-        (places,) = np.nonzero(step > 4 * max(np.quantile(step, 0.8), np.quantile(np.abs(channel - level), 0.8)))
-        common = _is_common(channel, before[places], step[places]) & _is_common(channel, after[places], step[places])
-        found[places[common] + SETTLING] = True
-    return found
-
-
 def screen(history: Episodes) -> tuple[Episodes, int]:
     """The history with brief anomalies bridged and lasting ones cut out, and how many there were."""
     filled = history.filled()
@@ -96,11 +90,6 @@ def screen(history: Episodes) -> tuple[Episodes, int]:
     if not suspect.any():
         return history, 0
     lasting = np.logical_or.reduce([long_runs(channel, LONGEST_BRIDGED) for channel in suspect])
-    # What follows a switch in any channel, such as warming up, is ordinary too.
-    switching = maximum_filter1d(switches(filled), 2 * AROUND_SWITCH + 1)
-    for start, stop in zip(*runs(lasting), strict=True):
-        if switching[start:stop].any():
-            suspect[:, start:stop] = lasting[start:stop] = False
     values = replace(history, values=np.where(suspect.T, np.nan, history.values)).filled()
     values[np.isnan(history.values)] = np.nan
     return replace(history, values=values).without(lasting), len(runs(np.logical_or.reduce(suspect))[0])

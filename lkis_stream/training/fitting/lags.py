@@ -17,7 +17,7 @@ ROWS_PER_FEATURE = 25
 MAX_WINDOW_VALUES = 512  # rows times channels: what each stream costs
 MAX_STEPS, MIN_STEPS = 32, 10
 MIN_WINDOWS = 100
-LONGEST_SEASON, MAX_SEASONAL_VALUES = 1_500, 4_096
+LONGEST_SEASON, MAX_SEASONAL_VALUES = 1_500, 1_536
 SEASON_CORRELATION = 0.5
 _SEASON_ROWS = 20_000
 
@@ -56,7 +56,7 @@ def _season(split: Split, bins: Ints, longest: int) -> int | None:
     return int(np.argmax(best >= 0.7 * best.max())) if best.max() > SEASON_CORRELATION else None
 
 
-def choose(split: Split, delay: int | None) -> tuple[Ints, int]:
+def choose(split: Split, delay: int | None, day: float) -> tuple[Ints, int]:
     """The bins of the window, and the number of steps to train on."""
     rows, channels = split.rows.shape
     episode = int(np.median(np.repeat(split.lengths, split.lengths)))
@@ -70,7 +70,7 @@ def choose(split: Split, delay: int | None) -> tuple[Ints, int]:
             f"too little history: training needs {MIN_WINDOWS} windows of {lags[-1] + steps} rows without a long gap, "
             f"and these {rows:,} rows in {len(split.lengths):,} unbroken stretch(es) give {windows}"
         )
-    longest = min(LONGEST_SEASON, MAX_SEASONAL_VALUES // channels, episode // 3)
+    longest = min(LONGEST_SEASON, MAX_SEASONAL_VALUES // channels, episode // 3, int(min(0.9 * day, rows)))
     if delay is None and (season := _season(split, _edges_to_bins(lags), longest)):
         lags = np.concatenate([lags, np.maximum(np.arange(season - 2, season + 3), 0)])
     return _edges_to_bins(lags), steps

@@ -64,7 +64,8 @@ def _embedder(pooled: Floats, size: int) -> tuple[Layer, Floats]:
     half_range = (high - low) / 2 + 1e-4
     gains = half_range / (energy + 1e-4 * energy[0] + 1e-12) ** 0.25
     layer = Layer(axes / half_range, -(high + low) / 2 / half_range, np.ones(len(energy)), limit=1.0)
-    return layer, gains / (np.sqrt(np.mean((layer(pooled) * gains) ** 2)) + 1e-9)
+    # A history that never moves has nothing to magnify.
+    return layer, (energy[0] > 1e-12) * gains / (np.sqrt(np.mean((layer(pooled) * gains) ** 2)) + 1e-9)
 
 
 def _linear_errors(examples: Examples, fit: Ints) -> Floats:

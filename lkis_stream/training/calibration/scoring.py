@@ -1,4 +1,4 @@
-"""Sets the score's scale and threshold from signals on held-out rows."""
+"""Scales the Koopman model's measures by what they were on held-out rows."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -8,7 +8,7 @@ from scipy.ndimage import binary_dilation, maximum_filter1d
 
 from lkis_stream.arrays import Bools, Floats, Ints
 from lkis_stream.detection.engine.fusion import Scoring
-from lkis_stream.detection.engine.measure import ERROR, FAST, LEVEL, NOVELTY, PHI, STUCK
+from lkis_stream.detection.profile import ERROR, FAST, LEVEL, NOVELTY, PHI
 from lkis_stream.training.calibration.tails import highest_below_gap, outlier_limit, return_level
 from lkis_stream.training.data.screening import is_routine
 
@@ -16,25 +16,23 @@ from lkis_stream.training.data.screening import is_routine
 class Smoother(NamedTuple):
     signal: int
     span: float
-    weight: float  # in the joint score; at 0 it can only raise an alarm by itself
+    weight: float
 
 
 SMOOTHERS = (
-    Smoother(ERROR, 4, 0.5),
-    Smoother(ERROR, 16, 1.0),
-    Smoother(ERROR, 64, 0.55),
-    Smoother(NOVELTY, 1, 0.5),
-    Smoother(FAST, 4, 0.15),
-    Smoother(LEVEL, 1, 0.7),
-    Smoother(LEVEL, 128, 0.2),
-    Smoother(STUCK, 1, 0.0),
+    Smoother(ERROR, 4, 0.3),
+    Smoother(ERROR, 16, 0.7),
+    Smoother(ERROR, 64, 0.7),
+    Smoother(NOVELTY, 1, 0.75),
+    Smoother(NOVELTY, 16, 0.6),
+    Smoother(FAST, 4, 0.25),
+    Smoother(LEVEL, 1, 0.55),
+    Smoother(LEVEL, 128, 0.25),
 )
 # A history without noise must not make rounding errors look like news.
-LEAST_USUAL = {ERROR: 0.3, LEVEL: 0.3, FAST: 0.3, NOVELTY: 0.01, STUCK: 1.0, PHI: 1e-9}
-JOINT_SHARE = 0.4  # of the budget; the rest covers the error of the tail fit
-SHORT_HISTORY_ROWS = 30  # a threshold from n rows is raised by this over n, since the fit then knows little
-ALONE_SHARE = 0.04
-ALONE_MARGIN, FEW_SWINGS_MARGIN = 1.1, 15.0
+LEAST_USUAL = {ERROR: 0.3, LEVEL: 0.3, FAST: 0.3, NOVELTY: 0.01, PHI: 1e-9}
+BUDGET_SHARE = 0.4  # the rest covers the error of the tail fit
+SEVERITY_SCALE = 0.4
 APART = 50  # rows between peaks that count as two incidents
 MIN_BLOCKS = 16
 FEW_SUSPECTS, MAX_SUSPECT_SHARE, MAX_RECURRING_SHARE = 10, 0.3, 0.12
@@ -67,8 +65,8 @@ def _uncalibrated(signals: Floats, smoothers: tuple[Smoother, ...]) -> Scoring:
     return Scoring(signal, span.astype(np.float64), usual, np.zeros(len(signal)), weight, np.zeros(len(signal)))
 
 
-def _standardised(signals: Floats, channels: int, high_share: float = 0.95) -> tuple[Scoring, Floats, Floats]:
-    """A scoring in which each average's median counts 0 and a high quantile its weight; the averages; their spreads."""
+def _standardised(signals: Floats, channels: int, high_share: float = 0.95) -> tuple[Scoring, Floats]:
+    """A scoring in which each average's median counts 0 and a high quantile its weight, and the averages."""
     scoring = _uncalibrated(signals, SMOOTHERS)
     averages = _averages(scoring, signals)
     centre, high = np.quantile(averages, [0.5, high_share], axis=0)
@@ -77,21 +75,20 @@ def _standardised(signals: Floats, channels: int, high_share: float = 0.95) -> t
     spread = np.maximum(high - centre, 0.3 * scoring.usual / np.sqrt(independent))
     # The more channels there are, the likelier it is that one of them wanders off for no reason.
     wandering = np.where((scoring.signal == LEVEL) & (scoring.span > 1), channels, 1)
-    return replace(scoring, centre=centre, joint=scoring.joint / wandering / spread), averages, spread
+    return replace(scoring, centre=centre, joint=scoring.joint / wandering / spread), averages
 
 
-def suspect_rows(signals: Floats, switching: Bools, channels: int) -> Bools:
+def suspect_rows(signals: Floats, channels: int) -> Bools:
     """The rows around peaks of the score that are too high to belong to the tail of the others.
 
-    Peaks that come at even intervals, or with a switch between operating levels, are normal however high they are.
+    Peaks that come at even intervals are normal however high they are.
     """
-    scoring, averages, _ = _standardised(signals, channels, 0.8)
+    scoring, averages = _standardised(signals, channels, 0.8)
     score = scoring.score(averages) + 1
     suspect, starts = np.zeros(len(score), bool), np.arange(0, len(score), APART)
     heights = np.maximum.reduceat(score, starts)
     peaks = _peaks(score, APART)
     peaks = peaks[score[peaks] > min(outlier_limit(heights, 0.7, 0.35), highest_below_gap(score[peaks]))]
-    peaks = peaks[~maximum_filter1d(switching, 2 * APART + 1)[peaks]]
     if len(heights) >= MIN_BLOCKS and len(peaks) and not is_routine(peaks):
         suspect[peaks] = True
         suspect = binary_dilation(suspect, iterations=0, mask=suspect | (score > np.quantile(heights, 0.65)))
@@ -101,19 +98,9 @@ def suspect_rows(signals: Floats, switching: Bools, channels: int) -> Bools:
     return suspect if suspect.mean() <= most else np.zeros_like(suspect)
 
 
-def fused(signals: Floats, channels: int, budget: float) -> Scoring:
-    scoring, averages, spread = _standardised(signals, channels)
-    threshold = max(_threshold(scoring.score(averages), JOINT_SHARE * budget, 0.1), 1.0)
-    joint = scoring.joint / (threshold * (1 + SHORT_HISTORY_ROWS / len(signals)))
-    excess = (averages - scoring.centre) / spread
-    limits = np.array([_threshold(column, ALONE_SHARE * budget, 0.1) for column in excess.T])
-    # A slow average over a short history has shown few of its swings.
-    margin = ALONE_MARGIN + FEW_SWINGS_MARGIN * scoring.span / len(signals)
-    alone = 1 / (margin * np.maximum(limits, 2.0) * spread)
-    alone[scoring.signal == FAST] = 0  # they mix in the level, with no allowance for wandering
-    # The limit on holding one value is a rule, not a quantile: it scores 0 halfway there and 1 on reaching it.
-    stuck = scoring.signal == STUCK
-    return replace(scoring, centre=np.where(stuck, 0.5, scoring.centre), joint=joint, alone=np.where(stuck, 2.0, alone))
+def severity(signals: Floats, channels: int) -> Scoring:
+    scoring = _standardised(signals, channels)[0]
+    return replace(scoring, joint=SEVERITY_SCALE * scoring.joint)
 
 
 def phi_alone(signals: Floats, budget: float) -> Scoring:
@@ -121,5 +108,5 @@ def phi_alone(signals: Floats, budget: float) -> Scoring:
     scoring = _uncalibrated(signals, (Smoother(PHI, 1, 1.0),))
     phi = _averages(scoring, signals)[:, 0]
     return replace(
-        scoring, joint=scoring.joint / max(_threshold(phi, JOINT_SHARE * budget, 0.02 * scoring.usual[0]), 1e-6)
+        scoring, joint=scoring.joint / max(_threshold(phi, BUDGET_SHARE * budget, 0.02 * scoring.usual[0]), 1e-6)
     )

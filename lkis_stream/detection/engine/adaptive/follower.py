@@ -1,0 +1,44 @@
+"""Runs the compiled loop over a batch."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from lkis_stream.arrays import Singles
+from lkis_stream.detection.adaptation import Adaptation
+from lkis_stream.detection.engine.adaptive import loop
+from lkis_stream.detection.engine.adaptive.layout import compile_reference, streams_of
+from lkis_stream.detection.engine.batch import Batch
+from lkis_stream.detection.engine.compiled import Buffers, CompiledModel
+from lkis_stream.detection.engine.fusion import Scoring
+from lkis_stream.detection.engine.incidents import Incidents, Ledger, ledgers
+from lkis_stream.detection.engine.measure import Measured, new_scratch
+from lkis_stream.detection.engine.state import StateStore
+from lkis_stream.preparation.local_time import local_seconds
+
+
+class Follower:
+    def __init__(self, adaptation: Adaptation, scoring: Scoring, period: float | None, state: StateStore) -> None:
+        self.streams, self.reference = streams_of(state), compile_reference(adaptation, scoring, period)
+        self._zone, self._work = adaptation.timezone, loop.new_work(self.reference)
+        self._buffers = Buffers(state["seen"], state["window"], state["memory"])
+        self._incidents = Incidents(state["incident"], state["opened"], state["kinds"])
+
+    def extras(self, batch: Batch, rights: np.ndarray | int, with_scaling: bool = False) -> loop.Extras:
+        count, channels = batch.values.shape
+        times = np.where(np.abs(batch.times) < 1e15, batch.times, np.nan) if self._zone else np.full(count, np.nan)
+        return loop.Extras(
+            local_seconds(times, self._zone or "UTC"),
+            np.full(count, rights, np.uint8),
+            np.full((count, 2, channels), np.nan, np.float32),
+            np.full((count * with_scaling, 2, channels), np.nan),
+        )
+
+    def run(
+        self, compiled: CompiledModel, batch: Batch, extras: loop.Extras, forecast_matrix: Singles, out: Measured
+    ) -> Iterator[Ledger]:
+        """Yields the ledger whenever it is full, and at the end."""
+        state, scratch = (self._buffers, self.streams, self._incidents), new_scratch(compiled, forecast_matrix)
+        arguments = compiled, self.reference, *state, batch, extras, forecast_matrix, out, scratch, self._work
+        return ledgers(batch, partial(loop.run, *arguments))

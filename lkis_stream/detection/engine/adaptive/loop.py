@@ -1,0 +1,457 @@
+"""The compiled loop of a model that follows its streams: one sample from its values to its incident."""
+
+import math
+from collections.abc import Callable
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from lkis_stream.arrays import Floats, Ints, Singles
+from lkis_stream.detection.engine import fusion, incidents
+from lkis_stream.detection.engine.adaptive import baseline, diagnosis, habits, rescaling, thresholds
+from lkis_stream.detection.engine.adaptive.baseline import COURSE, STEP, USUAL_ROWS
+from lkis_stream.detection.engine.adaptive.diagnosis import EXPECTED as EXPECTED_FINDING
+from lkis_stream.detection.engine.adaptive.diagnosis import FINDING_ROWS, PART
+from lkis_stream.detection.engine.adaptive.layout import (
+    AVERAGE,
+    BLOCK_ROWS,
+    DAMPING,
+    EXCUSE,
+    GAIN,
+    HOUR,
+    LEARNING,
+    MEAN_SEVERITY,
+    NEXT_NOISE,
+    OFFSET,
+    PREVIOUS,
+    TELLING,
+    UNFIT,
+    WAKE,
+    WEEKLY_EXCUSE,
+    Reference,
+    Stream,
+)
+from lkis_stream.detection.engine.batch import Batch
+from lkis_stream.detection.engine.compiled import EXPECTED, Buffers, CompiledModel
+from lkis_stream.detection.engine.distances import PULL
+from lkis_stream.detection.engine.incidents import (
+    ACCEPTED,
+    FIRED,
+    LENGTH,
+    OPEN,
+    PEAK,
+    PHI,
+    RECOVERED,
+    SCORE,
+    STARTED,
+    SUPERSEDED,
+    THRESHOLD,
+    TIME,
+    WAIT,
+    WATCH,
+    Incidents,
+    Ledger,
+)
+from lkis_stream.detection.engine.measure import (
+    CENTRE,
+    PLAIN_ERROR,
+    ROW,
+    SCALE,
+    USUAL_VALUE,
+    Measured,
+    Scratch,
+    no_forecast,
+    take_sample,
+)
+from lkis_stream.detection.outcomes import LEFT_OUT, Flag
+from lkis_stream.detection.profile import ERROR
+from lkis_stream.detection.signals import SIGNALS
+from lkis_stream.detection.signals.signal import (
+    ECHO,
+    FORECAST_ERROR,
+    HOURS_UNBROKEN,
+    LENIENCY,
+    NEW_HOUR,
+    READING,
+    RELATION_OFFSET,
+    ROW_FIELDS,
+    ROWS,
+    VALUE,
+    Row,
+)
+from lkis_stream.kernels.jit import inlined, kernel
+from lkis_stream.preparation import local_time
+
+# What a sample may do beyond being scored.
+ALARMS, TEACHES, STARTS = 1, 2, 4  # open and resolve incidents; teach the thresholds; judge a new stream's level
+LIVE = ALARMS | TEACHES | STARTS
+
+_LEFT_OUT, _RESTARTED, _OWN_LEVEL = int(LEFT_OUT), int(Flag.RESTARTED), int(Flag.OWN_LEVEL)
+_DAMPING_FADE = 0.995  # in each block
+_SUPERSEDE_AFTER = 3 * thresholds.BLOCK  # rows in which one fault may spread
+_FEWEST_ACCEPT_ROWS = 3
+_WAKE_FADE = 2.0  # natural logs in one window
+_NOTABLE = 0.6  # of a threshold
+_LASTING = 1.5 * local_time.DAY
+_SEVERITY_ROWS, _USUAL_SEVERITY = 20_000, 0.6
+
+
+class Work(NamedTuple):
+    """Room for one sample."""
+
+    row: Floats
+    usual: Floats
+    calendar: Floats
+    implied: Floats
+    findings: Floats
+    inputs: Singles
+    ratios: Singles
+    by_group: Singles
+    left: Singles
+    spare: Singles
+    averages: Floats
+
+
+class Extras(NamedTuple):
+    """For each sample, beside its Batch."""
+
+    local: Floats  # the time on the wall
+    rights: np.ndarray
+    band: Singles  # (n, 2, r) is filled in: the factors on the model's band for this row, and for the forecast
+    scaling: Floats  # (n, 2, r) is filled in with the centre and scale, if it has any rows
+
+
+def new_work(reference: Reference) -> Work:
+    channels, tracks = reference.channels.shape[1], len(reference.groups)
+    rows = (np.zeros((count, channels)) for count in (ROW_FIELDS, USUAL_ROWS))
+    singles = (np.zeros(size, np.float32) for size in (tracks, tracks, 2 * channels + 1, 2 * channels + 1, 8))
+    vectors = np.zeros(channels), np.zeros(channels)
+    return Work(*rows, *vectors, np.zeros((FINDING_ROWS, channels)), *singles, np.zeros(len(reference.measures)))  # type: ignore[call-arg]
+
+
+_Measure = Callable[[Ints, Floats, Row, Singles, Singles], None]
+
+
+@inlined
+def _no_signals(places: Ints, parameters: Floats, row: Row, memory: Singles, inputs: Singles) -> None:
+    pass
+
+
+def _and_signal(others: _Measure, index: int) -> _Measure:
+    """Compiled code cannot go through a list of functions, so each is chained to those before it."""
+    measure = SIGNALS[index].measure
+
+    @inlined
+    def chained(places: Ints, parameters: Floats, row: Row, memory: Singles, inputs: Singles) -> None:
+        others(places, parameters, row, memory, inputs)
+        start, stop = places[index, 0], places[index, 1]
+        if stop[0] > start[0]:
+            measure(row, parameters[start[1] : stop[1]], memory[start[2] : stop[2]], inputs[start[0] : stop[0]])
+
+    return chained
+
+
+_measure_signals: _Measure = reduce(_and_signal, range(len(SIGNALS)), _no_signals)
+
+
+@kernel
+def run(
+    compiled: CompiledModel,
+    reference: Reference,
+    buffers: Buffers,
+    streams: Stream,
+    state: Incidents,
+    batch: Batch,
+    extras: Extras,
+    forecast_matrix: Singles,
+    out: Measured,
+    scratch: Scratch,
+    work: Work,
+    ledger: Ledger,
+    first: int,
+) -> int:
+    """Go on from sample `first`, and return where to go on next."""
+    for sample in range(first, len(batch.slots)):
+        if not incidents.has_room(ledger):
+            return sample
+        slot = batch.slots[sample]
+        record = state.records[slot]
+        if batch.flags[sample] & _LEFT_OUT:
+            no_forecast(out, sample)
+            batch.alarm[sample] = record[OPEN] != 0
+            continue
+        stream, rights, local = _stream_at(streams, slot), extras.rights[sample], extras.local[sample]
+        window, memory = buffers.windows[slot], buffers.memory[slot]
+        row, hour = Row(work.row, out.signals[sample], stream.clock), baseline.hour_of_day(local)
+        lasting = record[OPEN] != 0 and record[LENGTH] * reference.period > _LASTING
+        if batch.flags[sample] & _RESTARTED:
+            _restart(stream)
+        _keep_time(reference, stream, local, lasting, work)
+        baseline.look_up(reference, stream, local, work.usual, work.calendar)
+        _scale(compiled, reference, stream, window, memory, batch.values[sample], rights, work, scratch)
+
+        gap = batch.gaps[sample]
+        warm = take_sample(
+            compiled, buffers, slot, batch.values, gap, batch.flags, forecast_matrix, out, scratch, sample
+        )
+        _read_row(
+            compiled, reference, stream, memory, warm, hour, record[OPEN] == 0, extras, sample, work, scratch, out
+        )
+        baseline.compare(reference, stream, hour, warm, not lasting, work.usual, work.calendar, row)
+        _measure_signals(reference.places, reference.parameters, row, stream.signals, work.inputs)
+        thresholds.judge(reference, stream, work.inputs, work.ratios)
+        severity = _severity(reference, stream, batch.flags[sample], row.measures, work.averages)
+        alert = thresholds.strongest(reference, stream, work.ratios, work.by_group) / (1 + stream.clock[DAMPING])
+        _note_peaks(reference, stream, compiled.delay, work)
+        batch.score[sample] = _score(alert, severity)
+
+        if rights & ALARMS:
+            record[TIME], record[SCORE], record[PHI] = batch.times[sample], batch.score[sample], out.phi[sample]
+            _track_incident(reference, stream, window, memory, state, batch, sample, alert, row, work, scratch, ledger)
+        batch.alarm[sample] = record[OPEN] != 0
+        baseline.follow(reference, stream, work.usual, row)
+        if _follow_level(reference, stream, window, memory, record[OPEN] != 0, rights, hour, row, work):
+            batch.flags[sample] |= _OWN_LEVEL
+        _count_row(reference, stream, record[OPEN] != 0, warm and rights & TEACHES != 0)
+    return len(batch.slots)
+
+
+@inlined
+def _stream_at(streams: Stream, slot: int) -> Stream:
+    return Stream(
+        streams.clock[slot],
+        streams.tracks[slot],
+        streams.levels[slot],
+        streams.scaling[slot],
+        streams.signals[slot],
+        streams.hour_peaks[slot],
+        streams.daily[slot],
+        streams.weekly[slot],
+        streams.day_habits[slot],
+        streams.week_habits[slot],
+        streams.averages[slot],
+    )
+
+
+@inlined
+def _restart(stream: Stream) -> None:
+    """After a long gap, the stream keeps all that it has learned and forgets its last rows."""
+    for track in range(stream.tracks.shape[1]):
+        stream.tracks[AVERAGE, track] = 0
+    for c in range(stream.levels.shape[1]):
+        stream.levels[PREVIOUS, c] = math.nan
+    stream.clock[HOURS_UNBROKEN] = 0
+
+
+@inlined
+def _keep_time(reference: Reference, stream: Stream, local: float, lasting: bool, work: Work) -> None:
+    clock, hour = stream.clock, np.floor(local / local_time.HOUR)
+    clock[NEW_HOUR] = -1
+    if math.isnan(local) or hour == clock[HOUR]:
+        return
+    ended, begun = -1 if math.isnan(clock[HOUR]) else int(clock[HOUR] % 168), int(hour % 168)
+    clock[HOURS_UNBROKEN] = clock[HOURS_UNBROKEN] + 1 if hour == clock[HOUR] + 1 else 0
+    clock[HOUR], clock[NEW_HOUR] = hour, begun
+    baseline.turn_hour(reference, stream, ended, begun)
+    counted = reference.policy.first_hour < hour <= reference.policy.last_hour
+    habits.turn_hour(reference, stream, ended, begun, counted, lasting, work.left, work.spare)
+
+
+@inlined
+def _scale(
+    compiled: CompiledModel,
+    reference: Reference,
+    stream: Stream,
+    window: Singles,
+    memory: Singles,
+    values: Floats,
+    rights: int,
+    work: Work,
+    scratch: Scratch,
+) -> None:
+    """Set the centre and scale for this sample. A channel's first value may move them at once."""
+    scaling = stream.scaling
+    for c in range(len(values)):
+        reading = work.row[READING, c] = (values[c] - compiled.centre[c]) / compiled.scale[c]
+        if stream.clock[ROWS] < rescaling.START_ROWS and rights & STARTS and abs(reading) < 1e100:
+            rescaling.greet(reference, stream, window, memory, c, reading, work.usual[COURSE, c])
+        scratch.channels[CENTRE, c] = compiled.centre[c] + scaling[OFFSET, c] * compiled.scale[c]
+        scratch.channels[SCALE, c] = scaling[GAIN, c] * compiled.scale[c]
+
+
+@inlined
+def _read_row(
+    compiled: CompiledModel,
+    reference: Reference,
+    stream: Stream,
+    memory: Singles,
+    warm: bool,
+    hour: int,
+    calm: bool,
+    extras: Extras,
+    sample: int,
+    work: Work,
+    scratch: Scratch,
+    out: Measured,
+) -> None:
+    """Take over what the Koopman model found, and size the bands."""
+    found, wake, noise = scratch.channels, 1.0, 0.0
+    for c in range(work.row.shape[1]):
+        # Errors count for less where they are usually large, and in the wake of a large fault.
+        own_wake, own_noise = max(stream.levels[WAKE, c], 1.0), max(stream.levels[NEXT_NOISE, c], 1.0)
+        wake, noise = max(wake, own_wake), noise + own_noise
+        value = work.row[VALUE, c] = found[ROW, c]
+        work.implied[c] = work.row[RELATION_OFFSET, c] = math.nan
+        if math.isnan(value):
+            work.row[READING, c] = math.nan
+        if warm:
+            work.implied[c], work.row[FORECAST_ERROR, c] = (
+                found[USUAL_VALUE, c],
+                found[PLAIN_ERROR, c] / (own_wake * own_noise),
+            )
+            if not math.isnan(value):
+                work.row[RELATION_OFFSET, c] = scratch.offsets[PULL, c] / compiled.level_precision[c, c]
+        error = value - (out.expected[sample, c] - found[CENTRE, c]) / found[SCALE, c]
+        now, following = baseline.size_band(reference, stream, c, error, memory[EXPECTED, c], hour, calm)
+        gain = stream.scaling[GAIN, c]
+        extras.band[sample, 0, c], extras.band[sample, 1, c] = now * gain, following * gain
+        if len(extras.scaling):
+            extras.scaling[sample, 0, c], extras.scaling[sample, 1, c] = found[CENTRE, c], found[SCALE, c]
+    stream.clock[LENIENCY] = wake * noise / work.row.shape[1]
+
+
+@inlined
+def _note_peaks(reference: Reference, stream: Stream, delay: int, work: Work) -> None:
+    peaks, groups, echo = stream.hour_peaks, len(work.by_group), max(stream.clock[ECHO] - 1, 0)
+    for group in range(groups):
+        ratio = work.by_group[group] / stream.tracks[EXCUSE, reference.leaders[group]]
+        echo = delay if ratio >= _NOTABLE and group < groups - 1 else echo
+        peaks[group] = max(peaks[group], ratio)
+        peaks[groups] = max(peaks[groups], work.by_group[group] / stream.clock[WEEKLY_EXCUSE])
+    stream.clock[ECHO], wakes = echo, stream.levels[WAKE]
+    for c in range(len(wakes)):
+        wakes[c] = max(wakes[c] * (1 - _WAKE_FADE / max(delay, 8)), reference.policy.echo * work.by_group[c])
+
+
+@inlined
+def _severity(reference: Reference, stream: Stream, flags: int, measures: Floats, averages: Floats) -> float:
+    """How unusual the latest rows are by the history's standard, unless the stream has long been so. 0 in warm-up."""
+    fusion.smooth(reference.measures, reference.rates, reference.usual, stream.averages, flags, measures, averages)
+    if math.isnan(measures[ERROR]):
+        return 0.0
+    severity, mean = fusion.severity(reference.centre, reference.joint, averages), stream.clock[MEAN_SEVERITY]
+    stream.clock[MEAN_SEVERITY] += (min(severity, mean + 1) - mean) / _SEVERITY_ROWS
+    return severity / max(1.0, mean / _USUAL_SEVERITY)
+
+
+@inlined
+def _score(alert: float, severity: float) -> float:
+    """At least 1 exactly when `alert` is. On either side of that, the severity has most of the say."""
+    if alert >= THRESHOLD:
+        return alert**0.3 * (1 + severity / 2)
+    return max(0.99 * severity / (severity + 1), alert**16)
+
+
+@inlined
+def _track_incident(
+    reference: Reference,
+    stream: Stream,
+    window: Singles,
+    memory: Singles,
+    state: Incidents,
+    batch: Batch,
+    sample: int,
+    alert: float,
+    row: Row,
+    work: Work,
+    scratch: Scratch,
+    ledger: Ledger,
+) -> None:
+    slot, policy, findings = batch.slots[sample], reference.policy, work.findings
+    record, kinds, damping = state.records[slot], state.kinds[slot], 1 + stream.clock[DAMPING]
+    fires = alert >= THRESHOLD and not record[OPEN]
+    spread = record[OPEN] != 0 and alert >= THRESHOLD and record[LENGTH] >= _SUPERSEDE_AFTER
+    supersedes = spread and thresholds.is_news(reference, stream, work.ratios, damping)
+    if supersedes:
+        incidents.enter(ledger, state, slot, sample, SUPERSEDED)
+        fires = True
+    if fires:
+        incidents.begin(state, slot, batch.times[sample], batch.positions[sample])
+        diagnosis.clear(stream, kinds)
+        for c in range(len(kinds)):
+            if not stream.scaling[LEARNING, c]:
+                rescaling.forget(stream, c)
+    lasted = record[OPEN] != 0 and not fires and alert >= THRESHOLD and _has_lasted(reference, record)
+    if record[OPEN]:
+        record[PEAK] = max(record[PEAK], batch.score[sample])
+        telling = diagnosis.examine(
+            reference, stream, row, work.ratios, supersedes, memory, work.implied, work.usual, kinds, findings
+        )
+        if fires or lasted or (alert >= THRESHOLD and telling > stream.clock[TELLING]):
+            stream.clock[TELLING] = telling
+            for c in range(len(kinds)):
+                expected = findings[EXPECTED_FINDING, c] * scratch.channels[SCALE, c] + scratch.channels[CENTRE, c]
+                incidents.blame(record, c, findings[PART, c], batch.values[sample, c], expected)
+    if incidents.has_recovered(record, alert, policy.calm, policy.wait, policy.longest_wait, policy.longest_wait / 2):
+        incidents.enter(ledger, state, slot, sample, RECOVERED)
+        stream.clock[DAMPING] = damping * (1 + policy.damping) - 1
+        diagnosis.clear(stream, kinds)
+    elif fires:
+        incidents.enter(ledger, state, slot, sample, FIRED)
+    elif lasted:
+        record[OPEN] = record[WAIT] = record[WATCH] = 0
+        incidents.enter(ledger, state, slot, sample, ACCEPTED)
+        rescaling.accept(reference, stream, window, memory, work.implied)
+        diagnosis.clear(stream, kinds)
+        for c in range(len(kinds)):
+            row.channels[VALUE, c] = math.nan  # it is on the old scale
+
+
+@inlined
+def _has_lasted(reference: Reference, record: Floats) -> bool:
+    rows, seconds = record[LENGTH], record[TIME] - record[STARTED]
+    if not seconds > 0:
+        seconds = rows * reference.period
+    policy = reference.policy
+    return rows >= max(policy.accept_rows, _FEWEST_ACCEPT_ROWS) and not seconds < policy.accept_seconds
+
+
+@inlined
+def _follow_level(
+    reference: Reference,
+    stream: Stream,
+    window: Singles,
+    memory: Singles,
+    in_incident: bool,
+    rights: int,
+    hour: int,
+    row: Row,
+    work: Work,
+) -> bool:
+    """Gather what a new level and scale would need. True while a channel is learning its own."""
+    scaling, learning = stream.scaling, False
+    starting = stream.clock[ROWS] < rescaling.START_ROWS and rights & STARTS != 0 and not in_incident
+    for c in range(scaling.shape[1]):
+        value = row.channels[VALUE, c]
+        if (in_incident or starting or scaling[LEARNING, c]) and not math.isnan(value):
+            rows = math.inf if scaling[LEARNING, c] or starting else reference.policy.own_level_rows / 2
+            course, step = work.usual[COURSE, c], work.usual[STEP, c]
+            noise = baseline.noise_at(reference, c, course, hour) if len(reference.daily) else 1.0
+            rescaling.observe(reference, stream, c, value, course, step, noise, rows)
+            if scaling[LEARNING, c] or (starting and rescaling.is_unlike_history(reference, stream, c)):
+                rescaling.learn_own_level(reference, stream, window, memory, c)
+        learning |= scaling[LEARNING, c] > 0
+    return learning
+
+
+@inlined
+def _count_row(reference: Reference, stream: Stream, in_incident: bool, teaches: bool) -> None:
+    clock = stream.clock
+    clock[ROWS] += 1
+    clock[BLOCK_ROWS] += 1
+    clock[UNFIT] = clock[UNFIT] or not teaches
+    if clock[BLOCK_ROWS] >= thresholds.BLOCK:
+        thresholds.end_block(reference, stream, in_incident, not clock[UNFIT])
+        clock[BLOCK_ROWS] = clock[UNFIT] = 0
+        clock[DAMPING] *= _DAMPING_FADE

@@ -1,0 +1,46 @@
+"""Each channel's slow average against the history's level.
+
+Every other threshold follows the stream, and would follow slow wear too. This one stays where it is, apart from the
+trend that the history had.
+"""
+
+import math
+
+import numpy as np
+
+from lkis_stream.arrays import Floats, Singles
+from lkis_stream.detection.adaptation import SCATTER
+from lkis_stream.detection.signals.signal import CALENDAR_OFFSET, ROWS, Past, Row, Signal, Track
+from lkis_stream.kernels.jit import inlined
+
+_SPAN = 200
+_MOST = 1.3  # allowances. A large fault must not linger in so long an average.
+_ALLOWANCE, _TREND = range(2)
+_SCATTERS, _SWINGS, _TRENDS = 5.0, 12.0, 1.5
+
+
+@inlined
+def _measure(row: Row, parameters: Floats, memory: Singles, out: Singles) -> None:
+    for c in range(row.channels.shape[1]):
+        allowance = parameters[_ALLOWANCE, c] + parameters[_TREND, c] * row.clock[ROWS]
+        offset = row.channels[CALENDAR_OFFSET, c] / allowance
+        out[c] = math.copysign(_MOST, offset) if abs(offset) > _MOST else offset
+
+
+def _fit(past: Past) -> Floats:
+    """A channel that swung slowly in the history may swing much further."""
+    longest = max(np.split(past.offsets, np.cumsum(past.lengths)[:-1]), key=len)
+    parts = np.array_split(np.ma.masked_invalid(longest), min(6, len(longest)))
+    means = np.array([part.mean(axis=0).filled(0) for part in parts])
+    trend = np.abs(means[-1] - means[0]) / (len(longest) * (1 - 1 / len(parts)))
+    scatter = past.least(1).clip(min=past.channels[SCATTER])
+    course = np.sqrt(np.maximum(np.nanvar(past.values, axis=0) - scatter**2, 0))
+    return np.array([_SCATTERS * scatter + _SWINGS * means.std(axis=0) + course, _TRENDS * trend])
+
+
+SIGNAL = Signal(
+    "wear",
+    _measure,
+    (Track(_SPAN, 0.9, lambda past: 1.0, in_units=False, of_level=True, adapts=False, kind="slow drift"),),
+    fit=_fit,
+)
