@@ -281,7 +281,7 @@ def _weekday_like_sunday(s: _Script) -> None:
     s.in_days((10, 15), 21, 14, weekday=MONDAY)
     day, peak = 28 + WEDNESDAY + s.whole(-1, 1), s.rng.uniform(11.5, 14)
     s.allow(s.at(day), s.hours(26))
-    s.fault(s.at(day, 6), s.hours(6), within=s.hours(6), grace=0)
+    s.fault(s.at(day), s.hours(12), within=s.hours(12), grace=0)
     s.channels = {"requests": _working_week(s, (s.days % 7 >= SATURDAY) | (s.days // 1 == day), peak)}
 
 

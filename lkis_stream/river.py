@@ -38,8 +38,8 @@ class LkisDetector(base.AnomalyDetector):
         The feature with the sample's time, as a datetime or as a number, whose unit is told as in a Kafka record.
         With it, gaps and repeats are recognised.
     warmup_score
-        Returned while there is no score. The default, NaN, cannot be mistaken for health, but River's QuantileFilter
-        and metrics need a number, such as 0.0.
+        Returned where there is no score: for a repeated or late sample, and while a frozen model warms up. The default,
+        NaN, cannot be mistaken for health, but River's QuantileFilter and metrics need a number, such as 0.0.
     """
 
     def __init__(

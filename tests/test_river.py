@@ -39,8 +39,7 @@ def test_a_pipeline_scores_as_detect_does(model, rows, tmp_path):
     pipeline = compose.Renamer({"t": " Temp"}) | compose.Discard("site") | LkisDetector(tmp_path / "pump.lkis")
     scores = run(pipeline, [{"rpm": rpm, "site": "north", "t": temp} for temp, rpm in rows])
     np.testing.assert_allclose(scores, model.detect(rows).score, rtol=1e-6)
-    assert np.isnan(scores[0])
-    assert np.nanmax(scores[:250]) < 1 < scores[250:260].max()
+    assert scores[:250].max() < 1 < scores[250:260].max()
 
 
 def test_times_and_missing_features_follow_the_same_rules_as_detect(model, rows):
@@ -72,7 +71,12 @@ def test_scoring_changes_nothing_pickles_carry_on_and_clones_start_afresh(model,
     before = detector.score_one(samples[200])
     assert detector.score_one({"temp": 1e6, "rpm": 0}) > 1
     assert detector.score_one(samples[200]) == before == pickle.loads(pickle.dumps(detector)).score_one(samples[200])
-    assert np.isnan(detector.clone().score_one(samples[200]))
+    assert detector.clone().score_one(samples[200]) == model.detect(rows[200:]).score[0] != before
+
+
+def test_a_sample_without_a_score_gets_the_warmup_score(model):
+    detector, sample = LkisDetector(model, time_feature="ts", warmup_score=-1.0), {"ts": 5, "temp": 0, "rpm": 1}
+    assert run(detector, [sample, sample])[1] == -1
 
 
 def test_rivers_quantile_filter_flags_the_fault(model, rows):

@@ -37,16 +37,18 @@ class Policy(NamedTuple):
     rest: float = 0.25  # of its floor. A block in which a track stays below this teaches it little.
     first_cap: float = 2.5  # a peak counts for at most this many usual ones, unless its like has been seen before
     youth: float = 2.0  # a threshold from n blocks is raised by this over n
-    hold: float = 0.8  # in an incident, a track this near its threshold learns nothing
-    support: float = 0.15  # what other channels add to the strongest one
+    hold: float = 0.7  # in an incident, a track this near its threshold learns nothing
+    support: float = 0.25  # what other channels add to the strongest one
     agreement: float = 0.25  # what the weaker of the dynamics and the calendar adds to the stronger
-    calm: float = 0.8
-    wait: float = 10.0
-    longest_wait: float = 80.0
+    calm: float = 0.8  # an incident resolves once the alert has stayed below this
+    wait: float = 8.0  # for this many rows
+    watch: float = 40.0  # rows after that in which a relapse makes the next wait longer
+    longest_wait: float = 40.0
     supersede: float = 3.0  # times a track's recent peak
-    damping: float = 0.08  # by which each incident raises all thresholds for a while
+    damping: float = 0.07  # by which each incident raises all thresholds for a while
     habit: float = 1.5  # margin over what recurs at this hour
-    echo: float = 0.15  # share of a large fault that its wake in the window may reach
+    echo: float = 0.5  # share of a large fault that its wake in the window may reach
+    echo_fade: float = 1.0  # of that wake, in natural logs for each window
 
 
 @dataclass(frozen=True)

@@ -232,6 +232,6 @@ def test_the_example_config_holds_the_defaults_and_real_keys(tmp_path):
     assert load_train_config(EXAMPLE, {}, []).model_dump() == TrainConfig().model_dump()
     path = tmp_path / "all.yaml"
     path.write_text(re.sub(r"(?m)^# (?=[a-z_]+:|  )", "", EXAMPLE.read_text()))
-    config = load_train_config(path, {"seed": 5}, ["rpm=2"])
+    config = load_train_config(path, {"seed": 5, "signal": "fused"}, ["rpm=2"])  # φ alone has no direction
     assert (config.seed, config.decimal, config.min_deviation) == (5, ",", {"temp": 0.5, "rpm": 2})
     assert config.excluded_ranges()[1][2] == pytest.approx(START + 10 * 86_400, abs=1e-3)

@@ -32,7 +32,8 @@ def test_the_compiled_loop_equals_the_numpy_model(fitted):
     assert_allclose(result.expected[model.warmup + 1 :], result.forecast[model.warmup : -1, 0], rtol=1e-4, atol=1e-3)
     phi = np.abs(model.eigenfunctions(values)[model.warmup :, 0])
     assert_allclose(result.phi[model.warmup :], phi, atol=1e-3 * phi.max())
-    assert np.isnan(result.score[: model.warmup]).all() and np.isfinite(result.score[model.warmup :]).all()
+    assert np.isnan(result.phi[: model.warmup]).all() and np.isfinite(result.score[model.warmup :]).all()
+    assert np.isfinite(result.score[: model.warmup]).all() == (model.preset == "default")
 
 
 def test_batches_other_streams_and_snapshots_change_nothing():

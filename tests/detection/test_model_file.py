@@ -45,7 +45,7 @@ def test_format_version_1_still_opens_and_scores_alike(preset):
         (lambda data: data[:-1], "truncated"),
         (lambda data: data[:-9] + bytes([data[-9] ^ 1]) + data[-8:], "checksum"),
         (lambda data: data.replace(b"value3", b"value9"), "checksum"),
-        (lambda data: data.replace(b'version\\": 1', b'version\\": 2'), "version 2, newer"),
+        (lambda data: data.replace(b'version\\": 2', b'version\\": 3'), "version 3, newer"),
         (lambda data: pickle.dumps({"weights": [0.0] * 20}), "not an lkis-stream model"),
         (lambda data: safetensors.numpy.save({"weights": np.zeros(3)}), "not an lkis-stream model"),
     ],

@@ -9,7 +9,6 @@ from lkis_stream.detection.engine.timeline import (
     MAX_LATE_RUN,
     advance,
     estimate_period,
-    off_rate_step,
 )
 from lkis_stream.detection.outcomes import LEFT_OUT, Flag
 
@@ -129,7 +128,6 @@ def test_another_rate_is_flagged_until_it_ends(step):
     _, flags = run(np.arange(100) * step, clocks=clocks)
     assert rows(flags, Flag.OFF_RATE) == list(range(24, 100))
     assert not rows(flags, LEFT_OUT)
-    assert off_rate_step(clocks[0]) == pytest.approx(step)
     assert run(100 * step + np.arange(100), clocks=clocks)[1][-1] == 0
 
 

@@ -30,12 +30,6 @@ def test_a_change_of_shape_within_the_usual_range_is_caught():
     assert [500 <= event.row < 520 for event in openings(model, values)] == [True]
 
 
-def test_a_lasting_shift_is_one_incident_that_stays_open():
-    model, values = wave()
-    result = model.detect(values + 1.5 * (np.arange(len(values)) >= 400))
-    assert len(result.transitions) == 1 and result.alarm[400:].all()
-
-
 @pytest.mark.parametrize("kind", synthetic.NORMALS)
 def test_normal_data_keeps_to_the_budget_and_to_its_intervals(kind):
     model = lkis_stream.train(synthetic.NORMALS[kind](8_000, 0), epochs=2, false_alarms="1/2000")

@@ -66,11 +66,6 @@ def newest(clock: Floats) -> float:
     return float(clock[_NEWEST]) if clock[_RUN] else math.nan
 
 
-def off_rate_step(clock: Floats) -> float | None:
-    """Mean seconds between a stream's samples while it is flagged OFF_RATE, for the warning."""
-    return float(clock[_OFF_RATE_STEP]) or None
-
-
 @kernel
 def _advance(
     clocks: Floats, slots: Ints, times: Floats, values: Floats, period: float, gaps: Ints, flags: NDArray[np.uint8]

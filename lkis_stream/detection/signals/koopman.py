@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 
 from lkis_stream.arrays import Floats, Singles
-from lkis_stream.detection.adaptation import RESOLUTION
+from lkis_stream.detection.adaptation import ERROR_SIZE, RESOLUTION
 from lkis_stream.detection.profile import ERROR, FAST, NOVELTY
 from lkis_stream.detection.signals.signal import ECHO, LENIENCY, Past, Row, Signal, Track
 from lkis_stream.kernels.jit import inlined
@@ -25,14 +25,19 @@ def _coarsest(past: Past) -> float:
     return float(past.channels[RESOLUTION].max())
 
 
+def _least_novelty(past: Past) -> float:
+    """Noise that no forecast explains has no shape to depart from."""
+    return max(0.1, _coarsest(past), 0.3 * float(past.channels[ERROR_SIZE].min()))
+
+
 SIGNAL = Signal(
     "Koopman state",
     _measure,
     (
-        _joint(4, 0.52, lambda past: 1.0),
-        _joint(16, 0.52, lambda past: 0.7),
-        _joint(64, 0.5, lambda past: 0.5),
-        _joint(3, 0.33, lambda past: max(0.1, _coarsest(past))),
+        _joint(4, 0.53, lambda past: 1.0),
+        _joint(16, 0.53, lambda past: 0.7),
+        _joint(64, 0.46, lambda past: 0.5),
+        _joint(3, 0.33, _least_novelty),
         _joint(4, 0.27, lambda past: max(0.7, _coarsest(past))),
     ),
 )

@@ -18,5 +18,5 @@ def _floor(past: Past) -> Floats:
 
 
 SIGNAL = Signal(
-    "level", _measure, (Track(1, 0.39, _floor, "up", of_level=True), Track(1, 0.43, _floor, "down", of_level=True))
+    "level", _measure, (Track(1, 0.41, _floor, "up", of_level=True), Track(1, 0.45, _floor, "down", of_level=True))
 )

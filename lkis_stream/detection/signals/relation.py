@@ -21,7 +21,7 @@ def _measure(row: Row, parameters: Floats, memory: Singles, out: Singles) -> Non
 SIGNAL = Signal(
     "relation",
     _measure,
-    (Track(4, 0.53, lambda past: past.least(0.7, 0.5)),),
+    (Track(4, 0.48, lambda past: past.least(0.7, 0.5)),),
     memory_rows=2,
     applies=lambda past: past.values.shape[1] > 1,
 )

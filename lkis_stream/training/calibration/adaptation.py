@@ -39,7 +39,7 @@ from lkis_stream.detection.signals.signal import (
 from lkis_stream.preparation.local_time import DAY, HOUR
 
 USUAL_BUDGET, _BUDGET_POWER = 1e-4, 0.15
-_CHANNELS_POWER = 0.22  # the more channels there are, the likelier it is that one of them stirs for no reason
+_CHANNELS_POWER = 0.24  # the more channels there are, the likelier it is that one of them stirs for no reason
 _WAYS = {"either": 0, "size": 0, "up": 1, "down": -1}
 _LEVEL_ROWS, _FEWEST_LEVEL_ROWS = 2_000, 100
 _OWN_LEVEL_ROWS = 200  # beyond the warm-up

@@ -6,11 +6,12 @@ import numpy as np
 
 from lkis_stream.arrays import Bools, Floats, Ints
 from lkis_stream.detection.adaptation import BAND_HIGH, BAND_LOW, Adaptation
+from lkis_stream.detection.engine.adaptive.layout import track_table
 from lkis_stream.detection.engine.compiled import CompiledModel, compile_model
 from lkis_stream.detection.model import Model
 from lkis_stream.detection.model.assessment import Assessment
 from lkis_stream.detection.profile import ERROR, NormalProfile
-from lkis_stream.detection.signals.signal import Past
+from lkis_stream.detection.signals.signal import OF_LEVEL, Past
 from lkis_stream.errors import DataError
 from lkis_stream.preparation.local_time import local_seconds
 from lkis_stream.training.calibration import adaptation, calendar, held_out, profile, scoring
@@ -18,6 +19,7 @@ from lkis_stream.training.calibration.experience import Course, gain_experience
 from lkis_stream.training.calibration.noise import fit_noise
 from lkis_stream.training.data.episodes import Episodes, runs
 from lkis_stream.training.data.split import Fold, Split
+from lkis_stream.training.fitting import lags
 from lkis_stream.training.options import TrainOptions
 
 
@@ -68,9 +70,11 @@ def calibrate(fitted: Fitted, options: TrainOptions, slack: Floats, direction: F
         scores = scoring.severity(measures, len(slack))
         following, band = _adaptation(fitted, values, forecasts, normal, options, slack, direction)
         course = _course(fitted, [_compiled(*each, following.channels) for each in zip(folds, normals, strict=True)])
-        following = replace(
-            following, experience=gain_experience(course, following, scores, history.period, not options.screen)
-        )
+        # The peaks of a season that only the window knows are no unusual levels.
+        seasonal = final.dynamics.delay > lags.LONGEST and not options.delay
+        trusting = (track_table(following)[OF_LEVEL] > 0) & seasonal | (not options.screen)
+        experience = gain_experience(course, following, scores, history.period, trusting)
+        following = replace(following, experience=experience)
     else:
         scores, following = scoring.phi_alone(measures, budget), None
         band = forecasts.band(np.ones_like(forecasts.next_row), history.readings > 0)

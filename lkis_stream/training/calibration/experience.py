@@ -57,9 +57,9 @@ def _go_through(course: Course, adaptation: Adaptation, scoring: Scoring, period
 
 
 def gain_experience(
-    course: Course, adaptation: Adaptation, scoring: Scoring, period: float | None, trusting: bool
+    course: Course, adaptation: Adaptation, scoring: Scoring, period: float | None, trusting: Bools
 ) -> Experience:
-    """If `trusting`, the history's highest peaks count as usual, however rare they were."""
+    """On the tracks that are `trusting`, the history's highest peaks count as usual, however rare they were."""
     # A first round finds the habits, which would otherwise be records before they were known for habits.
     first = _go_through(
         course, replace(adaptation, policy=adaptation.policy._replace(record_rise=0.0, last_hour=0.0)), scoring, period
@@ -68,6 +68,5 @@ def gain_experience(
     first.thresholds[BLOCKS] = first.thresholds[BLOCKS].clip(PROBATION, 4)
     experience = _go_through(course, replace(adaptation, experience=first), scoring, period)
     experience.thresholds[LARGEST] = experience.thresholds[HIGH]
-    if trusting:
-        experience.thresholds[HIGH] = experience.thresholds[RECORD]
+    experience.thresholds[HIGH, trusting] = experience.thresholds[RECORD, trusting]
     return experience

@@ -20,14 +20,14 @@ class Smoother(NamedTuple):
 
 
 SMOOTHERS = (
-    Smoother(ERROR, 4, 0.3),
-    Smoother(ERROR, 16, 0.7),
-    Smoother(ERROR, 64, 0.7),
-    Smoother(NOVELTY, 1, 0.75),
-    Smoother(NOVELTY, 16, 0.6),
-    Smoother(FAST, 4, 0.25),
-    Smoother(LEVEL, 1, 0.55),
-    Smoother(LEVEL, 128, 0.25),
+    Smoother(ERROR, 4, 0.35),
+    Smoother(ERROR, 16, 1.0),
+    Smoother(ERROR, 64, 0.9),
+    Smoother(NOVELTY, 1, 0.5),
+    Smoother(NOVELTY, 16, 0.3),
+    Smoother(FAST, 4, 0.15),
+    Smoother(LEVEL, 1, 0.45),
+    Smoother(LEVEL, 128, 0.2),
 )
 # A history without noise must not make rounding errors look like news.
 LEAST_USUAL = {ERROR: 0.3, LEVEL: 0.3, FAST: 0.3, NOVELTY: 0.01, PHI: 1e-9}

@@ -7,12 +7,14 @@ from lkis_stream.detection.adaptation import BAND_HIGH, BAND_LOW, ERROR_SIZE, HI
 from lkis_stream.detection.engine.adaptive.layout import (
     BAND,
     BASE,
+    HIGH,
     HOT_ROWS,
     HOUR_ROWS,
     HOUR_SUM,
     NEXT_NOISE,
     PREVIOUS,
     SPREAD,
+    WAKE,
     WEEK_HIGH,
     WEEK_LOW,
     Reference,
@@ -20,7 +22,9 @@ from lkis_stream.detection.engine.adaptive.layout import (
 )
 from lkis_stream.detection.signals.signal import (
     CALENDAR_OFFSET,
+    ECHO,
     FORECAST_ERROR,
+    LENIENCY,
     LEVEL_OFFSET,
     RESIDUAL,
     VALUE,
@@ -38,6 +42,7 @@ USUAL_ROWS = 3
 _DAILY_RATE = 0.25  # of a correction, at each visit to its hour
 _CLIP = 3.0  # times the usual residual: the most that one row or hour can teach
 _BYTE_STEPS = 12.0  # for each factor of e in a residual that is kept in a byte
+_FARTHEST_GROWTH = 3.0  # times the history's range
 _COVERAGE, _BAND_RATE, _NARROWEST, _WIDEST = 0.9, 0.004, 0.1, 30.0
 
 
@@ -52,9 +57,12 @@ def slot_of(local: float, cycle: float, slots: int) -> int:
 @inlined
 def noise_at(reference: Reference, c: int, level: float, hour: int) -> float:
     lowest, highest, table = reference.channels[LOWEST, c], reference.channels[HIGHEST, c], reference.noise_by_level
-    place = min(max((level - lowest) / (highest - lowest + 1e-12), 0.0), 0.999999) * (len(table) - 1)
+    share = (level - lowest) / (highest - lowest + 1e-12)
+    place = min(max(share, 0.0), 0.999999) * (len(table) - 1)
     point = int(place)
     size = table[point, c] + (place - point) * (table[point + 1, c] - table[point, c])
+    # Noise that grew with the level goes on growing above the history's highest.
+    size += min(max(share - 1, 0.0), _FARTHEST_GROWTH) * max(table[-1, c] - table[0, c], 0.0)
     return size * reference.noise_by_hour[hour, c] if hour >= 0 else size
 
 
@@ -93,6 +101,23 @@ def _add(row: Singles, total: Floats) -> None:
 
 
 @inlined
+def discount_errors(reference: Reference, stream: Stream, values: Floats, errors: Floats, usual: Floats) -> None:
+    """Let forecast errors count for less where they are usually large, and while a fault is in the window."""
+    wake, noise, whole, kept = 0.0, 0.0, 1e-30, 1e-30
+    for c in range(len(errors)):
+        own_wake, own_noise = stream.levels[WAKE, c], max(stream.levels[NEXT_NOISE, c], 1.0)
+        wake, noise, size = max(wake, own_wake), noise + own_noise, abs(errors[c])
+        if not math.isnan(size):
+            whole += (size / reference.channels[ERROR_SIZE, c]) ** 2
+            if own_wake and stream.clock[ECHO]:
+                # Where a value is as usual, it is the forecast that the fault has spoiled.
+                size = min(size, abs(values[c] - usual[LEVEL, c]))
+            kept += (size / reference.channels[ERROR_SIZE, c]) ** 2
+            errors[c] = math.copysign(size, errors[c]) / ((1 + own_wake) * own_noise)
+    stream.clock[LENIENCY] = (1 + wake) * noise / len(errors) * math.sqrt(whole / kept)
+
+
+@inlined
 def compare(
     reference: Reference,
     stream: Stream,
@@ -111,8 +136,9 @@ def compare(
         residual = value - usual[LEVEL, c]
         usual[STEP, c] = value - levels[PREVIOUS, c]
         if not warm:
-            # A large step of the history counts as a large error of the history.
-            fields[FORECAST_ERROR, c] = usual[STEP, c] * 3 * facts[ERROR_SIZE, c] / facts[LARGE_STEP, c]
+            # A large step of the history counts as a large error, which is what the channel's first track judges.
+            large_error = stream.tracks[HIGH, reference.leaders[c]]
+            fields[FORECAST_ERROR, c] = usual[STEP, c] * large_error / facts[LARGE_STEP, c]
         if lenient:
             residual = _beyond_last_week(stream, c, residual)
         fields[RESIDUAL, c] = math.nan if blind else residual

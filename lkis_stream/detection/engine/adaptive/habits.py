@@ -88,4 +88,4 @@ def turn_hour(
         left[group], peaks[group] = 1.0 if lasting else weekly * daily, 0
     stream.clock[WEEKLY_EXCUSE] = 1.0 if lasting else weekly
     for track in range(len(reference.groups)):
-        stream.tracks[EXCUSE, track] = left[reference.groups[track]]
+        stream.tracks[EXCUSE, track] = left[reference.groups[track]] if reference.groups[track] < groups else 1

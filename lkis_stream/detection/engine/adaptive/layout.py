@@ -1,6 +1,7 @@
 """A model's adaptation and its streams' memories, laid out for the compiled loop.
 
-A track belongs to a group: its channel's dynamics (0 to r − 1), its channel's calendar (r to 2r − 1), or the whole row.
+A track belongs to a group: its channel's dynamics (0 to r − 1), its channel's calendar (r to 2r − 1), or the whole row
+(2r). Habits are kept for each of those. Tracks with a fixed threshold are in one more group, which no habit excuses.
 """
 
 from typing import NamedTuple
@@ -12,7 +13,7 @@ from lkis_stream.detection.adaptation import Adaptation, Experience, Policy
 from lkis_stream.detection.engine.fusion import Scoring
 from lkis_stream.detection.engine.state import Block, StateStore
 from lkis_stream.detection.signals import SIGNALS
-from lkis_stream.detection.signals.signal import BY_CALENDAR, CHANNEL, FLOOR, RATE, TRACK_ROWS
+from lkis_stream.detection.signals.signal import ADAPTS, BY_CALENDAR, CHANNEL, FLOOR, RATE, TRACK_ROWS
 from lkis_stream.errors import ModelFileError
 from lkis_stream.kernels.tiles import padded
 
@@ -30,7 +31,7 @@ RECORD = 8  # the highest, fading
 LARGEST = 9  # the same without a cap, fading sooner
 BLOCKS = 10  # learned from; negative on probation
 RECENT = 11  # the peak of the last few blocks, incidents included
-HELD = 12  # the peak that waits for the incident to end
+HELD = 12  # the peak that waits for the incident, or the track's rise, to end
 TRACK_FIELDS = 13
 
 # `Stream.levels`, for each channel.
@@ -41,7 +42,7 @@ NEXT_NOISE = 3  # size of the noise at the next row's forecast
 PREVIOUS = 4  # the last value, or NaN
 HOUR_SUM, HOUR_ROWS = 5, 6  # of this hour's residuals
 WEEK_LOW, WEEK_HIGH = 7, 8  # of the residuals around this hour a week ago
-WAKE = 9  # by which forecast errors are divided while a large fault is in the window, if above 1
+WAKE = 9  # forecast errors are divided by 1 and this, while a large fault is in the window
 # In the open incident:
 HOT_ROWS, FAR_ROWS = 10, 11  # near the threshold; far from the expected value
 FARTHEST, DEVIATION_SUM, DISTANCE_SUM, STEP_SUM = 12, 13, 14, 15
@@ -134,6 +135,7 @@ def _places(adaptation: Adaptation) -> Ints:
 def compile_reference(adaptation: Adaptation, scoring: Scoring, period: float | None) -> Reference:
     tracks, channels = track_table(adaptation), adaptation.channels.shape[1]
     groups = np.where(tracks[CHANNEL] < 0, 2 * channels, tracks[CHANNEL] + channels * tracks[BY_CALENDAR])
+    groups[(tracks[ADAPTS] == 0) & (tracks[CHANNEL] >= 0)] = 2 * channels + 1
     return Reference(
         policy=Policy(*map(float, adaptation.policy)),
         period=period or np.nan,

@@ -22,7 +22,6 @@ from lkis_stream.detection.engine.adaptive.layout import (
     HOUR,
     LEARNING,
     MEAN_SEVERITY,
-    NEXT_NOISE,
     OFFSET,
     PREVIOUS,
     TELLING,
@@ -71,7 +70,6 @@ from lkis_stream.detection.signals.signal import (
     ECHO,
     FORECAST_ERROR,
     HOURS_UNBROKEN,
-    LENIENCY,
     NEW_HOUR,
     READING,
     RELATION_OFFSET,
@@ -91,9 +89,9 @@ _LEFT_OUT, _RESTARTED, _OWN_LEVEL = int(LEFT_OUT), int(Flag.RESTARTED), int(Flag
 _DAMPING_FADE = 0.995  # in each block
 _SUPERSEDE_AFTER = 3 * thresholds.BLOCK  # rows in which one fault may spread
 _FEWEST_ACCEPT_ROWS = 3
-_WAKE_FADE = 2.0  # natural logs in one window
 _NOTABLE = 0.6  # of a threshold
 _LASTING = 1.5 * local_time.DAY
+_ALERT_POWER = 0.6
 _SEVERITY_ROWS, _USUAL_SEVERITY = 20_000, 0.6
 
 
@@ -125,7 +123,7 @@ class Extras(NamedTuple):
 def new_work(reference: Reference) -> Work:
     channels, tracks = reference.channels.shape[1], len(reference.groups)
     rows = (np.zeros((count, channels)) for count in (ROW_FIELDS, USUAL_ROWS))
-    singles = (np.zeros(size, np.float32) for size in (tracks, tracks, 2 * channels + 1, 2 * channels + 1, 8))
+    singles = (np.zeros(size, np.float32) for size in (tracks, tracks, 2 * channels + 2, 2 * channels + 1, 8))
     vectors = np.zeros(channels), np.zeros(channels)
     return Work(*rows, *vectors, np.zeros((FINDING_ROWS, channels)), *singles, np.zeros(len(reference.measures)))  # type: ignore[call-arg]
 
@@ -195,6 +193,9 @@ def run(
         warm = take_sample(
             compiled, buffers, slot, batch.values, gap, batch.flags, forecast_matrix, out, scratch, sample
         )
+        if warm:
+            found = scratch.channels
+            baseline.discount_errors(reference, stream, found[ROW], found[PLAIN_ERROR], work.usual)
         _read_row(
             compiled, reference, stream, memory, warm, hour, record[OPEN] == 0, extras, sample, work, scratch, out
         )
@@ -296,20 +297,14 @@ def _read_row(
     out: Measured,
 ) -> None:
     """Take over what the Koopman model found, and size the bands."""
-    found, wake, noise = scratch.channels, 1.0, 0.0
+    found = scratch.channels
     for c in range(work.row.shape[1]):
-        # Errors count for less where they are usually large, and in the wake of a large fault.
-        own_wake, own_noise = max(stream.levels[WAKE, c], 1.0), max(stream.levels[NEXT_NOISE, c], 1.0)
-        wake, noise = max(wake, own_wake), noise + own_noise
         value = work.row[VALUE, c] = found[ROW, c]
         work.implied[c] = work.row[RELATION_OFFSET, c] = math.nan
         if math.isnan(value):
             work.row[READING, c] = math.nan
         if warm:
-            work.implied[c], work.row[FORECAST_ERROR, c] = (
-                found[USUAL_VALUE, c],
-                found[PLAIN_ERROR, c] / (own_wake * own_noise),
-            )
+            work.implied[c], work.row[FORECAST_ERROR, c] = found[USUAL_VALUE, c], found[PLAIN_ERROR, c]
             if not math.isnan(value):
                 work.row[RELATION_OFFSET, c] = scratch.offsets[PULL, c] / compiled.level_precision[c, c]
         error = value - (out.expected[sample, c] - found[CENTRE, c]) / found[SCALE, c]
@@ -318,12 +313,11 @@ def _read_row(
         extras.band[sample, 0, c], extras.band[sample, 1, c] = now * gain, following * gain
         if len(extras.scaling):
             extras.scaling[sample, 0, c], extras.scaling[sample, 1, c] = found[CENTRE, c], found[SCALE, c]
-    stream.clock[LENIENCY] = wake * noise / work.row.shape[1]
 
 
 @inlined
 def _note_peaks(reference: Reference, stream: Stream, delay: int, work: Work) -> None:
-    peaks, groups, echo = stream.hour_peaks, len(work.by_group), max(stream.clock[ECHO] - 1, 0)
+    peaks, groups, echo = stream.hour_peaks, len(stream.hour_peaks) - 1, max(stream.clock[ECHO] - 1, 0)
     for group in range(groups):
         ratio = work.by_group[group] / stream.tracks[EXCUSE, reference.leaders[group]]
         echo = delay if ratio >= _NOTABLE and group < groups - 1 else echo
@@ -331,7 +325,8 @@ def _note_peaks(reference: Reference, stream: Stream, delay: int, work: Work) ->
         peaks[groups] = max(peaks[groups], work.by_group[group] / stream.clock[WEEKLY_EXCUSE])
     stream.clock[ECHO], wakes = echo, stream.levels[WAKE]
     for c in range(len(wakes)):
-        wakes[c] = max(wakes[c] * (1 - _WAKE_FADE / max(delay, 8)), reference.policy.echo * work.by_group[c])
+        faded = wakes[c] * (1 - reference.policy.echo_fade / max(delay, 8))
+        wakes[c] = max(faded * (faded > 1e-3), reference.policy.echo * (work.by_group[c] - 1))
 
 
 @inlined
@@ -349,7 +344,7 @@ def _severity(reference: Reference, stream: Stream, flags: int, measures: Floats
 def _score(alert: float, severity: float) -> float:
     """At least 1 exactly when `alert` is. On either side of that, the severity has most of the say."""
     if alert >= THRESHOLD:
-        return alert**0.3 * (1 + severity / 2)
+        return alert**_ALERT_POWER * (1 + severity / 2)
     return max(0.99 * severity / (severity + 1), alert**16)
 
 
@@ -379,9 +374,7 @@ def _track_incident(
     if fires:
         incidents.begin(state, slot, batch.times[sample], batch.positions[sample])
         diagnosis.clear(stream, kinds)
-        for c in range(len(kinds)):
-            if not stream.scaling[LEARNING, c]:
-                rescaling.forget(stream, c)
+        rescaling.gather_afresh(stream)
     lasted = record[OPEN] != 0 and not fires and alert >= THRESHOLD and _has_lasted(reference, record)
     if record[OPEN]:
         record[PEAK] = max(record[PEAK], batch.score[sample])
@@ -393,10 +386,11 @@ def _track_incident(
             for c in range(len(kinds)):
                 expected = findings[EXPECTED_FINDING, c] * scratch.channels[SCALE, c] + scratch.channels[CENTRE, c]
                 incidents.blame(record, c, findings[PART, c], batch.values[sample, c], expected)
-    if incidents.has_recovered(record, alert, policy.calm, policy.wait, policy.longest_wait, policy.longest_wait / 2):
+    if incidents.has_recovered(record, alert, policy.calm, policy.wait, policy.longest_wait, policy.watch):
         incidents.enter(ledger, state, slot, sample, RECOVERED)
         stream.clock[DAMPING] = damping * (1 + policy.damping) - 1
         diagnosis.clear(stream, kinds)
+        rescaling.gather_afresh(stream)
     elif fires:
         incidents.enter(ledger, state, slot, sample, FIRED)
     elif lasted:

@@ -40,12 +40,21 @@ START_ROWS = START_CHECKS[-1]
 _CLEAR_COURSE = 2.0  # the calendar's variance over the scatter's, from which its swings give the scale
 _UNCHANGED_GAIN = 1.5  # judged by steps, a smaller factor than this is no change of scale
 _STILL_INVOLVED = 0.5
+_ROUNDING, _SWING = 1e-6, 0.1
 
 
 @inlined
-def forget(stream: Stream, c: int) -> None:
+def _forget(stream: Stream, c: int) -> None:
     for field in range(SEEN, SCALING_FIELDS):
         stream.scaling[field, c] = 0
+
+
+@inlined
+def gather_afresh(stream: Stream) -> None:
+    """Keep the rows of an incident apart from those before and after it."""
+    for c in range(stream.scaling.shape[1]):
+        if not stream.scaling[LEARNING, c]:
+            _forget(stream, c)
 
 
 @inlined
@@ -70,14 +79,23 @@ def observe(
 
 
 @inlined
+def _is_usual_offset(reference: Reference, stream: Stream, c: int, check: int, offset: float) -> bool:
+    """The ranges lie around the model's calendar, and the offset is from that with the stream's corrections."""
+    leeway, ranges = 0.0, reference.start_ranges[check]
+    for hour in range(len(stream.daily)):
+        if abs(stream.daily[hour, c]) > leeway:
+            leeway = abs(stream.daily[hour, c])
+    return ranges[0, c] - leeway <= offset <= ranges[1, c] + leeway and not reference.channels[DIFFERS, c]
+
+
+@inlined
 def _is_like(reference: Reference, stream: Stream, c: int, check: int) -> bool:
     moments, ranges = stream.scaling, reference.start_ranges[check]
     offset, step = (
         moments[MEAN, c] - moments[USUAL_MEAN, c],
         moments[STEP, c] * moments[SEEN, c] / (moments[SEEN, c] - 1),
     )
-    like = ranges[0, c] <= offset <= ranges[1, c] and ranges[2, c] <= step <= ranges[3, c]
-    return like and not reference.channels[DIFFERS, c]
+    return ranges[2, c] <= step <= ranges[3, c] and _is_usual_offset(reference, stream, c, check, offset)
 
 
 @inlined
@@ -94,10 +112,12 @@ def _fitted_gain(reference: Reference, stream: Stream, c: int) -> float:
     moments, gain = stream.scaling, stream.scaling[GAIN, c]
     if moments[USUAL_VARIANCE, c] > _CLEAR_COURSE * reference.channels[SCATTER, c] ** 2 and moments[COVARIANCE, c] > 0:
         return moments[COVARIANCE, c] / moments[USUAL_VARIANCE, c]
-    # A channel that stands still, or did so in the history, says nothing of its scale.
-    if not (moments[STEP, c] > 0 and reference.channels[HIGHEST, c] > reference.channels[LOWEST, c]):
+    if not moments[STEP, c] > _ROUNDING * gain:  # a channel that stands still says nothing of its scale
         return gain
     fitted = moments[STEP, c] / moments[USUAL_STEP, c]
+    if reference.channels[HIGHEST, c] == reference.channels[LOWEST, c]:
+        # A constant has come alive, and only the distance that it has come says how far it may swing.
+        fitted = max(fitted, _SWING * abs(moments[MEAN, c]) / reference.channels[ERROR_SIZE, c], gain)
     if moments[LEARNING, c]:
         return fitted
     return fitted if fitted > _UNCHANGED_GAIN * gain else gain
@@ -162,15 +182,14 @@ def greet(
     reference: Reference, stream: Stream, window: Singles, memory: Singles, c: int, reading: float, course: float
 ) -> None:
     """Look at a channel's first two values before they are scored. A first one that is far off sets its level."""
-    moments, ranges = stream.scaling, reference.start_ranges[0]
-    like = ranges[0, c] <= reading - course <= ranges[1, c] and not reference.channels[DIFFERS, c]
+    moments, like = stream.scaling, _is_usual_offset(reference, stream, c, 0, reading - course)
     if math.isnan(stream.levels[PREVIOUS, c]) and not moments[SEEN, c] and not like:
         moments[MEAN, c], moments[USUAL_MEAN, c] = reading, course
         learn_own_level(reference, stream, window, memory, c)
     elif moments[LEARNING, c] and moments[SEEN, c] == 1 and like:
         # The first was a glitch.
         _rescale(stream, window, memory, c, 0.0, 1.0)
-        forget(stream, c)
+        _forget(stream, c)
         moments[LEARNING, c], stream.levels[PREVIOUS, c], memory[LAST, c] = 0, math.nan, reading
         for index in range(c, len(window), stream.levels.shape[1]):
             window[index] = reading

@@ -25,7 +25,7 @@ from lkis_stream.detection.engine.adaptive.layout import (
     Reference,
     Stream,
 )
-from lkis_stream.detection.signals.signal import ADAPTS, CHANNEL, FLOOR, RATE, SIGN, SLACK, WEIGHT
+from lkis_stream.detection.signals.signal import ADAPTS, CHANNEL, FLOOR, KIND, RATE, SIGN, SLACK, WEIGHT
 from lkis_stream.kernels.jit import inlined
 
 BLOCK = 12  # rows
@@ -76,7 +76,8 @@ def strongest(reference: Reference, stream: Stream, ratios: Singles, by_group: S
         support += _support(max(by_group[c], by_group[channels + c]))
     support = reference.policy.support * (support - _support(max(dynamics, calendar))) * reference.support_share
     dynamics = max(dynamics, by_group[2 * channels])
-    return max(dynamics, calendar) + reference.policy.agreement * min(dynamics, calendar) + support
+    together = max(dynamics, calendar) + reference.policy.agreement * min(dynamics, calendar) + support
+    return max(together, by_group[2 * channels + 1])
 
 
 @inlined
@@ -92,7 +93,7 @@ def is_news(reference: Reference, stream: Stream, ratios: Singles, least: float)
             channel = int(reference.tracks[CHANNEL, track])
             elsewhere = channel >= 0 and not stream.levels[HOT_ROWS, channel]
             rise = ratios[track] * stream.tracks[THRESHOLD, track] / (stream.tracks[RECENT, track] + _SEEN)
-            quick = reference.tracks[RATE, track] >= _QUICK
+            quick = reference.tracks[RATE, track] >= _QUICK and reference.tracks[KIND, track] < 0
             if rise >= reference.policy.supersede * (_NEWS_ELSEWHERE if elsewhere else 1) and (quick or elsewhere):
                 return True
     return False
@@ -112,13 +113,19 @@ def end_block(reference: Reference, stream: Stream, in_incident: bool, learns: b
             tracks[BLOCKS, track] = 1e6
         elif tracks[BLOCKS, track] < 0:
             _on_probation(tracks, track, peak)
-        elif in_incident and peak > policy.hold * tracks[THRESHOLD, track]:
+        elif peak > policy.hold * tracks[THRESHOLD, track] if in_incident else _is_still_rising(tracks, track, peak):
             tracks[HELD, track] = max(tracks[HELD, track], peak)
         else:
             if not in_incident:  # an incident counts once, when it is over
                 peak, tracks[HELD, track] = max(peak, tracks[HELD, track]), 0
             _learn(reference, tracks, track, peak)
         set_threshold(reference, stream, track)
+
+
+@inlined
+def _is_still_rising(tracks: Singles, track: int, peak: float) -> bool:
+    """A threshold that learned from a fault as it grew would stay ahead of it."""
+    return tracks[HIGH, track] < peak < abs(tracks[AVERAGE, track]) * tracks[EXCUSE, track]
 
 
 @inlined
