@@ -72,14 +72,15 @@ class Workload:
 
     @cached_property
     def expected(self) -> tuple[np.ndarray, np.ndarray]:
-        """Scores, and whether an incident opens or resolves, both as (signal, row)."""
+        """Scores, and how many incidents open or resolve, both as (signal, row)."""
         results = [self.model.detect(signal, 0, START + np.arange(self.rows)) for signal in self.signals]
-        alarms = np.stack([result.alarm for result in results])
-        return np.stack([result.score for result in results]), np.diff(alarms, prepend=False)
+        rows = [np.array([change.row for change in result.transitions], int) for result in results]
+        changes = np.stack([np.bincount(each, minlength=self.rows) for each in rows])
+        return np.stack([result.score for result in results]), changes
 
     def check_scores(self, indices: np.ndarray, scores: np.ndarray) -> None:
         _, signals, rows = self.samples(indices)
-        require(np.isfinite(scores).all(), "streams were still warming up")
+        require(rows.min() >= self.model.warmup, "streams were still warming up")
         require(np.allclose(scores, self.expected[0][signals, rows], rtol=1e-6), "scores differ from detect's")
 
     def transitions(self, indices: range) -> int:

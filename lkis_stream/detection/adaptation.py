@@ -47,7 +47,7 @@ class Policy(NamedTuple):
     supersede: float = 3.0  # times a track's recent peak
     damping: float = 0.07  # by which each incident raises all thresholds for a while
     habit: float = 1.5  # margin over what recurs at this hour
-    echo: float = 0.5  # share of a large fault that its wake in the window may reach
+    echo: float = 0.4  # share of a large fault that its wake in the window may reach
     echo_fade: float = 1.0  # of that wake, in natural logs for each window
 
 

@@ -160,7 +160,7 @@ class Tracks:
         dynamics, timely = ((ratios * own * adapts * sort).max(axis=1) for sort in (~calendar, calendar))
         others = np.sort(np.clip(np.maximum(dynamics, timely), 0.3, 1.5) - 0.3)[:-1]
         weaker, stronger = sorted([max(dynamics.max(), ratios[channel < 0].max()), timely.max()])
-        support = self.policy.agreement * weaker + self.policy.support * (10 / channels) ** 0.3 * others.sum()
+        support = self.policy.agreement * weaker + self.policy.support * min(10 / channels, 1) ** 0.3 * others.sum()
         return max(stronger + support, ratios[~adapts].max()), dynamics, timely
 
 

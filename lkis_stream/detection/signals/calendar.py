@@ -46,7 +46,7 @@ SIGNAL = Signal(
     "calendar",
     _measure,
     (
-        Track(16, 0.5, lambda past: past.least(0.3, 0.4), by_calendar=True, of_level=True),
+        Track(16, 0.48, lambda past: past.least(0.3, 0.4), by_calendar=True, of_level=True),
         Track(4, 0.24, lambda past: past.least(0.6, 0.7), by_calendar=True, of_level=True),
     ),
     fit=_fit,

@@ -10,7 +10,7 @@ import numpy as np
 
 from lkis_stream.arrays import Floats, Singles
 from lkis_stream.detection.adaptation import SCATTER
-from lkis_stream.detection.signals.signal import CALENDAR_OFFSET, ROWS, Past, Row, Signal, Track
+from lkis_stream.detection.signals.signal import CALENDAR_OFFSET, READING, ROWS, VALUE, Past, Row, Signal, Track
 from lkis_stream.kernels.jit import inlined
 
 _SPAN = 200
@@ -23,7 +23,10 @@ _SCATTERS, _SWINGS, _TRENDS = 5.0, 12.0, 1.5
 def _measure(row: Row, parameters: Floats, memory: Singles, out: Singles) -> None:
     for c in range(row.channels.shape[1]):
         allowance = parameters[_ALLOWANCE, c] + parameters[_TREND, c] * row.clock[ROWS]
-        offset = row.channels[CALENDAR_OFFSET, c] / allowance
+        offset = row.channels[CALENDAR_OFFSET, c]
+        # A stream that is back at the history's level has not worn, whatever normal it has accepted since.
+        unscaled = offset + row.channels[READING, c] - row.channels[VALUE, c]
+        offset = (unscaled if abs(unscaled) < abs(offset) else offset) / allowance
         out[c] = math.copysign(_MOST, offset) if abs(offset) > _MOST else offset
 
 

@@ -9,7 +9,15 @@ from lkis_stream.arrays import Bools, Floats, Ints
 from lkis_stream.detection.adaptation import Adaptation, Experience
 from lkis_stream.detection.engine.adaptive import loop
 from lkis_stream.detection.engine.adaptive.follower import Follower
-from lkis_stream.detection.engine.adaptive.layout import BLOCKS, HIGH, LARGEST, PROBATION, RECORD, experience_of
+from lkis_stream.detection.engine.adaptive.layout import (
+    BLOCKS,
+    HIGH,
+    LARGEST,
+    PROBATION,
+    RECORD,
+    THRESHOLD,
+    experience_of,
+)
 from lkis_stream.detection.engine.batch import evenly_spaced
 from lkis_stream.detection.engine.compiled import CompiledModel
 from lkis_stream.detection.engine.engine import state_blocks
@@ -65,8 +73,11 @@ def gain_experience(
         course, replace(adaptation, policy=adaptation.policy._replace(record_rise=0.0, last_hour=0.0)), scoring, period
     )
     first.thresholds[RECORD] = first.thresholds[LARGEST] = first.thresholds[HIGH]
+    first.weekly[:] = 0  # or a row would be forgiven for being like itself
     first.thresholds[BLOCKS] = first.thresholds[BLOCKS].clip(PROBATION, 4)
     experience = _go_through(course, replace(adaptation, experience=first), scoring, period)
     experience.thresholds[LARGEST] = experience.thresholds[HIGH]
-    experience.thresholds[HIGH, trusting] = experience.thresholds[RECORD, trusting]
+    known = experience.thresholds
+    known[THRESHOLD, trusting] *= (known[RECORD, trusting] / known[HIGH, trusting]) ** (5 / 8)  # see `set_threshold`
+    known[HIGH, trusting] = known[RECORD, trusting]
     return experience

@@ -42,6 +42,7 @@ USUAL_ROWS = 3
 _DAILY_RATE = 0.25  # of a correction, at each visit to its hour
 _CLIP = 3.0  # times the usual residual: the most that one row or hour can teach
 _BYTE_STEPS = 12.0  # for each factor of e in a residual that is kept in a byte
+_WAKE_IN_INCIDENT = 0.4
 _FARTHEST_GROWTH = 3.0  # times the history's range
 _COVERAGE, _BAND_RATE, _NARROWEST, _WIDEST = 0.9, 0.004, 0.1, 30.0
 
@@ -101,17 +102,22 @@ def _add(row: Singles, total: Floats) -> None:
 
 
 @inlined
-def discount_errors(reference: Reference, stream: Stream, values: Floats, errors: Floats, usual: Floats) -> None:
+def discount_errors(
+    reference: Reference, stream: Stream, calm: bool, values: Floats, errors: Floats, usual: Floats
+) -> None:
     """Let forecast errors count for less where they are usually large, and while a fault is in the window."""
     wake, noise, whole, kept = 0.0, 0.0, 1e-30, 1e-30
     for c in range(len(errors)):
-        own_wake, own_noise = stream.levels[WAKE, c], max(stream.levels[NEXT_NOISE, c], 1.0)
+        # In an incident the errors may be the fault itself, so only the wake of a very large one counts.
+        own_wake = stream.levels[WAKE, c] if calm else max(_WAKE_IN_INCIDENT * stream.levels[WAKE, c] - 1, 0.0)
+        own_noise = max(stream.levels[NEXT_NOISE, c], 1.0)
         wake, noise, size = max(wake, own_wake), noise + own_noise, abs(errors[c])
         if not math.isnan(size):
             whole += (size / reference.channels[ERROR_SIZE, c]) ** 2
-            if own_wake and stream.clock[ECHO]:
-                # Where a value is as usual, it is the forecast that the fault has spoiled.
-                size = min(size, abs(values[c] - usual[LEVEL, c]))
+            if stream.levels[WAKE, c] and stream.clock[ECHO]:
+                # Where the usual level is a good guide and the value keeps to it, the fault has spoiled the forecast.
+                doubt = max(stream.levels[SPREAD, c] - 2 * reference.channels[ERROR_SIZE, c], 0.0)
+                size = min(size, abs(values[c] - usual[LEVEL, c]) + doubt)
             kept += (size / reference.channels[ERROR_SIZE, c]) ** 2
             errors[c] = math.copysign(size, errors[c]) / ((1 + own_wake) * own_noise)
     stream.clock[LENIENCY] = (1 + wake) * noise / len(errors) * math.sqrt(whole / kept)

@@ -52,8 +52,10 @@ LEVEL_FIELDS = 17
 # `Stream.scaling`, for each channel. The stream's own value is OFFSET + GAIN · the value that the model sees.
 OFFSET, GAIN = 0, 1
 LEARNING = 2  # rows for which the channel has been learning its own level and scale, or 0
-SEEN, MEAN, USUAL_MEAN, USUAL_VARIANCE, COVARIANCE, STEP, USUAL_STEP = range(3, 10)  # moments of the rows since
-SCALING_FIELDS = 10
+FORMER_GAIN, FORMER_OFFSET = 3, 4  # before the last new normal; the gain is 0 if there is none to return to
+MISFIT, FORMER_MISFIT = 5, 6  # mean square of the latest residuals, as they are and as they would have been then
+SEEN, MEAN, VARIANCE, USUAL_MEAN, USUAL_VARIANCE, COVARIANCE, STEP, USUAL_STEP = range(7, 15)  # of the rows gathered
+SCALING_FIELDS = 15
 
 # `Stream.clock`, after the entries of `Row.clock`.
 BLOCK_ROWS = 5
@@ -86,6 +88,7 @@ class Reference(NamedTuple):
     groups: Ints  # (N,)
     leaders: Ints  # (groups,) a track of each
     first_thresholds: Singles  # those that a new stream starts with
+    first_base: Singles  # (r,) and its BASE
     places: Ints  # (SIGNALS, 2, 3): where each signal's tracks, parameters and memory start and stop
     parameters: Floats
     measures: Ints  # this and the rest are the model's Scoring
@@ -139,7 +142,7 @@ def compile_reference(adaptation: Adaptation, scoring: Scoring, period: float | 
     return Reference(
         policy=Policy(*map(float, adaptation.policy)),
         period=period or np.nan,
-        support_share=(10 / channels) ** 0.3,
+        support_share=min(10 / channels, 1.0) ** 0.3,
         channels=np.array(adaptation.channels, order="C"),
         start_ranges=np.array(adaptation.start_ranges, order="C"),
         daily=np.array(adaptation.calendar.daily, np.float32, order="C"),
@@ -150,6 +153,7 @@ def compile_reference(adaptation: Adaptation, scoring: Scoring, period: float | 
         groups=groups.astype(np.int64),
         leaders=np.argmax(groups == np.arange(2 * channels + 1)[:, None], axis=1),
         first_thresholds=_experience(adaptation).thresholds.copy(),
+        first_base=_experience(adaptation).levels[BASE].copy(),
         places=_places(adaptation),
         parameters=np.array(np.vstack([signal.parameters for signal in adaptation.signals]), order="C"),
         measures=np.array(scoring.signal),

@@ -18,6 +18,7 @@ from lkis_stream.detection.engine.adaptive.layout import (
     BLOCK_ROWS,
     DAMPING,
     EXCUSE,
+    FORMER_GAIN,
     GAIN,
     HOUR,
     LEARNING,
@@ -195,7 +196,7 @@ def run(
         )
         if warm:
             found = scratch.channels
-            baseline.discount_errors(reference, stream, found[ROW], found[PLAIN_ERROR], work.usual)
+            baseline.discount_errors(reference, stream, record[OPEN] == 0, found[ROW], found[PLAIN_ERROR], work.usual)
         _read_row(
             compiled, reference, stream, memory, warm, hour, record[OPEN] == 0, extras, sample, work, scratch, out
         )
@@ -435,6 +436,8 @@ def _follow_level(
             rescaling.observe(reference, stream, c, value, course, step, noise, rows)
             if scaling[LEARNING, c] or (starting and rescaling.is_unlike_history(reference, stream, c)):
                 rescaling.learn_own_level(reference, stream, window, memory, c)
+        if scaling[FORMER_GAIN, c] and not math.isnan(value):
+            rescaling.watch_for_return(reference, stream, window, memory, c, value, work.usual[COURSE, c])
         learning |= scaling[LEARNING, c] > 0
     return learning
 

@@ -8,6 +8,9 @@ from lkis_stream.detection.engine.adaptive.baseline import rescale_week
 from lkis_stream.detection.engine.adaptive.layout import (
     BASE,
     COVARIANCE,
+    FORMER_GAIN,
+    FORMER_MISFIT,
+    FORMER_OFFSET,
     GAIN,
     HIGH,
     HOT_ROWS,
@@ -16,6 +19,7 @@ from lkis_stream.detection.engine.adaptive.layout import (
     LARGEST,
     LEARNING,
     MEAN,
+    MISFIT,
     OFFSET,
     PREVIOUS,
     RECENT,
@@ -28,6 +32,7 @@ from lkis_stream.detection.engine.adaptive.layout import (
     USUAL_MEAN,
     USUAL_STEP,
     USUAL_VARIANCE,
+    VARIANCE,
     Reference,
     Stream,
 )
@@ -40,7 +45,9 @@ START_ROWS = START_CHECKS[-1]
 _CLEAR_COURSE = 2.0  # the calendar's variance over the scatter's, from which its swings give the scale
 _UNCHANGED_GAIN = 1.5  # judged by steps, a smaller factor than this is no change of scale
 _STILL_INVOLVED = 0.5
-_ROUNDING, _SWING = 1e-6, 0.1
+_ROUNDING, _SWING = 1e-6, 0.25
+_SAME_LEVEL = 0.25  # standard deviations
+_RETURN_RATE, _BETTER_FIT, _MOST_MISFIT = 0.03, 0.3, 25.0
 
 
 @inlined
@@ -71,6 +78,7 @@ def observe(
     apart, usual_apart = own - moments[MEAN, c], course - moments[USUAL_MEAN, c]
     moments[MEAN, c] += rate * apart
     moments[USUAL_MEAN, c] += rate * usual_apart
+    moments[VARIANCE, c] = (1 - rate) * (moments[VARIANCE, c] + rate * apart**2)
     moments[USUAL_VARIANCE, c] = (1 - rate) * (moments[USUAL_VARIANCE, c] + rate * usual_apart**2)
     moments[COVARIANCE, c] = (1 - rate) * (moments[COVARIANCE, c] + rate * usual_apart * apart)
     if moments[SEEN, c] > 1 and not math.isnan(step):
@@ -117,21 +125,26 @@ def _fitted_gain(reference: Reference, stream: Stream, c: int) -> float:
     fitted = moments[STEP, c] / moments[USUAL_STEP, c]
     if reference.channels[HIGHEST, c] == reference.channels[LOWEST, c]:
         # A constant has come alive, and only the distance that it has come says how far it may swing.
-        fitted = max(fitted, _SWING * abs(moments[MEAN, c]) / reference.channels[ERROR_SIZE, c], gain)
+        return max(fitted, _SWING * abs(moments[MEAN, c]) / reference.channels[ERROR_SIZE, c], gain)
     if moments[LEARNING, c]:
         return fitted
+    # Larger steps within the same spread are noise, and not another scale.
+    usual_variance = moments[USUAL_VARIANCE, c] + reference.channels[SCATTER, c] ** 2
+    fitted = min(fitted, math.sqrt(moments[VARIANCE, c] / usual_variance))
     return fitted if fitted > _UNCHANGED_GAIN * gain else gain
 
 
 @inlined
-def refit(reference: Reference, stream: Stream, window: Singles, memory: Singles, c: int) -> None:
-    """Set the channel's offset and gain by its moments."""
-    gain = _fitted_gain(reference, stream, c)
-    _rescale(stream, window, memory, c, stream.scaling[MEAN, c] - gain * stream.scaling[USUAL_MEAN, c], gain)
+def _fit(reference: Reference, stream: Stream, c: int) -> tuple[float, float]:
+    """The channel's offset and gain, by its moments."""
+    gain, usual = _fitted_gain(reference, stream, c), stream.scaling[USUAL_MEAN, c] + reference.first_base[c]
+    return stream.scaling[MEAN, c] - gain * usual, gain
 
 
 @inlined
-def _rescale(stream: Stream, window: Singles, memory: Singles, c: int, offset: float, gain: float) -> None:
+def _rescale(
+    reference: Reference, stream: Stream, window: Singles, memory: Singles, c: int, offset: float, gain: float
+) -> None:
     """Carry the channel's recent rows over to a new offset and gain."""
     moments, levels, channels = stream.scaling, stream.levels, stream.levels.shape[1]
     factor, shift = moments[GAIN, c] / gain, (moments[OFFSET, c] - offset) / gain
@@ -141,7 +154,7 @@ def _rescale(stream: Stream, window: Singles, memory: Singles, c: int, offset: f
     for row in (EXPECTED, LAST):
         memory[row, c] = _bounded(factor * memory[row, c] + shift)
     levels[PREVIOUS, c] = factor * levels[PREVIOUS, c] + shift
-    levels[BASE, c] = levels[HOUR_SUM, c] = levels[HOUR_ROWS, c] = 0
+    levels[BASE, c], levels[HOUR_SUM, c], levels[HOUR_ROWS, c] = reference.first_base[c], 0, 0
     stream.clock[HOURS_UNBROKEN] = 0
 
 
@@ -162,9 +175,10 @@ def learn_own_level(reference: Reference, stream: Stream, window: Singles, memor
     ordinary = moments[SEEN, c] >= 2 * START_ROWS and _is_like(reference, stream, c, len(START_CHECKS) - 1)
     done |= ordinary
     if ordinary:
-        _rescale(stream, window, memory, c, 0.0, 1.0)
+        _rescale(reference, stream, window, memory, c, 0.0, 1.0)
     else:
-        refit(reference, stream, window, memory, c)
+        offset, gain = _fit(reference, stream, c)
+        _rescale(reference, stream, window, memory, c, offset, gain)
     moments[LEARNING, c] *= not done
     for track in range(stream.tracks.shape[1]):
         channel = reference.tracks[CHANNEL, track]
@@ -188,11 +202,53 @@ def greet(
         learn_own_level(reference, stream, window, memory, c)
     elif moments[LEARNING, c] and moments[SEEN, c] == 1 and like:
         # The first was a glitch.
-        _rescale(stream, window, memory, c, 0.0, 1.0)
+        _rescale(reference, stream, window, memory, c, 0.0, 1.0)
         _forget(stream, c)
         moments[LEARNING, c], stream.levels[PREVIOUS, c], memory[LAST, c] = 0, math.nan, reading
         for index in range(c, len(window), stream.levels.shape[1]):
             window[index] = reading
+
+
+@inlined
+def _move(
+    reference: Reference, stream: Stream, window: Singles, memory: Singles, c: int, offset: float, gain: float
+) -> None:
+    """`_rescale` for a stream that has a past."""
+    factor, shift = stream.scaling[GAIN, c] / gain, (stream.scaling[OFFSET, c] - offset) / gain
+    rescale_week(reference, stream, c, factor, shift + factor * stream.levels[BASE, c] - reference.first_base[c])
+    _rescale(reference, stream, window, memory, c, offset, gain)
+    for row in range(len(stream.signals)):
+        stream.signals[row, c] = 0
+
+
+@inlined
+def _take_new_normal(reference: Reference, stream: Stream, window: Singles, memory: Singles, c: int) -> None:
+    moments, (offset, gain) = stream.scaling, _fit(reference, stream, c)
+    if gain == moments[GAIN, c] and (offset - moments[OFFSET, c]) ** 2 < _SAME_LEVEL**2 * moments[VARIANCE, c]:
+        return
+    moments[FORMER_OFFSET, c], moments[FORMER_GAIN, c] = moments[OFFSET, c], moments[GAIN, c]
+    moments[MISFIT, c], moments[FORMER_MISFIT, c] = 0, 10 * _usual_misfit(reference, c)
+    _move(reference, stream, window, memory, c, offset, gain)
+
+
+@inlined
+def _usual_misfit(reference: Reference, c: int) -> float:
+    return reference.channels[SCATTER, c] ** 2 + reference.channels[ERROR_SIZE, c] ** 2
+
+
+@inlined
+def watch_for_return(
+    reference: Reference, stream: Stream, window: Singles, memory: Singles, c: int, value: float, course: float
+) -> None:
+    """Go back to the normal before the last one once that fits far better, as after a repair or a weekend."""
+    moments, usual = stream.scaling, course + reference.first_base[c]
+    former = (moments[OFFSET, c] + moments[GAIN, c] * value - moments[FORMER_OFFSET, c]) / moments[FORMER_GAIN, c]
+    most = _MOST_MISFIT * _usual_misfit(reference, c)
+    moments[MISFIT, c] += _RETURN_RATE * (min((value - usual) ** 2, most) - moments[MISFIT, c])
+    moments[FORMER_MISFIT, c] += _RETURN_RATE * (min((former - usual) ** 2, most) - moments[FORMER_MISFIT, c])
+    if moments[FORMER_MISFIT, c] < _BETTER_FIT * moments[MISFIT, c]:
+        _move(reference, stream, window, memory, c, moments[FORMER_OFFSET, c], moments[FORMER_GAIN, c])
+        moments[FORMER_GAIN, c] = 0
 
 
 @inlined
@@ -207,15 +263,7 @@ def accept(reference: Reference, stream: Stream, window: Singles, memory: Single
             changed[channel] = stream.levels[HOT_ROWS, channel] * stream.scaling[SEEN, channel]
     for c in range(channels):
         if changed[c]:
-            offset, gain, base = stream.scaling[OFFSET, c], stream.scaling[GAIN, c], stream.levels[BASE, c]
-            refit(reference, stream, window, memory, c)
-            factor, shift = (
-                gain / stream.scaling[GAIN, c],
-                (offset - stream.scaling[OFFSET, c]) / stream.scaling[GAIN, c],
-            )
-            rescale_week(reference, stream, c, factor, shift + factor * base)
-            for row in range(len(stream.signals)):
-                stream.signals[row, c] = 0
+            _take_new_normal(reference, stream, window, memory, c)
     for track in range(tracks.shape[1]):
         channel = int(reference.tracks[CHANNEL, track])
         if channel < 0 or changed[channel] or tracks[RECENT, track] > _STILL_INVOLVED * tracks[THRESHOLD, track]:
