@@ -27,7 +27,8 @@ def test_a_change_of_shape_within_the_usual_range_is_caught():
     model, values = wave()
     values = values.copy()
     values[500:600] = np.sin(np.arange(100) / 4)
-    assert [500 <= event.row < 520 for event in openings(model, values)] == [True]
+    first, *later = (event.row for event in openings(model, values))
+    assert 500 <= first < 520 and all(600 <= row < 620 for row in later)  # the jump back is a change of shape too
 
 
 @pytest.mark.parametrize("kind", synthetic.NORMALS)

@@ -106,21 +106,22 @@ def discount_errors(
     reference: Reference, stream: Stream, calm: bool, values: Floats, errors: Floats, usual: Floats
 ) -> None:
     """Let forecast errors count for less where they are usually large, and while a fault is in the window."""
-    wake, noise, whole, kept = 0.0, 0.0, 1e-30, 1e-30
+    wake, noise, whole, excused = 0.0, 0.0, 1e-30, 0.0
     for c in range(len(errors)):
         # In an incident the errors may be the fault itself, so only the wake of a very large one counts.
         own_wake = stream.levels[WAKE, c] if calm else max(_WAKE_IN_INCIDENT * stream.levels[WAKE, c] - 1, 0.0)
-        own_noise = max(stream.levels[NEXT_NOISE, c], 1.0)
-        wake, noise, size = max(wake, own_wake), noise + own_noise, abs(errors[c])
-        if not math.isnan(size):
-            whole += (size / reference.channels[ERROR_SIZE, c]) ** 2
-            if stream.levels[WAKE, c] and stream.clock[ECHO]:
+        own_noise, error = max(stream.levels[NEXT_NOISE, c], 1.0), errors[c]
+        wake, noise = max(wake, own_wake), noise + own_noise
+        if stream.clock[ECHO] and not math.isnan(error):
+            unit = reference.channels[ERROR_SIZE, c]
+            whole += (error / unit) ** 2
+            if stream.levels[WAKE, c]:
                 # Where the usual level is a good guide and the value keeps to it, the fault has spoiled the forecast.
-                doubt = max(stream.levels[SPREAD, c] - 2 * reference.channels[ERROR_SIZE, c], 0.0)
-                size = min(size, abs(values[c] - usual[LEVEL, c]) + doubt)
-            kept += (size / reference.channels[ERROR_SIZE, c]) ** 2
-            errors[c] = math.copysign(size, errors[c]) / ((1 + own_wake) * own_noise)
-    stream.clock[LENIENCY] = (1 + wake) * noise / len(errors) * math.sqrt(whole / kept)
+                most = abs(values[c] - usual[LEVEL, c]) + max(stream.levels[SPREAD, c] - 2 * unit, 0.0)
+                excused += max(error**2 - most**2, 0.0) / unit**2
+                error = min(max(error, -most), most)
+        errors[c] = error / ((1 + own_wake) * own_noise)
+    stream.clock[LENIENCY] = (1 + wake) * noise / len(errors) / math.sqrt(max(1 - excused / whole, 1e-12))
 
 
 @inlined

@@ -45,7 +45,7 @@ START_ROWS = START_CHECKS[-1]
 _CLEAR_COURSE = 2.0  # the calendar's variance over the scatter's, from which its swings give the scale
 _UNCHANGED_GAIN = 1.5  # judged by steps, a smaller factor than this is no change of scale
 _STILL_INVOLVED = 0.5
-_ROUNDING, _SWING = 1e-6, 0.25
+_ROUNDING, _SWING = 1e-6, 0.5
 _SAME_LEVEL = 0.25  # standard deviations
 _RETURN_RATE, _BETTER_FIT, _MOST_MISFIT = 0.03, 0.3, 25.0
 
