@@ -32,6 +32,6 @@ COPY --from=build /opt/lkis-stream /opt/lkis-stream
 ENV LKIS_DEFAULT__METRICS__HOST=0.0.0.0
 USER 10001:10001
 EXPOSE 9464
-HEALTHCHECK --start-period=60s \
+HEALTHCHECK --start-period=300s \
     CMD ["python", "-c", "import urllib.request as u; u.urlopen('http://127.0.0.1:9464/healthz', timeout=5)"]
 CMD ["serve"]

@@ -14,7 +14,7 @@ PYTHON_PAGE = (ROOT / "docs/python.md").read_text()
 def test_the_python_examples_run(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     exec("\n".join(re.findall(r"```python\n(.*?)```", PYTHON_PAGE, re.DOTALL)), {})
-    assert "500 firing Blame(name='value'" in capsys.readouterr().out
+    assert "500 firing value jumped to" in capsys.readouterr().out
 
 
 def test_every_training_option_is_documented():

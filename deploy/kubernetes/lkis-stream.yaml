@@ -54,7 +54,7 @@ spec:
             httpGet: {path: /healthz, port: metrics}
             periodSeconds: 5
             timeoutSeconds: 5
-            failureThreshold: 24
+            failureThreshold: 60  # a new pod compiles its scoring loop
           livenessProbe:
             httpGet: {path: /healthz, port: metrics}
             timeoutSeconds: 5

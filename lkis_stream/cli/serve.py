@@ -1,6 +1,7 @@
 """lkis-stream serve"""
 
 import os
+import signal
 from pathlib import Path
 from typing import Annotated
 
@@ -17,6 +18,9 @@ def serve(
     ] = False,
 ) -> None:
     """Score Kafka streams, and publish scores, alarms and metrics."""
+    if not check:
+        # Importing and compiling take a while, and leave nothing to commit. The daemon sets its own handler after that.
+        signal.signal(signal.SIGTERM, lambda *_: os._exit(0))
     # Read when NumPy is imported. Idle BLAS threads would each reserve memory.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 

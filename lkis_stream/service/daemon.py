@@ -48,7 +48,6 @@ _SIGNAL_CHECK_SECONDS = 0.1
 
 def run(config: ServeConfig) -> None:
     """Serve until SIGTERM or SIGINT."""
-    stop = _StopRequest()
     health = Health(config.service.stall_timeout)
     metrics = Metrics(health, config.metrics.max_streams, config.metrics.peak_seconds)
     log, client = RateLimitedLog(metrics), connect(config.kafka)
@@ -56,6 +55,7 @@ def run(config: ServeConfig) -> None:
         port = stack.enter_context(serve_http(config.metrics.host, config.metrics.port, metrics.registry, health))
         logger.info("lkis-stream %s, metrics at http://%s:%d/metrics", __version__, config.metrics.host, port)
         models = ModelLibrary(config.model, config.scores.published_horizon, log)
+        stop = _StopRequest()
         metrics.show_models(models)
         stack.enter_context(threadpool_limits(1))
         topics = Topics(client, config, log)

@@ -37,6 +37,30 @@ def test_format_version_1_still_opens_and_scores_alike(preset):
     assert_allclose(model.detect(known["values"]).score, known[preset], rtol=1e-3, atol=1e-3)
 
 
+def write_fixture(version):
+    """A history with a counter, a daily course and a nightly job, and later rows with a lasting change and a fault."""
+    random, rows = np.random.default_rng(0), np.arange(1_200)
+    load = 50 + 20 * np.sin(2 * np.pi * rows / 48) + 30 * (rows % 48 == 6) + random.normal(size=len(rows))
+    load[900:] += 40
+    load[1_100:1_103] -= 60
+    values, times = np.column_stack([load, np.cumsum(random.poisson(100, len(rows)))]), 1.7e9 + 1_800 * rows
+    options = {"delay": 6, "observables": 4, "hidden": 8, "epochs": 20, "timezone": "Europe/Berlin"}
+    model = lkis_stream.train(values[:720], times=times[:720], channels=["load", "sent"], **options)
+    result = model.detect(values[720:], times=times[720:])
+    with (FIXTURES / f"v{version}-scores.npz").open("xb") as file:  # never over a released one
+        summaries = [change.summary for change in result.transitions]
+        np.savez(file, values=values[720:], times=times[720:], score=result.score, summaries=summaries, id=model.id)
+    model.save(FIXTURES / f"v{version}-default.lkis")
+
+
+def test_format_version_2_still_opens_and_scores_alike():
+    model, known = lkis_stream.load(FIXTURES / "v2-default.lkis"), np.load(FIXTURES / "v2-scores.npz")
+    assert (model.id, model.counters, model.summary()["timezone"]) == (known["id"], ("sent",), "Europe/Berlin")
+    result = model.detect(known["values"], times=known["times"])
+    assert_allclose(result.score, known["score"], rtol=1e-3, atol=1e-3)
+    assert [change.summary for change in result.transitions] == known["summaries"].tolist() != []
+
+
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
@@ -77,3 +101,7 @@ except lkis_stream.LkisError as error: print(error)
 """
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert done.stdout.startswith("99\ntraining needs PyTorch")
+
+
+if __name__ == "__main__":
+    write_fixture(model_file.FORMAT_VERSION)

@@ -58,11 +58,12 @@ def test_with_never_a_lasting_shift_stays_open():
     assert story(result) == [(400, "firing")] and result.alarm[400:].all()
 
 
-def test_a_constant_that_comes_alive_is_one_incident():
+def test_a_constant_that_comes_alive_is_accepted_once_and_not_every_day():
     rows = np.arange(8_000)
     load = 3_000 + 1_000 * np.sin(rows / 230) + 200 * np.random.default_rng(0).normal(size=len(rows))
     result = lkis_stream.train(np.zeros(1_000), **QUICK).detect(load * (rows >= 400))
-    assert [change for _, change in story(result)] == ["firing", "new_normal"]
+    assert [row for row, change in story(result) if change == "new_normal"] == [1_400]
+    assert not result.alarm[-2_000:].any()
 
 
 def test_a_stuck_channel_among_many_is_found_although_its_count_grows_slowly():

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from lkis_stream.detection.model import load
+from lkis_stream.detection.model import Model, load
 from lkis_stream.errors import LkisError, ModelFileError
 from lkis_stream.formats.events.forecast_json import forecast_objects
 from lkis_stream.formats.model_folder import FALLBACK, SUFFIX, model_files
@@ -30,6 +30,7 @@ class ModelLibrary(Router):
         self._path, self._log = path, log
         self._stamps: dict[str, _Stamp] = {}
         self._absent: set[str] = set()
+        self._compiled: set[tuple[bool, bool]] = set()
         self._is_folder = path.is_dir()
         if self._is_folder:
             self.refresh()
@@ -38,7 +39,6 @@ class ModelLibrary(Router):
             self._load(FALLBACK, path)
         if not self.routes:
             raise ModelFileError(f"the folder {path} holds no usable model (*{SUFFIX})")
-        self._compile()
 
     def refresh(self) -> None:
         """Load what has changed. A file that cannot be loaded changes nothing."""
@@ -62,6 +62,7 @@ class ModelLibrary(Router):
         if old and old.model.id == model.id:
             old.modified = modified
             return
+        self._compile(model)
         _ = self.install(name, model, path.name, modified).engine  # built now, not while a batch waits
         if old:
             self._log.outcome(
@@ -81,9 +82,12 @@ class ModelLibrary(Router):
                     self._log.write("model_removed", "%s is gone; its streams use the fallback", self._path / name)
         self._absent = absent
 
-    def _compile(self) -> None:
-        """The first step loads or compiles the kernels. Do that before any partition waits for it."""
-        model = self.any().model
+    def _compile(self, model: Model) -> None:
+        """The first step of each kind of model loads or compiles its kernels. Do that before a batch waits for it."""
+        kind = model.adaptation is None, bool(model.counters)
+        if kind in self._compiled:
+            return
+        self._compiled.add(kind)
         engine, rows = model.engine(self.horizon), model.warmup + 2
         slots = np.full(rows, engine.add(), np.int64)
         scored = engine.step(slots, np.full(rows, np.nan), np.zeros((rows, len(model.channels))), np.arange(rows))

@@ -1,7 +1,9 @@
 """`lkis-stream serve` as users run it."""
 
 import json
+import os
 import subprocess
+import sys
 from contextlib import closing
 
 import pytest
@@ -74,6 +76,14 @@ def test_a_dead_letter_too_large_for_its_topic_is_cut_and_blocks_nothing(site):
     site.start().catch_up()
     assert [set(letter.value) for letter in site.records("dead_letters")] == [set(b"x")] * 3
     assert len(site.scores()) == 2
+
+
+def test_sigterm_while_it_is_still_starting_is_a_clean_exit(tmp_path):
+    os.mkfifo(tmp_path / "slow.yaml")  # holds the daemon where it reads its configuration
+    command = [sys.executable, "-m", "lkis_stream", "serve", "--config", tmp_path / "slow.yaml"]
+    with subprocess.Popen(command) as daemon, open(tmp_path / "slow.yaml", "w"):
+        daemon.terminate()
+        assert daemon.wait(10) == 0
 
 
 def test_with_no_broker_it_is_unready_and_then_gives_up(tmp_path):
