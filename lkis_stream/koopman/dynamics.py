@@ -36,8 +36,10 @@ class Dynamics:
 
     def forecast_matrix(self, horizon: int) -> Floats:
         """(n, horizon·m): the leads side by side. Past the stored ones, powers of A carry the last one on."""
+        if horizon <= len(self.leads):
+            return np.concatenate([self.leads[0, :, :0], *self.leads[:horizon]], axis=1)
         later = self.spectrum.propagate(self.leads[-1], np.arange(1, horizon - len(self.leads) + 1))
-        return np.concatenate([self.leads[0, :, :0], *self.leads[:horizon], *later], axis=1)
+        return np.concatenate([*self.leads, *later], axis=1)
 
     def rows_from(self, ahead: Floats) -> Floats:
         """Forecasts (T, horizon, r) from the product of observables and a `forecast_matrix`."""

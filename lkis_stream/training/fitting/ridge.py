@@ -18,6 +18,9 @@ def ridge(inputs: Floats, targets: Floats, weights: Floats | None = None, *, cau
     input_mean, target_mean = weights @ inputs / len(inputs), weights @ targets / len(inputs)
     root = np.sqrt(weights)[:, None]
     inputs, targets = (inputs - input_mean) * root, (targets - target_mean) * root
+    # With fewer rows than inputs, the solution lies in the rows' span, where it is far cheaper to find.
+    span = np.linalg.qr(inputs.T)[0] if len(inputs) < inputs.shape[1] else None
+    inputs = inputs if span is None else inputs @ span
     parts = zip(np.array_split(inputs, BLOCKS), np.array_split(targets, BLOCKS), strict=True)
     blocks = [(x.T @ x, x.T @ y) for x, y in parts]
     gram, moment = (np.sum(sums, axis=0) for sums in zip(*blocks, strict=True))
@@ -33,6 +36,7 @@ def ridge(inputs: Floats, targets: Floats, weights: Floats | None = None, *, cau
     energy, axes = np.linalg.eigh(gram)
     good_enough = errors <= errors.min(axis=0) + caution * np.abs(errors.min(axis=0))
     solution = axes @ (axes.T @ moment / (energy[:, None] + np.max(penalties[:, None] * good_enough, axis=0)))
+    solution = solution if span is None else span @ solution
     return np.vstack([solution, target_mean - input_mean @ solution])
 
 
