@@ -21,9 +21,77 @@ _GROUPED = {
 _BOOKKEEPING = re.compile(r"\(([\d.,]+)\)|([\d.,]+)-")  # negative numbers as (1.5) and 1.5-
 _MAX_LENGTH = 400
 
+_LARGE = {prefix: 1000.0**power for power, prefix in enumerate("kMGTPE", 1)} | {"K": 1e3}
+_SMALL = {"m": 1e-3, "μ": 1e-6, "u": 1e-6, "n": 1e-9}
+_BINARY = {f"{prefix}i": 1024.0**power for power, prefix in enumerate("KMGTPE", 1)}
+_COUNTS = {
+    "k": 1e3,
+    "K": 1e3,
+    "M": 1e6,
+    "G": 1e9,
+    "T": 1e12,
+    "Mil": 1e6,
+    "Bil": 1e9,
+    "Tri": 1e12,
+}  # as Grafana has them
+_TIMES = {"min": 60.0, "hour": 3600.0, "day": 86_400.0, "week": 604_800.0}
+_DATA = {
+    prefix + unit + rate: factor
+    for prefix, factor in ({"": 1.0} | _LARGE | _BINARY).items()
+    for unit in ("B", "b", "bit")
+    for rate in ("", "/s", "ps")
+}
+_RATES = (
+    "ops/s",
+    "req/s",
+    "rd/s",
+    "wr/s",
+    "io/s",
+    "c/s",
+    "p/s",
+    "rps",
+    "iops",
+    "rpm",
+    "ppm",
+    "psi",
+    "dB",
+    "m/s",
+    "km/h",
+)
+# What a number is multiplied by to be in bytes, bits, seconds or the unit without its prefix.
+_UNITS = (
+    {
+        prefix + unit: factor
+        for prefix, factor in ({"": 1.0} | _LARGE | _SMALL).items()
+        for unit in ("W", "Wh", "V", "VA", "var", "A", "Ah", "Ω", "Hz", "J", "N", "Pa", "bar", "g", "L", "m", "p/s")
+    }
+    | {f"{prefix}s": factor for prefix, factor in ({"": 1.0} | _SMALL).items()}
+    | {unit + plural: factor for unit, factor in _TIMES.items() for plural in ("", "s")}
+    | {f"{count} {rate}".strip(): factor for count, factor in ({"": 1.0} | _COUNTS).items() for rate in _RATES}
+    | {"hPa": 100.0, "cm": 0.01}
+    | _COUNTS
+    | _DATA
+)
+_QUANTITY = re.compile(r"([+-]?\d[\d.,]*+(?:[eE][+-]?\d++)?+)( ?)([^\W\d_][^\d]{0,11})")
+
 
 def is_missing(text: str) -> bool:
     return text.strip().lower() in _MISSING
+
+
+def split_unit(text: str) -> tuple[str, float] | None:
+    """The digits of a number with a unit, and the unit's factor.
+
+    Without a space, 12A and 5G are more often names, so only amounts of data, and fractions, are taken.
+
+    >>> split_unit("841 MiB"), split_unit("4.58K"), split_unit("5G")
+    (('841', 1048576.0), ('4.58', 1000.0), None)
+    """
+    found = _QUANTITY.fullmatch(text)
+    if found is None or (unit := found[3]) not in _UNITS:
+        return None
+    is_plain = found[2] or not found[1].isdecimal() or (len(unit) > 1 and (unit in _DATA or unit in ("ms", "μs")))
+    return (found[1], _UNITS[unit]) if is_plain else None
 
 
 def parse_number(text: str, decimal: str = ".") -> float | None:
@@ -35,7 +103,11 @@ def parse_number(text: str, decimal: str = ".") -> float | None:
             return float(text)
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text).replace("−", "-").replace("\u200b", "").replace("\ufeff", "")
-    text = text.strip(" \t\r\n\0").lower()
+    text = text.strip(" \t\r\n\0")
+    if quantity := split_unit(text):
+        number = parse_number(quantity[0], decimal)
+        return None if number is None else float(f"{number * quantity[1]:.15g}")
+    text = text.lower()
     if text in _MISSING:
         return math.nan
     if text in _WORDS:

@@ -9,7 +9,7 @@ from lkis_stream.arrays import Bools, Floats
 from lkis_stream.errors import DataError
 from lkis_stream.formats.history.table import Cells, Table
 from lkis_stream.names import fold, quote
-from lkis_stream.numerals import EITHER_WAY, OTHER_MARK, is_missing, parse_either_mark, parse_number
+from lkis_stream.numerals import EITHER_WAY, OTHER_MARK, is_missing, parse_either_mark, parse_number, split_unit
 
 _NORMAL_LABELS = frozenset({"normal", "ok", "good", "healthy", "nominal", "benign", "n", "f"})
 
@@ -41,9 +41,14 @@ def to_labels(cells: Cells) -> Bools:
     return labels
 
 
+def _without_unit(cell: str) -> str:
+    cell = cell.strip()
+    return quantity[0] if cell[-1:].isalpha() and (quantity := split_unit(cell)) else cell
+
+
 def _proven_mark(cells: Iterable[str]) -> str | None:
     votes = {".": 0, ",": 0}
-    for cell in cells:
+    for cell in map(_without_unit, cells):
         if ("." in cell or "," in cell) and not EITHER_WAY.fullmatch(cell.strip()) and not is_missing(cell):
             fits = [mark for mark in ".," if parse_number(cell, mark) is not None]
             if fits:
@@ -74,7 +79,7 @@ class DecimalMarks:
         if not (self._given or self._proven[column] or self._common):
             doubtful = ".," if self._has_comma_proof else "" if self._table.decimal == "," else ","
             for line, cell in zip(self._table.head.lines, self._texts[column], strict=False):
-                if EITHER_WAY.fullmatch(cell.strip()) and cell.strip()[-4] in doubtful:
+                if EITHER_WAY.fullmatch(digits := _without_unit(cell)) and digits[-4] in doubtful:
                     return _proven_mark(self._texts[column]) or self._refuse(column, line, cell)
         return self.likely(column)
 
