@@ -1,6 +1,7 @@
 """The lkis-stream command."""
 
 import os
+import re
 import sys
 from importlib import import_module
 
@@ -39,4 +40,12 @@ def main() -> None:
         build_app()(prog_name="lkis-stream")
     except (LkisError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
+        sys.exit(1)
+    except (MemoryError, RuntimeError) as error:
+        # torch reports it as a RuntimeError, and so does Python when there is no room for a thread's stack.
+        if isinstance(error, RuntimeError) and not re.search(
+            "allocate memory|out of memory|start new thread", str(error)
+        ):
+            raise
+        print("error: out of memory; use a shorter history or fewer --columns, or allow more", file=sys.stderr)
         sys.exit(1)

@@ -20,6 +20,7 @@ from lkis_stream.errors import DataError
 
 STDIN = "-"
 HEAD_BYTES = 1 << 20
+ALWAYS_UNPACKED, MAX_RATIO = 64 << 20, 200  # measurements seldom pack to under a fiftieth
 _UNPACKERS: dict[bytes, tuple[str, Callable[[Path], Any]]] = {
     b"\x1f\x8b": ("gzip", gzip.open),
     b"BZh91AY": ("bzip2", bz2.open),
@@ -54,6 +55,8 @@ class RawFile:
         )
         if magic.startswith(b"PK\x03\x04"):
             self._enter_archive()
+        if self._unpack:
+            self._measure()
         with self.open() as stream:
             self.head = stream.read(HEAD_BYTES)
 
@@ -72,6 +75,20 @@ class RawFile:
                 self._path, self._unpack = self._spool(stream), None
         return self._path
 
+    def _measure(self) -> None:
+        """Unpacking is quick beside reading, so a file that unpacks without end is found out first."""
+        size = 0
+        with self.open() as stream:
+            while block := stream.read(HEAD_BYTES):
+                self._check_unpacked(size := size + len(block))
+
+    def _check_unpacked(self, size: int) -> None:
+        if size > (limit := max(ALWAYS_UNPACKED, MAX_RATIO * self._path.stat().st_size)):
+            raise DataError(
+                f"it unpacks to more than {limit >> 20:,} MiB, over {MAX_RATIO} times its size; "
+                f"if that is right, {'unpack it first' if self._unpack else 'save it as CSV'}"
+            )
+
     def _spool(self, stream: IO[bytes]) -> Path:
         path = Path(self._cleanup.enter_context(tempfile.TemporaryDirectory(prefix="lkis-"))) / "data"
         with path.open("wb") as copy:
@@ -84,8 +101,11 @@ class RawFile:
         except zipfile.BadZipFile:
             raise DataError("this workbook or zip archive is cut short or damaged; copy the file again") from None
         if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
+            self._check_unpacked(sum(item.file_size for item in archive.infolist()))
             return  # a workbook
         members = [item for item in archive.infolist() if not item.is_dir() and "__MACOSX" not in item.filename]
+        if len(members) > 1 and all(item.filename.endswith(".npy") for item in members):
+            raise DataError("this is a NumPy archive of several arrays; save the one with the measurements as .npy")
         if len(members) != 1 or members[0].flag_bits & 1:
             raise DataError("a zip archive must hold one file and have no password; unpack it first")
         self.packing, self._unpack = "zip", lambda _: archive.open(members[0])
