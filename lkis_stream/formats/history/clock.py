@@ -20,6 +20,11 @@ _EXCEL_1970 = 25_569  # spreadsheets count days from 1899-12-30
 _SPREADSHEET_DAYS = (30_000, 60_000)
 _CALENDAR_PARTS = ("year", "month", "day", "hour", "minute", "second")
 _NUMERIC_DATE = re.compile(r"(?<![\d:./-])(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)(?!\d)")
+_ORDERS: tuple[times.DateOrder, ...] = ("dmy", "mdy")
+_ZONE_IN_NAME = re.compile(
+    r"(?i:\b(?:gmt|utc) ?[+-]\d\d?(?::?\d\d)?\b)|\b(?:[ECMP][SD]T|[CEW]ES?T|MES?Z|BST|JST|KST|AE[SD]T)\b"
+)
+_ZONE_IN_CELL = re.compile(r":\d\d(?:[.,]\d+)? ?(?:[ap]m ?)?(?:[+-]\d|(?![ap]\.?m)[a-z])", re.IGNORECASE)
 _UNIT_NAMES = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds", "min": "minutes"}
 _UNIT_NAMES |= {"h": "hours", "d": "days", "excel": "spreadsheet days"}
 
@@ -33,6 +38,7 @@ class TimeColumns:
     decimal: str = "."
     order: times.DateOrder | None = None
     clock_only: bool = False
+    shift: float = 0.0  # seconds to add to dates: for a zone in the column's name, or a day above the table
 
     def cells(self, block: CellBlock) -> Cells:
         if len(self.columns) == 1:
@@ -50,13 +56,28 @@ class TimeColumns:
             return elapsed / np.timedelta64(1, "s"), []
         if self.unit is None:
             seconds = [self._date(cell) for cell in as_text(cells)]
-            return np.array(seconds, np.float64), [row for row, second in enumerate(seconds) if second is None]
+            return np.array(seconds, np.float64) + self.shift, [
+                row for row, second in enumerate(seconds) if second is None
+            ]
         numbers, unread = to_floats(cells, self.decimal)
         if self.unit == "excel":
             numbers = np.round((numbers - _EXCEL_1970) * times.DAY, 3)
         else:
             numbers = times.epoch_seconds(numbers, None if self.unit == "epoch" else self.unit)  # type: ignore[arg-type]
         return np.where(np.abs(numbers) < times.MAX_SECONDS, numbers, np.nan), unread
+
+    def read_on(self, block: CellBlock, clock: Floats, table: Table, oddities: Oddities) -> tuple[Floats, Floats]:
+        """As `read`, for one block after another. `clock` is the second result for the block before, or empty."""
+        seconds, unread = self.read(block)
+        if unread:
+            place = f"{table.line_word} {block.lines[unread[0]]}, {quote(self.cells(block)[unread[0]])}"
+            if len(unread) > max(0.2 * len(seconds), 10):
+                raise DataError(f"{place} and many times after it cannot be read like those above; see --date-order")
+            oddities.add("times that cannot be read, whose rows follow the one before", place, len(unread))
+        if self.clock_only and (known := np.isfinite(seconds)).any():
+            unwrapped = np.unwrap(np.r_[clock, seconds[known]], period=times.DAY)  # carry on past midnight
+            seconds[known], clock = unwrapped[len(clock) :], unwrapped[-1:]
+        return seconds, clock
 
     def _date(self, cell: str) -> float | None:
         try:
@@ -68,6 +89,8 @@ class TimeColumns:
         names = " and ".join(quote(table.label(column)) for column in self.columns)
         order = {"dmy": "day first", "mdy": "month first"}.get(self.order or "")
         how = _UNIT_NAMES.get(self.unit or "") or order
+        if self.shift and not self.clock_only:
+            how = ", ".join(filter(None, [how, f"at UTC{-self.shift / 3600:+g}"]))
         return f"{names} ({how})" if how else names
 
 
@@ -85,8 +108,11 @@ class TimeFinder:
 
     def find(self, free: Sequence[int]) -> TimeColumns | None:
         """By its name if its content agrees, or else by its content alone."""
-        names = self._table.names
+        names = ["time" if name == "X_Value" else name for name in self._table.names]  # LabVIEW's
         ranked = sorted((rank, c) for c in free if (rank := times.time_name_rank(names[c])) is not None)
+        if any(self._is_scaled_days(column) for _, column in ranked) and any(map(self._holds_dates, free)):
+            ranked = [(rank, column) for rank, column in ranked if not self._is_scaled_days(column)]
+            free = [column for column in free if not self._is_scaled_days(column)]
         for column in [column for _, column in ranked]:
             if self._holds_dates(column) or self.counts_time(column, named=True):
                 return self.use(column, free)
@@ -115,12 +141,38 @@ class TimeFinder:
         if self._is_clock(column):
             days = [other for other in others if self._holds_dates(other) and self._is_day(other)]
             if not days:
-                return TimeColumns(columns, clock_only=True)
+                return TimeColumns(columns, clock_only=True, shift=self._day_above())
             columns = (days[0], column)
         elif self._is_day(column) and (clocks := [other for other in others if self._is_clock(other)]):
             columns = (column, clocks[0])
-        found = TimeColumns(columns)
-        return replace(found, order=self._options.date_order or self._date_order(columns[0]))
+        found = TimeColumns(columns, shift=self._zone_in_name(columns))
+        return replace(found, order=self._options.date_order or self._date_order(found))
+
+    def _day_above(self) -> float:
+        try:
+            return times.parse_date(self._table.day or "", self._options.date_order)
+        except ValueError:
+            return 0.0  # the time of day serves without it
+
+    def _zone_in_name(self, columns: tuple[int, ...]) -> float:
+        """As in `Date Time, GMT-05:00`. A zone in the cells goes first."""
+        zone = _ZONE_IN_NAME.search(" ".join(self._table.names[column] for column in columns).replace("−", "-"))
+        sample = self._sample(columns[-1])
+        if zone is None or not all(":" in cell for cell in sample) or any(map(_ZONE_IN_CELL.search, sample)):
+            return 0.0
+        return times.parse_date(f"1970-01-01 00:00 {zone[0].replace(' ', '')}")
+
+    def is_time(self, column: int) -> bool:
+        """For the columns beside the one that is used."""
+        is_named = times.time_name_rank(self._table.names[column]) is not None
+        return self._holds_dates(column) or (is_named and self.counts_time(column, named=True))
+
+    def _is_scaled_days(self, column: int) -> bool:
+        """WinCC's `Time_ms` counts millionths of a spreadsheet's day."""
+        if times.unit_in_name(self._table.names[column]) != "ms":
+            return False
+        days = (numbers := self._numbers(column))[np.isfinite(numbers)] / 1e6
+        return len(days) > 0 and bool(_SPREADSHEET_DAYS[0] < np.median(days) < _SPREADSHEET_DAYS[1])
 
     def _sample(self, column: int) -> list[str]:
         cells = self._table.head.columns[column]
@@ -195,7 +247,8 @@ class TimeFinder:
                     previous = date[0]
                     yield line, date
 
-    def _date_order(self, column: int) -> times.DateOrder | None:
+    def _date_order(self, found: TimeColumns) -> times.DateOrder | None:
+        column = found.columns[0]
         if not any(_NUMERIC_DATE.search(cell) for cell in self._sample(column)):
             return None
         doubt, first = None, None
@@ -215,7 +268,16 @@ class TimeFinder:
                 f"{self._table.line_word} {doubt[0]}, {quote(self._table.label(column))}: {quote(doubt[1])} could be "
                 "day/month or month/day, and no date in the file tells; pass --date-order dmy or --date-order mdy"
             )
-        return "dmy"
+        return "mdy" if self._runs_on_month_first(found) else "dmy"
+
+    def _runs_on_month_first(self, found: TimeColumns) -> bool:
+        """Dots mostly mean day first, but not if the rows then leap a month at each midnight."""
+        day_first, month_first = (
+            np.diff(np.unique(replace(found, order=o).read(self._table.head)[0])) for o in _ORDERS
+        )
+        if len(month_first) < 3 or len(day_first) < 3 or not (usual := np.nanmedian(month_first)) < times.DAY:
+            return False
+        return bool(np.nanmax(day_first) > 27 * times.DAY and np.nanmax(month_first) < max(5 * usual, times.DAY / 2))
 
 
 def _are_multiples(numbers: Floats, step: float, tolerance: float) -> bool:

@@ -5,14 +5,27 @@ from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
 
 from lkis_stream.errors import DataError
-from lkis_stream.formats.history.header import Heading, Misfit, Row, find_heading, is_comment, is_datum, usual_width
+from lkis_stream.formats.history.header import (
+    Heading,
+    Misfit,
+    Row,
+    find_heading,
+    is_comment,
+    is_datum,
+    is_row_of_names,
+    usual_width,
+)
 from lkis_stream.formats.history.table import CellBlock, Oddities, Table, block_rows
-from lkis_stream.names import fold, quote
+from lkis_stream.names import fold, loose, quote
+from lkis_stream.numerals import is_missing
+from lkis_stream.times import is_clock_only, is_date, time_name_rank
 
 Numbered = tuple[int, Row]
 HEAD_ROWS = 500
 _HEAD_CELLS = 200_000
 _FOOTER_ROWS = 6
+_FEWEST_TABLE_ROWS = 10
+_ANNOTATIONS = ("#group", "#datatype", "#default")  # InfluxDB's, above each of its tables
 _SUMMARY = re.compile(
     r"(?:(?:grand |sub)?totals?|totale|sum|summe|gesamt|average|avg|mean|mittelwert|moyenne|median|min|minimum|max"
     r"|maximum|count|std|stdev|итого|合计|合計):?"
@@ -40,6 +53,7 @@ def grid_table(
 ) -> Table:
     head = first_rows(rows())
     plain_rows = [row for _, row in head]
+    _refuse_second_table(head, line_word)
     try:
         heading = find_heading(plain_rows, header, expected)
     except Misfit as misfit:
@@ -58,11 +72,53 @@ def grid_table(
         return body.blocks(islice(rows(), heading.start, None))
 
     table = Table(kind if heading.row else f"{kind}, no header", heading.names, read, line_word)
+    if heading.row and is_clock_only(heading.row[0]) and heading.skipped:  # sar's banner has the date
+        table.day = next(filter(is_date, head[heading.skipped[0]][1][1:]), None)
     if heading.skipped:
         line, row = head[heading.skipped[0]]
         example = f"{line_word} {line}, {_show(row)}"
         table.notes.append(f"{line_word}s above the data that were skipped: {len(heading.skipped)} (first: {example})")
     return table
+
+
+def _table_mark(row: Row) -> str | None:
+    """For a row that could head a table of measurements: what it calls the time."""
+    if any(cell[:1].isdigit() for cell in row[1:]) or "RESTART" in row:
+        return None
+    if not is_row_of_names(row := [cell.lstrip("# ") for cell in row]):
+        return None
+    return (
+        "clock"
+        if is_clock_only(row[0])
+        else next((fold(c) for c in row if time_name_rank(c) is not None and len(c) > 1), None)
+    )
+
+
+def _same_names(one: Row, other: Row) -> bool:
+    start = is_clock_only(one[0])  # sar repeats its names under another time
+    return [loose(cell) for cell in one[start:] if cell.strip()] == [
+        loose(cell) for cell in other[start:] if cell.strip()
+    ]
+
+
+def _second_table(place: str, row: Row) -> DataError:
+    return DataError(
+        f"there are two tables in this file: {place} begins one with other columns, {_show(row)}. "
+        "Export one report at a time, or cut the file there"
+    )
+
+
+def _refuse_second_table(head: list[Numbered], line_word: str) -> None:
+    """Before the names are looked for, since two widths would mislead that search."""
+    first: tuple[str, Row] | None = None
+    rows_below = 0
+    for line, row in head:
+        if not (mark := row and _table_mark(row)):
+            rows_below += any(map(is_datum, row[:5]))
+        elif first and rows_below >= _FEWEST_TABLE_ROWS and mark == first[0] and not _same_names(row, first[1]):
+            raise _second_table(f"{line_word} {line}", row)
+        elif not first or rows_below < _FEWEST_TABLE_ROWS:
+            first, rows_below = (mark, row), 0
 
 
 def _show(row: Row) -> str:
@@ -73,6 +129,7 @@ class _Body:
     def __init__(self, heading: Heading, line_word: str, marks_empty_cells: bool, oddities: Oddities) -> None:
         self._heading = heading
         self._width = len(heading.names)
+        self._mark = _table_mark(heading.row) if heading.row else None
         self._line_word = line_word
         self._marks_empty_cells = marks_empty_cells
         self._oddities = oddities
@@ -81,9 +138,10 @@ class _Body:
         width, size = self._width, block_rows(self._width)
         lines: list[int] = []
         rows: list[Row] = []
+        is_sar = bool(self._heading.row and is_clock_only(self._heading.row[0]))
         names = self._heading.row
         for line, row in numbered:
-            if len(row) != width or not row[0][:1].isdigit() or row == names:
+            if len(row) != width or not row[0][:1].isdigit() or row == names or (is_sar and not is_datum(row[-1])):
                 mended = self._mend(line, row)
                 if mended is None:
                     continue
@@ -106,10 +164,25 @@ class _Body:
         if [row[0].lstrip("\ufeff"), *row[1:]] == self._heading.row:
             self._oddities.add("repeats of the header that were skipped", f"{self._line_word} {line}")
             return None
+        if row[0] in _ANNOTATIONS:
+            return None
+        if self._mark and _table_mark(row) == self._mark:
+            if _same_names(row, self._heading.row or []):
+                self._oddities.add("repeats of the header that were skipped", f"{self._line_word} {line}")
+                return None
+            raise _second_table(f"{self._line_word} {line}", row)
         if len(row) == width and not (is_comment(row) and (width == 1 or not any(map(is_datum, row[1:])))):
             return row
         place = f"{self._line_word} {line}"
-        if is_comment(row) or not any(map(is_datum, row[:100])) or re.fullmatch(r"[\[(].*[\])]", " ".join(row)):
+        is_event = (
+            not self._marks_empty_cells and len(row) > 2 and not any(is_datum(c) or is_missing(c) for c in row[1:100])
+        )
+        if (
+            is_comment(row)
+            or is_event
+            or not any(map(is_datum, row[:100]))
+            or re.fullmatch(r"[\[(].*[\])]", " ".join(row))
+        ):
             self._oddities.add(f"{self._line_word}s without data that were skipped", f"{place}, {_show(row)}")
             return None
         if any(map(str.strip, row[width:])):

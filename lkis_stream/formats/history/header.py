@@ -11,10 +11,10 @@ from lkis_stream.errors import DataError
 from lkis_stream.formats.history.table import check_width
 from lkis_stream.names import fold, loose, tidy
 from lkis_stream.numerals import is_missing, parse_number
-from lkis_stream.times import is_date, time_name_rank
+from lkis_stream.times import is_clock_only, is_date, time_name_rank
 
 Row = list[str]
-_MAX_PREAMBLE = 40
+_MAX_PREAMBLE, _MAX_LONG_PREAMBLE = 40, 400
 _UNIT = re.compile(
     r"-|[\[(].*[\])]|.*[°%].*|deg ?[cf]?|[mkμun]?(?:s|m|g|v|a|w|wh|pa|hz|bar|l|n|nm|j)\d?(?:/\w+)?"
     r"|rpm|psi|ppm|hpa|c|f|k|h|min|sec|db|avg|smp|utc|units?"
@@ -60,6 +60,46 @@ def usual_width(rows: Sequence[Row]) -> int:
 
 def find_heading(rows: Sequence[Row], header: bool | None, expected: Sequence[str]) -> Heading:
     """`header` overrules the judgement whether there are names; `expected` are names to look out for."""
+    names = None if header is False else _names_below_preamble(rows)
+    if names is None:
+        return _likeliest_heading(rows, header, expected)
+    above = [index for index in range(names) if any(map(str.strip, rows[index]))]
+    cells = [tidy(cell) for cell in rows[names]]
+    cells[0] = "time" if is_clock_only(cells[0]) else cells[0]  # sar puts the time of day there
+    width = len(rows[names + 1])
+    return Heading(cells[:width] if cells[width:] == ["Comment"] else cells, rows[names], names + 1, above)
+
+
+def is_row_of_names(row: Row) -> bool:
+    """Whether it has several distinct words and nothing else, but perhaps for the time of day in front."""
+    cells = row[1:] if row and is_clock_only(row[0]) else row
+    cells = [cell for cell in cells if cell.strip()]
+    if len(cells) < 2 or len(cells) < len(row) - 1 or len(set(cells)) < len(cells):
+        return False
+    return not any(is_datum(cell) or is_missing(cell) for cell in cells)
+
+
+def _names_below_preamble(rows: Sequence[Row]) -> int | None:
+    """The row of names right above the data, where a block of other lines, set off by a blank one, comes first."""
+    width = usual_width(rows)
+    check_width(width)
+
+    def is_data(row: Row) -> bool:
+        return len(row) >= width and not is_row_of_names(row) and is_datum(row[0]) and any(map(is_datum, row[1:]))
+
+    first = next((index for index, row in enumerate(rows[:_MAX_LONG_PREAMBLE]) if row and is_data(row)), 0)
+    if first < 3 or not all(map(is_data, rows[first : first + 3])) or not is_row_of_names(names := rows[first - 1]):
+        return None
+    is_set_off = any(
+        any(map(str.strip, one)) and not any(map(str.strip, other)) for one, other in pairwise(rows[:first])
+    )
+    is_names = is_clock_only(names[0]) or (2 * sum(map(_is_unit, names)) < len(names) and not is_comment(names))
+    has_names_above = is_row_of_names(rows[first - 2]) and len(rows[first - 2]) == len(names)
+    fits = len(names) == len(rows[first]) or names[len(rows[first]) :] == ["Comment"]  # LabVIEW leaves that one out
+    return first - 1 if is_set_off and is_names and fits and not has_names_above else None
+
+
+def _likeliest_heading(rows: Sequence[Row], header: bool | None, expected: Sequence[str]) -> Heading:
     width = usual_width(rows)
     check_width(width)
     filled = [index for index, row in enumerate(rows) if any(map(str.strip, row))]

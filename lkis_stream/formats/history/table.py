@@ -48,6 +48,7 @@ class Table:
     line_word: str = "row"
     decimal: str | None = "."  # what the format suggests; None if it suggests nothing
     notes: list[str] = field(default_factory=list)
+    day: str | None = None  # a date above the table, for rows that have only the time of day
 
     def __post_init__(self) -> None:
         check_width(len(self.names))

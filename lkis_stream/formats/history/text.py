@@ -19,7 +19,7 @@ _KINDS = {"\t": "tab-separated", ";": "semicolon-separated", "|": "bar-separated
 _KINDS |= {WHITESPACE: "whitespace-separated", _ONE_COLUMN: "one column of"}
 # Spreadsheets write semicolons exactly where the comma is the decimal mark.
 _USUAL_DECIMAL = {";": ","}
-_WORD = re.compile(r'"([^"]*)"|(\d+[-/.]\w+[-/.]\d+ +\d\d?:\d\S*(?: [AP]M\b)?|[^ \t\n]+)')
+_WORD = re.compile(r'"([^"]*)"|(\d+[-/.]\w+[-/.]\d+ +\d\d?:\d\S*(?: [AP]M\b)?|\d\d:\d\d:\d\d [AP]M\b|[^ \t\n]+)')
 _DATE_AND_TIME = re.compile(r"^(\W*date)[ \t]+(time)(?=\s)", re.IGNORECASE)
 
 
