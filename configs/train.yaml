@@ -6,6 +6,9 @@
 # ignore: [setpoint]
 # time_column: logged_at   # or none, for evenly spaced rows
 # key_column: machine      # splits a fleet's file into streams
+# name_column: tag         # in a file with one value a row: names its channel; default: found
+# value_column: reading
+# missing: [-9999]         # codes that mean no value, or none; default: found
 # time_unit: ms            # s, ms, us, ns, min, h, d or excel
 # date_order: dmy          # for dates such as 03/04/2024: dmy, mdy or ymd
 # decimal: ","
@@ -23,6 +26,7 @@ screen: true               # also leave out what looks anomalous
 
 # What the channels mean.
 timezone: UTC              # whose clock the streams live by, such as Europe/Berlin
+# resample: auto           # buckets, such as 10s, or off; auto: only if the history is irregular
 # counters: [bytes_sent]   # channels to read as rates, or none; default: found
 
 # Alarms.

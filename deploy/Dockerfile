@@ -4,7 +4,7 @@ RUN python -m venv /opt/lkis-stream
 WORKDIR /source
 COPY pyproject.toml README.md LICENSE ./
 COPY lkis_stream lkis_stream
-RUN /opt/lkis-stream/bin/pip install --no-cache-dir ".[fast,msk]"
+RUN /opt/lkis-stream/bin/pip install --no-cache-dir ".[avro,fast,msk,protobuf]"
 
 FROM python:3.11-slim-bookworm AS base
 # Numba compiles for the processor it finds, so its cache is filled at the first start, not here.

@@ -17,6 +17,7 @@ def model(channels=("temp",), id="0123456789ab"):
         channels=tuple(channels),
         period=1.0,
         warmup=10,
+        preparation=None,
         eigenvalues=np.array([0.1, 0.6 + 0.7j, 0.6 - 0.7j]),
         band=band,
         verdict=lambda: [f"It forecasts {channels[0]} well."],

@@ -111,8 +111,8 @@ groups:
 
       - alert: LkisBlindSpot
         expr: |
-          increase(lkis_outcomes_total{kind=~"offset_expired|never_warm|off_rate|stream_split"}[30m]) > 0
-          or last_over_time(lkis_outcomes_total{kind=~"offset_expired|never_warm|off_rate|stream_split"}[2m]) > 0
+          increase(lkis_outcomes_total{kind=~"offset_expired|never_warm|off_rate|stream_split|all_skipped|shared_channel|late_values"}[30m]) > 0
+          or last_over_time(lkis_outcomes_total{kind=~"offset_expired|never_warm|off_rate|stream_split|all_skipped|shared_channel|late_values"}[2m]) > 0
           and on (job, instance) time() - last_over_time(process_start_time_seconds[2m]) < 1800
         labels: {severity: warning}
         annotations:

@@ -36,7 +36,7 @@ def detect(
     router = load_router(model, horizon)
     # Models with different channels each pick theirs from all that the file has.
     channels = router.any().model.channels if len(router.channel_sets) == 1 else None
-    with open_history(data, options, channels) as history:
+    with open_history(data, options, channels, router.statuses()) as history:
         say_section(history.name, history.description())
         if model.is_dir() and not (history.has_keys or key):
             raise ConfigError(f"{model} holds a model for each key; pass --key-column, or --key for a single stream")

@@ -1,19 +1,22 @@
 """lkis-stream record"""
 
 import math
+import time
 from contextlib import closing
+from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from lkis_stream.cli.support.console import check_output, say, say_section, warn
+from lkis_stream.cli.support.console import check_output, progress_bar, say, say_section, warn
 from lkis_stream.cli.support.flags import BootstrapServers, Columns, ServeConfigFile
 from lkis_stream.errors import ConfigError, DataError
 from lkis_stream.names import default_names, listing, plural
 
 if TYPE_CHECKING:
     from lkis_stream.kafka.recording import RecordingCounts
+    from lkis_stream.service.config import ClientConfig
 
 
 def record(
@@ -25,16 +28,19 @@ def record(
     stop: Annotated[str | None, Option("--to", metavar="TIME", help="The first time to leave out.")] = None,
     key: Annotated[str | None, Option("--key", metavar="KEY", help="Save only this stream.")] = None,
     columns: Columns = None,
+    prometheus: Annotated[str | None, Option(metavar="URL", help="Read this server instead of a topic.")] = None,
+    query: Annotated[
+        list[str] | None, Option(metavar="EXPR", help="What to ask it, as EXPR or NAME=EXPR. Repeatable.")
+    ] = None,
+    step: Annotated[
+        str | None, Option(metavar="DURATION", help="Between its points. Default: the scrape interval.")
+    ] = None,
     bootstrap_servers: BootstrapServers = None,
     config: ServeConfigFile = None,
 ) -> None:
-    """Save what a Kafka topic holds to a file for training. No consumer group is touched."""
-    from lkis_stream.formats.csv_output import open_output
-    from lkis_stream.formats.history.writer import HistoryWriter, check_suffix
-    from lkis_stream.formats.records import Decoder
-    from lkis_stream.formats.records.survey import Survey
-    from lkis_stream.kafka import connect
-    from lkis_stream.kafka.recording import Recording
+    """Save what a Kafka topic or Prometheus holds to a file for training. No consumer group is touched."""
+    from lkis_stream.formats.history.writer import check_suffix
+    from lkis_stream.formats.series import split_names
     from lkis_stream.service.config import load_client_config
 
     first, last = _moment(start, "--from", -math.inf), _moment(stop, "--to", math.inf)
@@ -43,6 +49,29 @@ def record(
     check_suffix(output)
     check_output(output, [config] if config else [])
     settings = load_client_config(config, {"kafka.bootstrap_servers": bootstrap_servers, "topics.input": topic})
+    channels = list(dict.fromkeys(name for names in columns or () for name in split_names(names)))
+    if prometheus is None and (query or step):
+        raise ConfigError("--query and --step are for --prometheus URL")
+    if prometheus is None:
+        _from_topic(output, settings, (first, last), key, channels)
+    elif topic or bootstrap_servers:
+        raise ConfigError("--prometheus is read instead of a topic; leave out --topic and --bootstrap-servers")
+    elif not (query and start):
+        raise ConfigError("--prometheus needs --query and --from, as in --query node_load1 --from 28d")
+    else:
+        _from_prometheus(output, settings, (first, min(last, time.time())), key, channels, prometheus, query, step)
+
+
+def _from_topic(
+    output: Path, settings: "ClientConfig", span: tuple[float, float], key: str | None, channels: list[str]
+) -> None:
+    from lkis_stream.formats.csv_output import open_output
+    from lkis_stream.formats.history.writer import HistoryWriter
+    from lkis_stream.formats.records import Decoder
+    from lkis_stream.formats.records.survey import Survey
+    from lkis_stream.kafka import connect
+    from lkis_stream.kafka.recording import Recording
+
     topic, client = settings.topics.input, connect(settings.kafka)
     with closing(client.admin()) as admin:
         partitions = admin.partition_counts([topic]).get(topic)
@@ -50,31 +79,74 @@ def record(
         raise ConfigError(f"there is no topic {topic!r}")
 
     with closing(client.reader(topic)) as reader:
-        recording = Recording(reader, partitions, first, last)
-        channels = list(dict.fromkeys(name.strip() for names in columns or () for name in names.split(",")))
+        recording, survey = Recording(reader, partitions, *span, settings.input), Survey(settings.input)
+        # Given the channels, a first look is enough to tell which of them hold words.
+        for batch in islice(recording.batches(), 1 if channels else None):
+            survey.add(batch.values, batch.keys)
         if not channels:
-            survey = Survey(settings.input)
-            for batch in recording.batches():
-                survey.add(batch.values)
             channels = survey.channels()
+            warn(survey.warnings())
             if channels and not survey.has_times:
                 warn(["the records hold no time, so Kafka's is saved; if it is uneven, train with --time-column none"])
-        decoder = Decoder(channels or default_names(1), settings.input)
-        writer = HistoryWriter(decoder.channels, recording.samples(decoder, key))
+        decoder = Decoder(channels or default_names(1), settings.input, survey.statuses(channels))
+        writer = HistoryWriter(
+            decoder.channels, recording.samples(decoder, key), decoder.status_columns, recording.words
+        )
     with closing(writer):
         tally = recording.tally
         warn(_warnings(tally))
         if not tally.samples:
-            outside = f"; {plural(tally.outside, 'sample')} lie outside the range" if tally.outside else ""
-            raise DataError(f"topic {topic!r} has no samples to save{f' for the key {key!r}' if key else ''}{outside}")
+            why = f"; {plural(tally.outside, 'sample')} lie outside the range" if tally.outside else ""
+            why += (
+                f"; {plural(tally.skipped, 'record')} have none of the channels or fail input.where"
+                if tally.skipped
+                else ""
+            )
+            raise DataError(f"topic {topic!r} has no samples to save{f' for the key {key!r}' if key else ''}{why}")
         with open_output(output) as file:
             writer.write(file, output.suffix, by_time=bool(tally.spread))
-    streams = plural(len(tally.partitions), "stream")
-    say_section(
-        f"Saved {plural(tally.samples, 'sample')} of {streams} to {output}.", [f"channels: {listing(channels)}"]
-    )
+    _say_saved(output, tally.samples, len(tally.partitions), channels)
     if tally.tombstones:
         say(f"  tombstones skipped: {tally.tombstones:,}")
+    if tally.skipped:
+        say(f"  records skipped, with none of the channels or filtered out: {tally.skipped:,}")
+
+
+def _from_prometheus(
+    output: Path,
+    settings: "ClientConfig",
+    span: tuple[float, float],
+    key: str | None,
+    channels: list[str],
+    url: str,
+    queries: list[str],
+    step: str | None,
+) -> None:
+    from lkis_stream.formats.csv_output import open_output
+    from lkis_stream.formats.history.prometheus import fetch_history
+    from lkis_stream.formats.history.writer import HistoryWriter
+    from lkis_stream.times import parse_duration
+
+    seconds = parse_duration(step or "")
+    if step and not (seconds and seconds >= 0.001):
+        raise ConfigError(f"--step: {step!r} is not a duration; write it like 15s or 1min")
+    with progress_bar("asking Prometheus") as progress:
+        history = fetch_history(url, queries, span, seconds, settings.input, channels, progress)
+    rows = history.read_all()
+    if key is not None:
+        if key not in history.streams:
+            raise DataError(f"there is no stream {key!r}; there are {listing(history.streams)}")
+        rows = rows[rows.streams == history.streams.index(key)]
+    warn(history.oddities())
+    block = [history.streams[stream] for stream in rows.streams.tolist()], rows.times, rows.values
+    with closing(HistoryWriter(history.channels, [block])) as writer, open_output(output) as file:
+        writer.write(file, output.suffix, by_time=False)
+    _say_saved(output, len(rows), 1 if key else len(history.streams), list(history.channels))
+
+
+def _say_saved(output: Path, samples: int, streams: int, channels: list[str]) -> None:
+    title = f"Saved {plural(samples, 'sample')} of {plural(streams, 'stream')} to {output}."
+    say_section(title, [f"channels: {listing(channels)}"])
 
 
 def _moment(text: str | None, flag: str, default: float) -> float:
@@ -87,10 +159,16 @@ def _moment(text: str | None, flag: str, default: float) -> float:
 
 
 def _warnings(tally: "RecordingCounts") -> list[str]:
+    from lkis_stream.preparation.open_row import LATE, OTHER_SERIES
+
     lines = [
         f"{plural(count, 'record')} skipped as {reason} (first: {tally.examples[reason]})"
         for reason, count in tally.rejects.most_common()
     ]
+    if late := tally.fates[LATE]:
+        lines.append(f"{plural(late, 'sample')} came after their stream had moved on, and are left out as in `serve`")
+    if shared := tally.fates[OTHER_SERIES]:
+        lines.append(f"{plural(shared, 'sample')} are left out, as another series feeds their channel; see --columns")
     if tally.spread:
         lines.append(
             f"these streams arrive on several partitions: {listing(sorted(tally.spread))}. The file is sorted by time, "

@@ -40,7 +40,8 @@ def replay(
         raise ConfigError("--rate must be a number of samples a second, above 0")
     options = validate(ReadOptions, reading, "command line")
     settings = load_client_config(config, {"kafka.bootstrap_servers": bootstrap_servers, "topics.input": topic})
-    with open_history(data, options, load(model).channels if model else None) as history:
+    loaded = load(model) if model else None
+    with open_history(data, options, loaded.channels if loaded else None, loaded.statuses if loaded else ()) as history:
         if key is not None and history.has_keys:
             raise ConfigError("--key names one stream, but the file has a key column; leave one of them out")
         say_section(history.name, history.description())

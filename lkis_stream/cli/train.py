@@ -45,6 +45,10 @@ def train(
         str | None,
         Option(metavar="DURATION", help="When a change becomes the new normal: 12h, 500 (rows), never. Default: 1d."),
     ] = None,
+    resample: Annotated[
+        str | None,
+        Option(metavar="DURATION", help="Put samples into buckets, such as 10s, or `off`. Default: if irregular."),
+    ] = None,
     exclude: Annotated[
         list[str] | None, Option(metavar="FROM..TO", help="A known incident, by time or else by row. Repeatable.")
     ] = None,
@@ -63,7 +67,7 @@ def train(
     from lkis_stream.training.fleet import read_corpus
 
     flags = given(seed=seed, preset=preset, signal=signal, false_alarms=false_alarms, exclude=exclude, device=device)
-    flags |= given(counters=counters, timezone=timezone, accept_after=accept_after)
+    flags |= given(counters=counters, timezone=timezone, accept_after=accept_after, resample=resample)
     flags |= given(per_key=per_key or None, screen=False if no_screen else None)
     settings = load_train_config(config, reading | flags, min_deviation or [], direction or [])
     if str(output) == "-":
@@ -74,6 +78,7 @@ def train(
 
     corpus = read_corpus(data, settings, settings.excluded_ranges(), _FileDescriber())
     warn(f"no row lies in the excluded range {quote(text)}" for text in corpus.unused_ranges)
+    warn(corpus.warnings())
     options = settings.training_options(corpus.channels)
     if not settings.per_key:
         with progress_bar("training") as progress:

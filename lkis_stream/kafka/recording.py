@@ -3,18 +3,25 @@
 import math
 import time
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from itertools import compress
+from itertools import chain, compress
 
 import numpy as np
 
 from lkis_stream.arrays import Floats
-from lkis_stream.formats.records import Decoder
+from lkis_stream.formats.records import Decoded, Decoder, InputSettings
+from lkis_stream.formats.status_words import Vocabulary
 from lkis_stream.kafka.errors import BrokerUnavailable
 from lkis_stream.kafka.interface import Batch, Reader
+from lkis_stream.kafka.schema_headers import with_schema_ids
+from lkis_stream.preparation.join import new_parts
+from lkis_stream.preparation.open_row import USED, Joined, Parts
+from lkis_stream.preparation.rules import rules_for
+from lkis_stream.preparation.tables import channel_steps, join_all, scan_period
 
 _POLL_RECORDS = 10_000
+_CELLS_JUDGED = 1 << 24  # for the time between two scans
 _STALL_SECONDS = 60.0
 _CLOCK_SKEW_SECONDS = 3600.0
 
@@ -24,6 +31,8 @@ class RecordingCounts:
     samples: int = 0
     outside: int = 0
     tombstones: int = 0
+    skipped: int = 0  # records with none of the channels, or filtered out
+    fates: Counter[int] = field(default_factory=Counter)  # of the samples that joining left out
     rejects: Counter[str] = field(default_factory=Counter)
     examples: dict[str, str] = field(default_factory=dict)  # by reason
     partitions: dict[str, int] = field(default_factory=dict)  # the first of each stream
@@ -33,8 +42,19 @@ class RecordingCounts:
 class Recording:
     """The samples whose own time lies in [start, stop), among the records that were committed when this was made."""
 
-    def __init__(self, reader: Reader, partitions: int, start: float = -math.inf, stop: float = math.inf) -> None:
+    def __init__(
+        self,
+        reader: Reader,
+        partitions: int,
+        start: float = -math.inf,
+        stop: float = math.inf,
+        settings: InputSettings | None = None,
+    ) -> None:
+        self._reads_headers = bool(settings and settings.schema_registry)
         self.tally = RecordingCounts()
+        self._names: list[str] = []  # of the streams, by slot
+        self._vocabulary = Vocabulary()
+        self.words = self._vocabulary.words
         self._reader, self._start, self._stop = reader, start, stop
         self._ranges = reader.offset_ranges(range(partitions))
         if start > _CLOCK_SKEW_SECONDS:
@@ -51,7 +71,8 @@ class Recording:
             for batch in self._reader.poll(0.5, _POLL_RECORDS):
                 if count := int(np.searchsorted(batch.offsets, ends.get(batch.partition, 0))):
                     columns = (batch.offsets, batch.keys, batch.values, batch.timestamps)
-                    yield Batch(batch.partition, *(column[:count] for column in columns))  # type: ignore[arg-type]
+                    own = Batch(batch.partition, *(column[:count] for column in columns), batch.headers_at)  # type: ignore[arg-type, call-arg]
+                    yield with_schema_ids(own) if self._reads_headers else own
             if (reached := self._reader.positions()) != positions:
                 positions, moved_at = reached, time.monotonic()
             elif time.monotonic() - moved_at > _STALL_SECONDS:
@@ -61,24 +82,65 @@ class Recording:
                 ends = {partition: end for partition, end in ends.items() if partition not in done}
 
     def samples(self, decoder: Decoder, key: str | None = None) -> Iterator[tuple[Sequence[str], Floats, Floats]]:
-        """Streams, times and values, batch by batch. `key` keeps one stream only."""
-        tally = self.tally
-        for batch in self.batches():
-            decoded = decoder.decode(batch.keys, batch.values, batch.timestamps)
+        """Streams, times and values, block by block, with the values of series joined. `key` keeps one stream only.
+
+        The values of a status are places in `words`.
+        """
+        parts = self._parts(decoder, key)
+        head, cells = [], 0
+        for each in parts:
+            head.append(each)
+            if (cells := cells + each.values.size) > _CELLS_JUDGED:
+                break
+        period = _scan_period(head) if any(each.series.any() for each in head) else None
+        rows: Iterable[Parts | Joined] = chain(head, parts)
+        if period:  # values that keep no beat are saved as they came, for `train` to put into buckets
+            rows = join_all(rules_for(len(decoder.channels), period), self._counting_fates(chain(head, parts)))
+        for block in rows:
+            self.tally.samples += len(block.slots)
+            values = np.where(np.isinf(block.values), np.nan, block.values)
+            yield [self._names[slot] for slot in block.slots.tolist()], block.times, values
+
+    def _counting_fates(self, parts: Iterable[Parts]) -> Iterator[Parts]:
+        for each in parts:
+            yield each
+            self.tally.fates.update(each.fates[each.fates != USED].tolist())
+
+    def _parts(self, decoder: Decoder, key: str | None) -> Iterator[Parts]:
+        """A stream has a slot for each partition, since Kafka keeps order only within one."""
+        tally, slots = self.tally, dict[tuple[int, str], int]()
+        for batch, decoded, offsets in self._decoded(decoder):
             tally.tombstones += decoded.tombstones
+            tally.skipped += len(decoded.skipped)
             for record, reason, detail in decoded.rejects:
                 tally.rejects[reason] += 1
-                tally.examples.setdefault(
-                    reason, f"partition {batch.partition}, offset {batch.offsets[record]}: {detail}"
-                )
+                tally.examples.setdefault(reason, f"partition {batch.partition}, offset {offsets[record]}: {detail}")
             kept = ~((decoded.times < self._start) | (decoded.times >= self._stop))
             tally.outside += int(np.sum(~kept))
             if key is not None:
                 kept &= np.array([stream == key for stream in decoded.streams], bool)
             streams = list(compress(decoded.streams, kept))
-            for stream in set(streams):
+            for stream in dict.fromkeys(streams):
                 if tally.partitions.setdefault(stream, batch.partition) != batch.partition:
                     tally.spread.add(stream)
+                if slots.setdefault((batch.partition, stream), len(slots)) == len(self._names):
+                    self._names.append(stream)
             if streams:
-                tally.samples += len(streams)
-                yield streams, decoded.times[kept], decoded.values[kept]
+                own = np.array([slots[batch.partition, stream] for stream in streams])
+                values = self._vocabulary.adopt(decoded.values[kept], decoder.status_columns, decoded.words)
+                yield new_parts(own, decoded.times[kept], values, own, decoded.series[kept])
+
+    def _decoded(self, decoder: Decoder) -> Iterator[tuple[Batch, Decoded, Sequence[int]]]:
+        for batch in self.batches():
+            for own in decoder.portions(batch.values):
+                yield (
+                    batch,
+                    decoder.decode(batch.keys[own], batch.values[own], batch.timestamps[own]),
+                    batch.offsets[own],
+                )
+
+
+def _scan_period(head: list[Parts]) -> float | None:
+    slots, times, values = (np.concatenate(column) for column in zip(*(each[:3] for each in head), strict=True))
+    rows, columns = np.nonzero(~np.isnan(values))
+    return scan_period(channel_steps(slots[rows], columns, times[rows]))

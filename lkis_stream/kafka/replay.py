@@ -36,7 +36,7 @@ def send_history(
             rows = block[start : start + size]
             if rate and started is not None:
                 sleep(max(started + sent / rate - clock(), 0))
-            payloads = encoder.encode(rows.times, rows.values)
+            payloads = encoder.encode(rows.times, rows.values, history.status_columns, history.words)
             producer.send(topic, [keys[stream] for stream in rows.streams.tolist()], payloads)
             started = clock() if started is None else started  # connecting must not be made up for with a burst
             sent += len(rows)

@@ -1,12 +1,13 @@
 """Scores a history file block by block, through the pipeline that the daemon uses."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 import polars as pl
 
+from lkis_stream.arrays import Ints
 from lkis_stream.detection.outcomes import Flag
 from lkis_stream.errors import DataError
 from lkis_stream.formats.csv_output import CsvWriter, escape
@@ -33,15 +34,26 @@ class Backtest:
         self.findings = Findings(self.pipeline)
         self._reports: dict[LoadedModel, Report] = {}
         self._indices = np.empty(0, np.int64)  # in the pipeline, of each of the file's streams
+        self._last_labels = np.empty(0, bool)  # of each, for a row that is completed in a later block
         self._shown_names = pl.Series([], dtype=pl.String)
 
     def score(self) -> Iterator[tuple[Rows, list[Step]]]:
-        """Each block of the file with its steps, whose `rows` index the block. A stream without a model is in none."""
-        for block in self._history:
+        """Each block of the file with the steps that it completes. A stream without a model is in none."""
+        history, rows = self._history, None
+        for block in history.samples():
             self._route_new_streams()
             for start in range(0, len(block), self._block_rows):
                 rows = block[start : start + self._block_rows]
-                yield rows, list(self._steps(rows))
+                series = np.ones(len(rows), np.int64) if history.is_long else None
+                arrays = self._indices[rows.streams], rows.times, rows.values, rows.numbers
+                samples = Samples(*arrays, history.channels, series, history.statuses, history.words)
+                routed = np.flatnonzero(samples.streams != _NO_MODEL)
+                fates = np.zeros(len(routed), np.uint8)
+                yield rows, self._noted(rows, self.pipeline.score(samples.take(routed), fates))
+                self.findings.add_fates(fates)
+                self._last_labels[rows.streams] = rows.labels
+        if rows is not None:
+            yield rows[:0], self._noted(rows[:0], self.pipeline.finish())
 
     def run(self, output: CsvWriter) -> None:
         for rows, steps in self.score():
@@ -58,6 +70,7 @@ class Backtest:
         if names := self._history.streams[len(self._indices) :]:
             names = [self._key] if self._key and not self._history.has_keys else names
             self._indices = np.concatenate([self._indices, [self._admit(name) for name in names]])
+            self._last_labels = np.pad(self._last_labels, (0, len(names)))
             self._shown_names = pl.concat([self._shown_names, pl.Series(map(escape, names))], rechunk=True)
 
     def _admit(self, name: str) -> int:
@@ -75,26 +88,36 @@ class Backtest:
             self._reports[loaded] = Report(loaded.model, title=Path(history.name).name)
         return self.pipeline.add(name, loaded)
 
-    def _steps(self, rows: Rows) -> Iterator[Step]:
-        indices = self._indices[rows.streams]
-        routed = np.flatnonzero(indices != _NO_MODEL)
-        samples = Samples(indices, rows.times, rows.values, rows.numbers, self._history.channels)
-        for step in self.pipeline.score(samples.take(routed)):
-            step, seen = step._replace(rows=routed[step.rows]), step.samples
+    def _noted(self, rows: Rows, steps: Iterable[Step]) -> list[Step]:
+        for step in (steps := list(steps)):
             self.findings.add(step)
             if report := self._reports.get(step.loaded):
-                labels = rows.labels[step.rows] if self._history.label_column else None
+                seen, labels = step.samples, None
+                if self._history.label_column:
+                    places = _places(rows, step.origins)
+                    earlier = self._last_labels[self._file_streams(seen.streams)]
+                    labels = np.where(places < 0, earlier, np.append(rows.labels, False)[places])
                 report.add(self.pipeline.names, seen.times, seen.values, step.scored, labels, slots=seen.streams)
-            yield step
+        return steps
+
+    def _file_streams(self, indices: Ints) -> Ints:
+        return np.flatnonzero(self._indices != _NO_MODEL)[indices]  # the pipeline numbers streams as they are added
 
     def _columns(self, rows: Rows, steps: list[Step], output: CsvWriter) -> dict[str, object]:
-        count, channels, horizon = len(rows), self._history.channels, self.pipeline.router.horizon
+        """A line for each row that was scored, and for each of the file's that has no model, in the file's order."""
+        channels, horizon = self._history.channels, self.pipeline.router.horizon
+        homeless = rows[self._indices[rows.streams] == _NO_MODEL]
+        numbers = np.concatenate([homeless.numbers, *(step.origins for step in steps)])
+        times = np.concatenate([homeless.times, *(step.samples.times for step in steps)])
+        streams = np.concatenate([homeless.streams, *(self._file_streams(step.samples.streams) for step in steps)])
+        order = np.argsort(_places(rows, numbers), kind="stable")
+        count, lines, done = len(order), np.argsort(order), len(homeless)
         score, phi = np.full((2, count), np.nan)
         alarm, flags = np.zeros((2, count), np.uint8)
         blamed: list[str | None] = [None] * count
         forecast = np.full((count, horizon, len(channels)), np.nan)
         for step in steps:
-            picked, scored = np.asarray(step.rows), step.scored
+            picked, scored = lines[done : (done := done + len(step.origins))], step.scored
             score[picked], phi[picked] = scored.score, scored.phi
             alarm[picked], flags[picked] = scored.alarm, scored.flags
             forecast[np.ix_(picked, np.arange(horizon), columns_of(step.samples.channels, channels))] = scored.forecast
@@ -102,13 +125,20 @@ class Backtest:
                 if opened.status == "firing" and opened.channels:
                     blamed[picked[opened.row]] = escape(", ".join(blame.name for blame in opened.channels))
 
-        columns: dict[str, object] = {"row": rows.numbers}
+        columns: dict[str, object] = {"row": numbers[order]}
         if self._history.has_times:
-            columns["timestamp"] = output.times(rows.times)
+            columns["timestamp"] = output.times(times[order])
         if self._history.has_keys:
-            columns["stream"] = self._shown_names.gather(rows.streams)
+            columns["stream"] = self._shown_names.gather(streams[order])
         columns |= {"score": score, "phi": phi, "alarm": alarm, "flags": _FLAG_NAMES.gather(flags)}
         columns["channels"] = pl.Series(blamed, dtype=pl.String)
         for column, name in enumerate(channels):
             columns |= {f"forecast_{ahead + 1}_{name}": forecast[:, ahead, column] for ahead in range(horizon)}
         return columns
+
+
+def _places(rows: Rows, numbers: Ints) -> Ints:
+    """Where the rows with these numbers stand in the block, or -1 for those of an earlier one."""
+    order = np.append(np.argsort(rows.numbers, kind="stable"), -1)
+    places = order[np.searchsorted(rows.numbers[order[:-1]], numbers)]
+    return np.where(np.append(rows.numbers, -1)[places] == numbers, places, -1)

@@ -11,7 +11,8 @@ import numpy as np
 from lkis_stream.detection.engine.timeline import MAX_BRIDGE
 from lkis_stream.detection.outcomes import Flag, Resolution, Transition
 from lkis_stream.names import listing, plural, quote
-from lkis_stream.pipeline.pipeline import Pipeline, Step
+from lkis_stream.pipeline.pipeline import FLAG_OF_FATE, Pipeline, Step
+from lkis_stream.preparation.missing_codes import CODES
 from lkis_stream.times import format_duration, format_time
 
 INCIDENTS_SHOWN = 20
@@ -72,6 +73,7 @@ class Findings:
         self._off_rate_steps: dict[int, float] = {}
         self._flags: Counter[Flag] = Counter()
         self._incidents = 0
+        self._codes: set[float] = set()  # that opened an incident, and may mean "no value"
         self._open: dict[int, _Incident] = {}
         self._worst: list[tuple[float, int, _Incident]] = []
 
@@ -103,9 +105,14 @@ class Findings:
                 since = own[np.argmax(rows.positions[own] == incident.opened.opened_position) :]
                 incident.peak = float(np.fmax.reduce(scored.score[since], initial=incident.peak))
 
+    def add_fates(self, fates: np.ndarray) -> None:
+        """Of the samples that joining has left out, which no step shows."""
+        self._flags.update({flag: int(np.sum(fates == fate)) for fate, flag in FLAG_OF_FATE.items()})
+
     def _note(self, stream: int, transition: Transition, row: int) -> None:
         if transition.status == "firing":
             self._incidents += 1
+            self._codes.update(blame.observed for blame in transition.channels[:1] if blame.observed in CODES)
             self._open[stream] = _Incident(self._streams[stream], transition, transition.peak_score)
         elif incident := self._open.pop(stream, None):
             incident.peak, incident.end = transition.peak_score, _moment(transition.timestamp, row)
@@ -133,6 +140,10 @@ class Findings:
         lines = []
         if self.without_model:
             lines.append(f"not scored, since the folder has no model and no fallback: {listing(self.without_model)}")
+        for code in sorted(self._codes):
+            lines.append(
+                f"{code:g} opened an incident; if it stands for a missing value, train with --missing={code:g}"
+            )
         off_rate = np.flatnonzero(self._tally[:, _OFF_RATE]).tolist()
         cold = np.flatnonzero((self._tally[:, _WARM] == 0) & (self._tally[:, _ROWS] > 0)).tolist()
         return lines + _first_few(off_rate, self._describe_rate) + _first_few(cold, self._describe_cold)
@@ -158,7 +169,7 @@ class Findings:
             f"{self._subject(stream)} runs at another rate than the model for "
             f"{plural(self._tally[stream, _OFF_RATE], 'sample')}{observed}"
             f"; the model expects one every {format_duration(self._pipeline.model_of(stream).model.period or 0)}. "
-            "Those scores mean little: check --time-unit, resample, or train at this rate"
+            "Those scores mean little: check --time-unit, or train at this rate or with --resample"
         )
 
     def _describe_cold(self, stream: int) -> str:

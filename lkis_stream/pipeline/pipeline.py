@@ -1,22 +1,29 @@
-"""The one way from decoded samples to scores: sort them by model, prepare them, step the engine."""
+"""The one way from decoded samples to scores: sort them by model, join them into rows, step the engine."""
 
-from collections.abc import Iterable, Iterator
-from functools import lru_cache
+from collections.abc import Iterable, Iterator, Sequence
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from lkis_stream.arrays import Bools, Floats, Ints
 from lkis_stream.detection.engine.state import Block, StateStore
-from lkis_stream.detection.outcomes import Scored
+from lkis_stream.detection.outcomes import Flag, Scored
 from lkis_stream.errors import DataError
 from lkis_stream.names import find, listing
+from lkis_stream.numerals import to_number
 from lkis_stream.pipeline.routing import LoadedModel, Router
+from lkis_stream.pipeline.status_incidents import in_words
+from lkis_stream.preparation.join import new_parts
+from lkis_stream.preparation.open_row import LATE, REPEATED, Joined
 
 STEP_ROWS = 2048  # samples in one engine step: its arrays stay in the cache
+FLAG_OF_FATE = {REPEATED: Flag.REPEATED, LATE: Flag.LATE}
 
-_ROUTE = np.dtype([("model", "i8"), ("slot", "i8"), ("period", "f8")])  # LoadedModel.number; in its engine; or NaN
+# LoadedModel.number; the slots in its engine and its preparer; its period or NaN.
+_ROUTE = np.dtype([("model", "i8"), ("slot", "i8"), ("row_slot", "i8"), ("period", "f8")])
 _BLOCKS = Block("route", _ROUTE), Block("drifting", np.bool_)
+_REPEAT_SHIFT = 12  # the rows that fill empty buckets differ from their origin in these bits of their position
 
 
 class Samples(NamedTuple):
@@ -24,20 +31,24 @@ class Samples(NamedTuple):
 
     streams: Ints  # (n,) indices from Pipeline.add
     times: Floats  # (n,) seconds or NaN
-    values: Floats  # (n, channels)
+    values: Floats  # (n, channels) NaN where a sample lacks the channel
     positions: Ints  # (n,) name the samples in incidents
     channels: tuple[str, ...]
+    series: Ints | None = None  # (n,) as in `preparation.open_row.Parts`
+    statuses: frozenset[str] = frozenset()  # the channels whose values are places in `words`
+    words: Sequence[str] = ()
 
     def take(self, rows: Ints | slice) -> "Samples":
-        return Samples(self.streams[rows], self.times[rows], self.values[rows], self.positions[rows], self.channels)
+        arrays = self.streams[rows], self.times[rows], self.values[rows], self.positions[rows]
+        return Samples(*arrays, self.channels, None if self.series is None else self.series[rows], *self[-2:])
 
 
 class Step(NamedTuple):
     """What one model made of some of the samples."""
 
     loaded: LoadedModel
-    rows: Ints | slice  # the input row behind each of `samples`
-    samples: Samples  # as the engine saw them
+    origins: Ints  # for each of `samples`, the position of the last one that went into it, perhaps in an earlier call
+    samples: Samples  # the rows, as the engine saw them
     scored: Scored
     drift_changes: list[int]  # streams that have begun or ceased to drift
 
@@ -66,7 +77,7 @@ class Pipeline:
 
     def place(self, index: int) -> tuple[LoadedModel, int]:
         """The stream's model, and its slot in that model's engine."""
-        number, slot, _ = self._routes.item(index)
+        number, slot, _, _ = self._routes.item(index)
         return self.router.in_use[number], slot
 
     def model_of(self, index: int) -> LoadedModel:
@@ -86,12 +97,12 @@ class Pipeline:
 
     def snapshot(self, index: int) -> bytes:
         loaded, slot = self.place(index)
-        return loaded.engine.snapshot(slot)
+        return loaded.preparer.snapshot(self._routes["row_slot"][index]) + loaded.engine.snapshot(slot)
 
     def restore(self, index: int, snapshot: bytes) -> bool:
         """False if the snapshot came from another model, which hands over only what fits."""
         loaded, slot = self.place(index)
-        same = loaded.engine.restore(slot, snapshot)
+        same = loaded.engine.restore(slot, loaded.preparer.restore(self._routes["row_slot"][index], snapshot))
         self._drifting[index] = loaded.engine.drifting(slot)
         return same
 
@@ -102,30 +113,50 @@ class Pipeline:
         self._attach(index, loaded)
         self.restore(index, snapshot)
 
-    def score(self, samples: Samples) -> Iterator[Step]:
-        """Each stream's samples keep their order. The outcome does not depend on how the input is cut."""
-        for loaded, rows in self._by_model(samples.streams):
-            ready = self._prepare(loaded, samples.take(rows))
-            scored = loaded.engine.step(self.slots(ready.streams), ready.times, ready.values, ready.positions)
-            yield Step(loaded, rows, ready, scored, self._note_drift(ready.streams, scored.drift))
+    def score(self, samples: Samples, fates: np.ndarray | None = None) -> Iterator[Step]:
+        """Each stream's samples keep their order. The outcome does not depend on how the input is cut.
 
-    def _prepare(self, loaded: LoadedModel, samples: Samples) -> Samples:
-        """Turn decoded samples into the rows that this model takes. A stage before the engine belongs here."""
-        channels = loaded.model.channels
-        if samples.channels == channels:
-            return samples
-        return samples._replace(values=samples.values[:, columns_of(channels, samples.channels)], channels=channels)
+        `fates` is filled with what joining made of each sample, as `preparation.open_row` numbers it.
+        """
+        for loaded, rows in self._by_model(samples.streams):
+            own, preparer = samples.take(rows), loaded.preparer
+            decoded = _own_channels(loaded, own)
+            slots, numbers = self._routes["row_slot"][own.streams], preparer.as_numbers(decoded, own.words)
+            parts = new_parts(slots, own.times, numbers, own.positions, own.series)
+            for joined in preparer.rows(parts, self._step_rows):
+                yield self._step(loaded, joined, own.words)
+            preparer.keep_new_words(slots, decoded, numbers, own.words)
+            if fates is not None:
+                fates[rows] = parts.fates
+
+    def finish(self) -> Iterator[Step]:
+        """Score the rows that are still open, when no more samples will come."""
+        for loaded in self.router.in_use.values():
+            if loaded.streams and len((joined := loaded.preparer.last_rows()).slots):
+                yield self._step(loaded, joined, ())
+
+    def _step(self, loaded: LoadedModel, joined: Joined, words: Sequence[str]) -> Step:
+        preparer, channels = loaded.preparer, loaded.model.channels
+        streams, positions = preparer.streams[joined.slots], joined.origins ^ (joined.repeats << _REPEAT_SHIFT)
+        scored = loaded.engine.step(self.slots(streams), joined.times, joined.values, positions)
+        for at, change in enumerate(scored.transitions if preparer.statuses else ()):
+            word = partial(preparer.word, joined.slots[change.row], words=words)
+            scored.transitions[at] = in_words(
+                change, joined.values[change.row], channels, list(preparer.statuses), word
+            )
+        rows = Samples(streams, joined.times, joined.values, positions, channels)
+        return Step(loaded, joined.origins, rows, scored, self._note_drift(streams, scored.drift))
 
     def _by_model(self, streams: Ints) -> Iterator[tuple[LoadedModel, Ints | slice]]:
-        numbers, size = self.model_numbers(streams), self._step_rows
-        if (numbers == numbers[:1]).all():
-            for start in range(0, len(streams), size):
-                yield self.router.in_use[int(numbers[0])], slice(start, start + size)
+        numbers = self.model_numbers(streams)
+        if not len(streams):
+            return
+        if (numbers == numbers[0]).all():
+            yield self.router.in_use[int(numbers[0])], slice(None)
             return
         order = np.argsort(numbers, kind="stable")
         for group in np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1):
-            for start in range(0, len(group), size):
-                yield self.router.in_use[int(numbers[group[0]])], group[start : start + size]
+            yield self.router.in_use[int(numbers[group[0]])], group
 
     def _note_drift(self, streams: Ints, drift: Bools) -> list[int]:
         differs = self._drifting[streams] != drift
@@ -137,13 +168,34 @@ class Pipeline:
         return touched[self._drifting[touched] != before].tolist()
 
     def _attach(self, index: int, loaded: LoadedModel) -> None:
-        self._routes[index] = loaded.number, loaded.engine.add(), loaded.model.period or np.nan
+        self._routes[index] = (
+            loaded.number,
+            loaded.engine.add(),
+            loaded.preparer.add(index),
+            loaded.model.period or np.nan,
+        )
         loaded.streams += 1
 
     def _detach(self, index: int) -> None:
         loaded, slot = self.place(index)
         loaded.engine.remove(slot)
+        loaded.preparer.remove(self._routes["row_slot"][index])
         loaded.streams -= 1
+
+
+def _own_channels(loaded: LoadedModel, samples: Samples) -> Floats:
+    """The values of the model's channels. What is a status to another model may be a number to this one."""
+    channels = loaded.model.channels
+    if samples.channels == channels and not samples.statuses:
+        return samples.values
+    columns = columns_of(channels, samples.channels)
+    values = samples.values[:, columns]
+    for own, column in enumerate(columns.tolist()):
+        if samples.channels[column] in samples.statuses and own not in loaded.preparer.statuses:
+            given = np.isfinite(values[:, own])
+            numbers = np.array([to_number(word) for word in samples.words], float)
+            values[given, own] = numbers[values[given, own].astype(np.int64)]
+    return values
 
 
 @lru_cache(maxsize=1024)

@@ -9,6 +9,7 @@ from pathlib import Path
 from lkis_stream.detection.engine.engine import Engine
 from lkis_stream.detection.model import Model, load
 from lkis_stream.formats.model_folder import FALLBACK, file_name, load_folder
+from lkis_stream.pipeline.preparer import Preparer
 
 
 @dataclass(eq=False)
@@ -25,6 +26,10 @@ class LoadedModel:
     @cached_property
     def engine(self) -> Engine:
         return self.model.engine(self.horizon)
+
+    @cached_property
+    def preparer(self) -> Preparer:
+        return Preparer(self.model)
 
 
 class Router:
@@ -44,6 +49,11 @@ class Router:
 
     def any(self) -> LoadedModel:
         return next(iter(self.routes.values()))
+
+    def statuses(self, channels: tuple[str, ...] | None = None) -> frozenset[str]:
+        """The channels that hold words in some model, or in some model with exactly these channels."""
+        models = (each.model for each in self.in_use.values() if channels in (None, each.model.channels))
+        return frozenset(name for model in models for name in model.statuses)
 
     def install(self, name: str, model: Model, file: str, modified: float = math.nan) -> LoadedModel:
         loaded = LoadedModel(next(self._numbers), file, model, self.horizon, modified)

@@ -6,7 +6,9 @@ from contextlib import closing
 
 from lkis_stream.detection.model import load
 from lkis_stream.errors import ConfigError, ModelFileError
+from lkis_stream.formats.codecs.with_schema import check_schemas
 from lkis_stream.formats.model_folder import FALLBACK, model_files
+from lkis_stream.formats.schemas.registry import registry_for
 from lkis_stream.kafka import connect
 from lkis_stream.kafka.errors import MissingTopics
 from lkis_stream.kafka.interface import Admin, Client
@@ -25,6 +27,9 @@ def check_setup(config: ServeConfig) -> Iterator[str]:
     """A line for each finding. Raises at the first thing that would stop the daemon."""
     yield "ok: configuration"
     yield from _check_models(config)
+    check_schemas(config.input)
+    if config.input.schema_registry:
+        yield f"ok: schema registry {registry_for(config.input.schema_registry).check()}"
     metrics = Metrics(health := Health(config.service.stall_timeout))
     ModelLibrary(config.model, config.scores.published_horizon, RateLimitedLog(metrics))
     yield _check_port(config, metrics, health)

@@ -120,6 +120,8 @@ def _has(content: Any, keys: list[str]) -> bool:
 def _put(content: dict[str, Any], keys: list[str], value: Any) -> None:
     *sections, key = keys
     for section in sections:
+        if section == "schema_registry" and isinstance(content.get(section), str):
+            content[section] = {"url": content[section]}
         if not isinstance(content.get(section), dict):
             content[section] = {}
         content = content[section]
@@ -133,7 +135,7 @@ def _anchor_paths(content: dict[str, Any], folder: Path) -> dict[str, Any]:
     """A relative path is looked for beside the config file first, then in the working directory."""
     anchored = dict(content)
     for key, value in content.items():
-        if isinstance(value, dict) and key in ("kafka", "tls", "sasl"):
+        if isinstance(value, dict) and key in ("kafka", "tls", "sasl", "input", "schema_registry"):
             anchored[key] = _anchor_paths(value, folder)
         elif isinstance(value, str) and (key == "model" or key.endswith("_file")):
             named = os.path.expanduser(value)

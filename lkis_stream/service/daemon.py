@@ -14,6 +14,7 @@ from types import FrameType
 from threadpoolctl import threadpool_limits
 
 from lkis_stream import __version__
+from lkis_stream.formats.codecs.with_schema import check_schemas
 from lkis_stream.kafka import connect
 from lkis_stream.kafka.interface import Client
 from lkis_stream.service import blocks
@@ -24,6 +25,7 @@ from lkis_stream.service.durability.outbox import Outbox
 from lkis_stream.service.durability.ownership import Ownership
 from lkis_stream.service.durability.recovery import Recovery
 from lkis_stream.service.durability.resumption import Resumption
+from lkis_stream.service.ingest.hold_back import HoldBack
 from lkis_stream.service.ingest.input_warnings import InputWarnings
 from lkis_stream.service.ingest.intake import Intake
 from lkis_stream.service.ingest.scorer import Scorer
@@ -48,6 +50,7 @@ _SIGNAL_CHECK_SECONDS = 0.1
 
 def run(config: ServeConfig) -> None:
     """Serve until SIGTERM or SIGINT."""
+    check_schemas(config.input)
     health = Health(config.service.stall_timeout)
     metrics = Metrics(health, config.metrics.max_streams, config.metrics.peak_seconds)
     log, client = RateLimitedLog(metrics), connect(config.kafka)
@@ -108,6 +111,7 @@ def assemble(
         streams=streams,
         outbox=outbox,
         ownership=Ownership(owner, member, topics, recovery, streams, metrics, log),
+        hold_back=HoldBack(config.input, member, log),
         scorer=Scorer(config.scores, intake, streams, lifecycle, outbox, warnings, metrics),
         checkpoints=Checkpoints(config.state, streams, lifecycle, state),
         rerouting=Rerouting(models, streams, lifecycle),

@@ -14,6 +14,7 @@ from lkis_stream.service.config import ServeConfig
 from lkis_stream.service.durability.checkpoints import Checkpoints
 from lkis_stream.service.durability.outbox import Outbox
 from lkis_stream.service.durability.ownership import Ownership
+from lkis_stream.service.ingest.hold_back import HoldBack
 from lkis_stream.service.ingest.scorer import Scorer
 from lkis_stream.service.monitoring.health import Health
 from lkis_stream.service.monitoring.logs import RateLimitedLog
@@ -45,6 +46,7 @@ class Loop:
     streams: Streams
     outbox: Outbox
     ownership: Ownership
+    hold_back: HoldBack
     scorer: Scorer
     checkpoints: Checkpoints
     rerouting: Rerouting
@@ -122,7 +124,9 @@ class Loop:
         if stamps and len(milliseconds := np.concatenate(stamps)):
             self.metrics.latency.observe(np.maximum(time.time() - milliseconds[milliseconds >= 0] / 1000, 0))
         self._report(progressed)
-        return records >= self._pace.size or self.ownership.why_not_ready == "restoring"
+        return records >= self._pace.size or (
+            self.ownership.why_not_ready == "restoring" and not self.hold_back.problem
+        )
 
     def _recover(self, error: BrokerError, seconds: float) -> None:
         self._failures += 1
@@ -159,7 +163,7 @@ class Loop:
         if (assignment := self.member.take_assignment()) is not None:
             self.ownership.rebalance(assignment)
             return []
-        return batches
+        return self.hold_back.readable(batches, self.ownership.partitions)
 
     def _housekeep(self, now: float, records: int) -> None:
         live = self.ownership.live
@@ -191,9 +195,9 @@ class Loop:
     def _report(self, progressed: bool) -> None:
         lag = self.member.lag()
         self.metrics.lag.set(lag)
-        unready = self.topics.problem or self.ownership.why_not_ready
+        unready = self.topics.problem or self.hold_back.problem or self.ownership.why_not_ready
         waiting_for_input = self.topics.input_missing and not self.topics.broker_unreachable
-        if progressed or waiting_for_input or not (unready or self._has_backlog(lag)):
+        if progressed or waiting_for_input or self.hold_back.problem or not (unready or self._has_backlog(lag)):
             self.health.progress()
         if unready:
             self.health.not_ready(unready)

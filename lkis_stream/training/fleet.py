@@ -14,7 +14,13 @@ from lkis_stream.detection.model import Model
 from lkis_stream.errors import ConfigError, DataError
 from lkis_stream.formats.history import History, ReadOptions, Rows, open_history
 from lkis_stream.formats.model_folder import FALLBACK, file_name
-from lkis_stream.names import quote
+from lkis_stream.formats.status_words import Vocabulary
+from lkis_stream.names import listing, quote
+from lkis_stream.training.data.codes_and_words import read_codes_and_words
+from lkis_stream.training.data.resampling import Episode
+from lkis_stream.training.prepared import train_prepared
+
+_SPARSE = 1 / 3  # of the values that the fullest channel has
 
 Progress = Callable[[str, float], None]  # the stage, and the fraction done
 
@@ -25,6 +31,9 @@ class Corpus:
     episodes: list[tuple[str, Rows]]  # by stream; the rows' labels mark what to leave out
     has_keys: bool
     unused_ranges: tuple[str, ...] = ()  # excluded ranges in which no row lies
+    codes: Sequence[float] | None = None  # for "no value"; None to find them
+    statuses: frozenset[str] = frozenset()  # the channels whose values are places in `words`
+    words: Sequence[str] = ()
 
     def by_key(self) -> dict[str, "Corpus"]:
         """Each with only the channels that it has, since machines may differ in their sensors."""
@@ -37,18 +46,24 @@ class Corpus:
         present = np.any([np.isfinite(rows.values).any(axis=0) for rows in episodes], axis=0)
         kept = np.flatnonzero(present) if present.any() else np.arange(len(present))
         narrowed = [(key, replace(rows, values=rows.values[:, kept])) for rows in episodes]
-        return Corpus(tuple(self.channels[column] for column in kept), narrowed, True)
+        return replace(self, channels=tuple(self.channels[column] for column in kept), episodes=narrowed)
+
+    def warnings(self) -> list[str]:
+        given = sum(np.isfinite(rows.values).sum(axis=0) for _, rows in self.episodes)
+        sparse = [self.channels[column] for column in np.flatnonzero(given < _SPARSE * np.max(given))]
+        message = (
+            f"sparse channels, with values in under a third of the rows: {listing(sparse, 5)}. "
+            "Unless they are sent slowly or on change, leave them out with --ignore"
+        )
+        return [message] if sparse else []
 
     def train(self, options: dict[str, Any], progress: Progress) -> Model:
-        model: Model = lkis_stream.train(
-            [rows.values for _, rows in self.episodes],
-            times=[rows.times for _, rows in self.episodes],
-            exclude=[rows.labels for _, rows in self.episodes],
-            channels=self.channels,
-            progress=progress,
-            **self._for_own_channels(options),
+        episodes = [Episode(rows.times, rows.values, rows.labels) for _, rows in self.episodes]
+        statuses = [name in self.statuses for name in self.channels]
+        episodes, preparation = read_codes_and_words(episodes, statuses, self.words, self.codes)
+        return train_prepared(
+            lkis_stream.train, episodes, self.channels, preparation, progress, self._for_own_channels(options)
         )
-        return model
 
     def _for_own_channels(self, options: dict[str, Any]) -> dict[str, Any]:
         """The options are the whole fleet's, and may name channels that this key lacks."""
@@ -73,11 +88,13 @@ def read_corpus(
     """
     unused = {text for text, _, _ in excluded}
     channels: tuple[str, ...] | None = None
-    episodes, has_keys = [], False
+    episodes, has_keys, vocabulary = [], False, Vocabulary()
+    statuses: frozenset[str] = frozenset()
     for path in paths:
-        with open_history(path, options, channels) as history:
+        with open_history(path, options, channels, statuses) as history:
             rows = history.read_all()
-        channels, has_keys = history.channels, has_keys or history.has_keys
+        channels, statuses, has_keys = history.channels, history.statuses, has_keys or history.has_keys
+        vocabulary.adopt(rows.values, history.status_columns, history.words)
         known = rows.labels if options.label_column else np.zeros(len(rows), bool)
         position = rows.times if history.has_times else rows.numbers
         for text, start, stop in excluded:
@@ -89,7 +106,8 @@ def read_corpus(
         episodes += [(history.streams[stream], part) for stream, part in marked.groups(rows.streams)]
     if channels is None:
         raise ConfigError("name at least one history file")
-    return Corpus(channels, episodes, has_keys, tuple(sorted(unused)))
+    codes = options.codes if options.missing else None
+    return Corpus(channels, episodes, has_keys, tuple(sorted(unused)), codes, statuses, vocabulary.words)
 
 
 class Attempt(NamedTuple):

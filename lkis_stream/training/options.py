@@ -65,6 +65,7 @@ class TrainOptions(BaseModel):
     timezone: str = Field("UTC", description="The IANA name of the zone whose clock the streams live by.")
     accept_after: str | None = Field(None, description="How long a change must hold to become the new normal.")
     counters: tuple[str, ...] | None = Field(None, description="Channels to read as counters. Default: found.")
+    resample: str | None = Field(None, description="Put samples into buckets: a duration, `auto` or `off`.")
     screen: bool = Field(True, description="Leave out what looks anomalous in the history.")
     period: float | None = Field(None, gt=0, allow_inf_nan=False, description="Seconds between samples.")
     holdout: float | None = Field(None, gt=0, le=0.5, description="Share of the history that the network does not fit.")
@@ -99,6 +100,21 @@ class TrainOptions(BaseModel):
         text = f"{given.total_seconds():f}s" if isinstance(given, timedelta) else str(given)
         return None if given is None else _parse_patience(text) and text
 
+    @field_validator("resample", mode="before")
+    @classmethod
+    def _check_bucket(cls, given: Any) -> str | None:
+        if given is None or given is False:  # YAML reads a bare `off` so
+            return None if given is None else "off"
+        text = f"{given.total_seconds():f}s" if isinstance(given, timedelta) else str(given).strip().lower()
+        if text not in ("auto", "off") and not 1e-4 <= (parse_duration(text) or 0) < 1e9:
+            raise ValueError(f"{quote(given)} is no duration; write it like 0.5s, 10s or 5min, or as auto or off")
+        return text
+
+    @property
+    def bucket(self) -> float | None:
+        """The seconds that `resample` gives."""
+        return parse_duration(self.resample or "")
+
     @field_validator("counters", mode="before")
     @classmethod
     def _one_or_many_counters(cls, names: Any) -> Any:
@@ -118,6 +134,8 @@ class TrainOptions(BaseModel):
         given = [name for name in ("direction", "accept_after", "counters") if getattr(self, name)]
         if given and not self.adapts:
             raise ValueError(f"{given[0]} needs the signal 'fused', since φ alone does not follow a stream")
+        if self.bucket and self.period not in (None, self.bucket):
+            raise ValueError("resample sets the period, so leave one of them out")
         return self
 
     def patience(self, period: float | None) -> tuple[float, float]:

@@ -15,6 +15,7 @@ from lkis_stream.koopman.windows import window_ends
 from lkis_stream.names import find, listing, suggestion
 from lkis_stream.preparation.counters import COUNTER, find_readings
 from lkis_stream.preparation.local_time import DAY
+from lkis_stream.preparation.rules import Preparation
 
 try:
     import torch
@@ -23,10 +24,12 @@ except ImportError:
 
 from lkis_stream.training.calibration.calibrate import Fitted, calibrate
 from lkis_stream.training.data import screening
-from lkis_stream.training.data.episodes import Episodes, prepare
+from lkis_stream.training.data.episodes import Episodes, prepare, read_episodes
+from lkis_stream.training.data.resampling import Episode
 from lkis_stream.training.data.split import Fold, Split
 from lkis_stream.training.fitting import default, paper
 from lkis_stream.training.options import TrainOptions, parse_options
+from lkis_stream.training.prepared import train_prepared
 
 MIN_ROWS = 200
 MIN_PAPER_PAIRS = 40
@@ -49,6 +52,10 @@ def train(
     `TrainOptions`. The same data and options give the same model.
     """
     chosen, report = parse_options(options), progress or (lambda stage, done: None)
+    if chosen.resample:
+        names, parts, masks = read_episodes(y, times, exclude, channels)
+        episodes = [Episode(part.times, part.values, mask) for part, mask in zip(parts, masks, strict=True)]
+        return train_prepared(train, episodes, names, Preparation.plain(len(names)), progress, options)
     whole = prepare(y, times, exclude, channels, chosen.period, partial(_readings, chosen) if chosen.adapts else None)
     chosen.incidents_per_sample(whole.period), chosen.patience(whole.period)  # a mistake must not wait for the fit
     slack = _by_channel(whole.channels, "min_deviation", chosen.min_deviation)

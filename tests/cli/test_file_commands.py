@@ -6,6 +6,7 @@ import json
 import re
 import shlex
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -193,8 +194,8 @@ def test_a_fleet_gets_a_folder_and_each_key_its_own_model(run):
 @pytest.fixture
 def trainings(monkeypatch, model_path):
     """The keywords of each call of `train`."""
-    calls = []
-    monkeypatch.setattr(lkis_stream, "train", lambda _, **given: calls.append(given) or lkis_stream.load(model_path))
+    calls, model = [], replace(lkis_stream.load(model_path), period=None)  # so that nothing is added to it
+    monkeypatch.setattr(lkis_stream, "train", lambda _, **given: calls.append(given) or model)
     return calls
 
 

@@ -19,11 +19,18 @@ def _text(metavar: str, help: str) -> Any:
     return Annotated[str | None, Option(metavar=metavar, help=help)]
 
 
+def _several(metavar: str, help: str) -> Any:
+    return Annotated[list[str] | None, Option(metavar=metavar, help=help)]
+
+
 _READING = {
     "columns": Columns,
-    "ignore": Annotated[list[str] | None, Option(metavar="A,B", help="Columns to leave out, by name or number.")],
+    "ignore": _several("A,B", "Columns to leave out, by name or number."),
     "time_column": _text("NAME", "The time, or `none` for evenly spaced rows. Default: found."),
-    "key_column": _text("NAME", "Splits a fleet's file into streams."),
+    "key_column": _several("A,B", "Splits a fleet's file into streams."),
+    "name_column": _several("A,B", "In a file with one value a row: names its channel. Default: found."),
+    "value_column": _text("NAME", "In such a file: holds the value."),
+    "missing": _several("CODE", "Numbers that mean no value, such as -9999, or `none`. Default: found by train."),
     "label_column": _text("NAME", "Marks the rows of known incidents."),
     "time_unit": _text("UNIT", "Of numeric times: s, ms, us, ns, min, h, d or excel."),
     "date_order": _text("ORDER", "For dates such as 03/04/2024: dmy, mdy or ymd."),

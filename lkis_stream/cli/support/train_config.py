@@ -11,6 +11,7 @@ from pydantic import Field, field_validator
 from lkis_stream.errors import ConfigError
 from lkis_stream.formats.config_file import read_yaml, validate
 from lkis_stream.formats.history import ReadOptions
+from lkis_stream.formats.series import split_names
 from lkis_stream.names import find, fold, listing, matches, quote
 from lkis_stream.times import DAY, AmbiguousDate, is_date, parse_moment
 from lkis_stream.training.options import TrainOptions
@@ -52,7 +53,9 @@ def _channel(option: str, name: str, channels: tuple[str, ...]) -> str:
 
 def _counters(given: tuple[str, ...], channels: tuple[str, ...]) -> tuple[str, ...]:
     """A channel's own name goes first, even if it holds a comma or is `none`."""
-    names = [part.strip() for text in given for part in ([text] if matches(text, channels) else text.split(","))]
+    names = [
+        part.strip() for text in given for part in ([text] if matches(text, channels) else split_names(text) or [""])
+    ]
     if [fold(name) for name in names] == [_NO_COUNTERS] and not matches(_NO_COUNTERS, channels):
         return ()
     if names and not any(names):

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import compress
+from operator import itemgetter
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -17,9 +18,11 @@ from lkis_stream.detection.engine.parameters import Parameters
 from lkis_stream.detection.inputs import as_measurements
 from lkis_stream.detection.model import file as model_file
 from lkis_stream.detection.model.assessment import Assessment, adaptation_sentences
+from lkis_stream.detection.model.prepared import score_prepared
 from lkis_stream.detection.outcomes import Band, Transition
 from lkis_stream.koopman.windows import delay_windows
 from lkis_stream.preparation.counters import series_to_rates
+from lkis_stream.preparation.rules import Preparation
 
 ID_LENGTH = 12
 
@@ -53,6 +56,8 @@ class Model(Parameters):
     """Comes from `train` or `load`, and never changes."""
 
     assessment: Assessment
+    # None in a model that takes rows as they come.
+    preparation: Preparation | None = field(default=None, kw_only=True, metadata={"since": 2})
 
     def __repr__(self) -> str:
         return f"Model(id={self.id!r}, preset={self.preset!r}, channels={self.channels!r})"
@@ -70,6 +75,15 @@ class Model(Parameters):
     def counters(self) -> tuple[str, ...]:
         """The channels that are read as their change from one row to the next."""
         return tuple(compress(self.channels, self.is_rate))
+
+    @property
+    def statuses(self) -> dict[str, tuple[str, ...]]:
+        """The channels that hold words, with the words of the history. A word is scored as its place among those."""
+        return (
+            dict(filter(itemgetter(1), zip(self.channels, self.preparation.words, strict=True)))
+            if self.preparation
+            else {}
+        )
 
     @property
     def gauge(self) -> CompiledModel:
@@ -116,7 +130,10 @@ class Model(Parameters):
         """Score one series from a fresh state, exactly as the daemon would. Row t depends on rows 0 … t alone."""
         data, engine = as_measurements(y, times, self.channels), self.engine(horizon)
         rows = np.arange(len(data.values))
-        scored = engine.step(np.full(len(rows), engine.add()), data.times, data.values, rows)
+        if self.preparation:
+            scored = score_prepared(engine, self.preparation, data.times, data.values)
+        else:
+            scored = engine.step(np.full(len(rows), engine.add()), data.times, data.values, rows)
         return Result(
             score=scored.score,
             phi=scored.phi,
@@ -134,6 +151,7 @@ class Model(Parameters):
         assessment = self.assessment
         warnings = [f"Warning: {warning}" for warning in assessment.warnings()]
         adapting = adaptation_sentences(self.adaptation, self.channels) if self.adaptation else []
+        adapting += self.preparation.sentences(self.channels, self.period) if self.preparation else []
         return [assessment.forecast_sentence(), assessment.budget_sentence(self.period), *adapting, *warnings]
 
     def summary(self) -> dict[str, Any]:
@@ -148,6 +166,8 @@ class Model(Parameters):
             "period": self.period,
             "timezone": self.adaptation.timezone if self.adaptation else None,
             "counters": list(self.counters),
+            "resample": self.period if self.preparation and self.preparation.bucketed else None,
+            "statuses": {name: list(words) for name, words in self.statuses.items()},
             "delay": self.dynamics.delay,
             "observables": len(self.dynamics.spectrum.modes),
             "training_rows": assessment.rows,

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from lkis_stream.formats.codecs import bare_number, json_text, line_protocol
+from lkis_stream.formats.codecs import bare_number, json_text, line_protocol, otlp_protobuf, with_schema
 from lkis_stream.formats.codecs.payload import NOT_MINE, Payload
 from lkis_stream.formats.codecs.refusal import Refusal
 from lkis_stream.formats.codecs.unreadable import explain
@@ -11,9 +11,11 @@ from lkis_stream.formats.input_settings import InputSettings
 
 # Asked in this order. Each returns a document, or NOT_MINE, or raises Refusal for a damaged record of its own format.
 CODECS: list[Callable[[Payload], Any]] = [
+    with_schema.decode,
     json_text.decode,
     bare_number.decode,
     line_protocol.decode,
+    otlp_protobuf.decode,
 ]
 
 

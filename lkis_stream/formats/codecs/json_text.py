@@ -28,7 +28,7 @@ def decode(payload: Payload) -> Any:
     except RecursionError:
         raise _too_deep(limits) from None
     if body.count(b"{") + body.count(b"[") > limits.nesting:
-        _check_depth(unwrap(document), limits)
+        check_depth(unwrap(document), limits)
     return document
 
 
@@ -54,7 +54,7 @@ def _parse_leniently(text: str, limits: Limits) -> Any:
     return documents if len(documents) > 1 else documents[0]
 
 
-def _check_depth(document: Any, limits: Limits) -> None:
+def check_depth(document: Any, limits: Limits) -> None:
     level = [document]
     for _ in range(limits.nesting + 1):
         containers = [item for item in level if isinstance(item, dict | list)]

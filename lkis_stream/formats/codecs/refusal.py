@@ -6,6 +6,7 @@ Reason = Literal[
     "malformed",
     "avro",
     "protobuf",
+    "unknown_schema",
     "no_channels",
     "ambiguous_field",
     "not_a_number",
@@ -18,6 +19,10 @@ Reason = Literal[
     "key_too_long",
 ]
 REASONS: tuple[Reason, ...] = get_args(Reason)
+
+# Why a sound record is passed over. These are only counted.
+SkipReason = Literal["other_channels", "filtered"]
+SKIP_REASONS: tuple[SkipReason, ...] = get_args(SkipReason)
 
 
 class Refusal(Exception):

@@ -1,5 +1,7 @@
 """Says what a value is that no codec reads."""
 
+from importlib.util import find_spec
+
 from lkis_stream.formats.codecs.payload import Payload, frame_length
 from lkis_stream.formats.codecs.refusal import Refusal
 from lkis_stream.names import quote
@@ -16,9 +18,11 @@ def explain(payload: Payload) -> Refusal:
 
 def _binary(raw: bytes) -> Refusal:
     """Neither format marks itself, but few other bytes parse as Protobuf's fields."""
-    remedy = "which is not read; convert the topic to JSON"
+    remedy = "which needs its schema; set input.schema_registry or input.schema_file"
     if raw.startswith((b"Obj\x01", b"\xc3\x01")):
-        return Refusal("avro", f"Avro, {remedy}")
+        return Refusal(
+            "avro", "an Avro container or single-object encoding, which is not read; send plain or framed Avro"
+        )
     if raw.startswith(b"\x1f\x8b"):
         return Refusal("malformed", "a gzip file; let the Kafka producer compress instead (compression.type)")
     if 0 < frame_length(raw) < len(raw):
@@ -28,6 +32,7 @@ def _binary(raw: bytes) -> Refusal:
             return Refusal("protobuf", f"Protobuf behind Schema Registry framing, {remedy}")
         return Refusal("avro", f"binary data behind Schema Registry framing, most likely Avro, {remedy}")
     if _is_protobuf(raw):
+        remedy += "" if find_spec("opentelemetry") else ", or for OTLP install the `protobuf` extra"
         return Refusal("protobuf", f"binary data, most likely Protobuf, {remedy}")
     return Refusal("malformed", f"binary data (starts {raw[:8].hex(' ')}), perhaps Avro or Protobuf, {remedy}")
 

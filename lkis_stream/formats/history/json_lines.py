@@ -9,17 +9,25 @@ from typing import Any
 import msgspec
 
 from lkis_stream.errors import DataError
-from lkis_stream.formats.codecs.envelope import unwrap
+from lkis_stream.formats.codecs.envelope import opened
 from lkis_stream.formats.codecs.refusal import Refusal
 from lkis_stream.formats.encodings import LENIENT
-from lkis_stream.formats.history.raw_file import RawFile
+from lkis_stream.formats.history.raw_file import HEAD_BYTES, RawFile
+from lkis_stream.formats.history.read_options import ReadOptions
+from lkis_stream.formats.history.readings import Readings
+from lkis_stream.formats.history.series_files import answer_readings, are_records_of_series, record_readings
 from lkis_stream.formats.history.table import CellBlock, Oddities, Table, block_rows, check_width, number_text
 from lkis_stream.formats.history.text import read_lines
 from lkis_stream.formats.input_settings import InputSettings
-from lkis_stream.formats.records.fields import FieldFinder, column_name
+from lkis_stream.formats.records.fields import FieldFinder
+from lkis_stream.formats.records.otlp import is_otlp
+from lkis_stream.formats.records.paths import column_name
 from lkis_stream.names import tidy
 
-MAX_DOCUMENT_BYTES = 256 << 20  # for one array, which cannot be read in parts
+# For one document, which cannot be read in parts.
+MAX_DOCUMENT_BYTES = 256 << 20
+MAX_DOCUMENT_VALUES = 16_000_000
+_HEAD_RECORDS = 500
 _REMARK = re.compile(r"^(?:```|//|#)[^\r\n]*", re.MULTILINE)  # comments and code fences
 _START = re.compile(r'\s*(?:\{\s*["}]|\[\s*(?:[\[{\]]|(?:-?[\d.]+(?:e[+-]?\d+)?|null|NaN|"[^"]*")\s*[,\]]))')
 
@@ -28,23 +36,39 @@ def looks_like_json(start: str) -> bool:
     return _START.match(_REMARK.sub("", start)) is not None
 
 
-def json_table(source: RawFile, encoding: str, start: str) -> Table:
+def json_table(source: RawFile, encoding: str, start: str, options: ReadOptions) -> Table | Readings:
     finder = FieldFinder((), InputSettings())
     start = _REMARK.sub("", start)
     by_line = re.match(r"\s*(?:\{.*\}|\[[^\[{\n]*\](?=\s*\[))[ \t]*(?:[\r\n]|\Z)", start) is not None
-    items = _rows_of_one_line(source, encoding) if by_line else _whole_array(source, encoding)
+    if len(source.head) == HEAD_BYTES and not re.search(r"[\r\n]", start.strip()):
+        by_line = False  # a first line that goes on beyond `start` is taken for the whole document
+
+    def documents() -> Iterator[tuple[int, Any]]:
+        return _documents(source, encoding) if by_line else iter([(1, first[0])])
+
+    first = [each for _, each in islice(documents(), 2)] if by_line else [_whole_document(source, encoding)]
+    if answers := answer_readings(first[0], (document for _, document in documents()), options):
+        return answers
+    items = _rows_of(first[0]) if len(first) == 1 and not is_otlp(first[0]) else None
+    head = [each for _, each in islice(documents(), _HEAD_RECORDS)] if items is None else items[:_HEAD_RECORDS]
+    if are_records_of_series(head, options):
+        return record_readings("JSON records", documents() if items is None else enumerate(items, 1), options)
+    if items is None and not by_line:
+        raise DataError("the JSON must be one object a line, one array of rows, or one object of equal columns")
     by_line = items is None
     line_word = "line" if by_line else "item"
 
     def rows() -> Iterator[tuple[int, dict[Any, Any]]]:
         for number, document in _documents(source, encoding) if items is None else enumerate(items, 1):
-            sample = unwrap(document)
             try:
+                sample = opened(document)
                 if isinstance(sample, dict):
                     yield number, finder.flatten(sample)
                 else:
                     yield number, dict(enumerate(sample if isinstance(sample, list) else [sample]))
-            except (Refusal, RecursionError):
+            except (Refusal, RecursionError) as error:
+                if isinstance(error, Refusal) and error.reason == "not_a_number":
+                    raise DataError(f"{line_word} {number}: {error.detail}") from None
                 raise DataError(f"{line_word} {number} has too many fields, or is nested too deeply") from None
 
     paths: dict[Any, Any] = {}
@@ -87,20 +111,18 @@ def _documents(source: RawFile, encoding: str) -> Iterator[tuple[int, Any]]:
             yield number, _parse(text, number)
 
 
-def _whole_array(source: RawFile, encoding: str) -> list[Any]:
+def _whole_document(source: RawFile, encoding: str) -> Any:
+    """Parsed, a document takes many times its size, so it is measured first."""
     with source.open() as stream:
         raw = stream.read(MAX_DOCUMENT_BYTES + 1)
     if len(raw) > MAX_DOCUMENT_BYTES:
         raise DataError(f"one JSON document of more than {MAX_DOCUMENT_BYTES >> 20} MiB; write one object a line")
-    document = _parse(_REMARK.sub("", raw.decode(encoding, LENIENT)), 1)
-    if (rows := _rows_of(document)) is None:
-        raise DataError("the JSON must be one object a line, one array of rows, or one object of equal columns")
-    return rows
-
-
-def _rows_of_one_line(source: RawFile, encoding: str) -> list[Any] | None:
-    documents = [document for _, document in islice(_documents(source, encoding), 2)]
-    return _rows_of(documents[0]) if len(documents) == 1 else None
+    if (values := sum(map(raw.count, (b",", b"[", b"{")))) > MAX_DOCUMENT_VALUES:
+        raise DataError(
+            f"one JSON document with about {values:,} values; the limit is {MAX_DOCUMENT_VALUES:,}. "
+            "Write one object a line"
+        )
+    return _parse(_REMARK.sub("", raw.decode(encoding, LENIENT)), 1)
 
 
 def _rows_of(document: Any) -> list[Any] | None:

@@ -1,36 +1,39 @@
 """Decides what each column is for: time, key, label, channel, or left out and why."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import islice
 
 import numpy as np
 
-from lkis_stream.arrays import Ints
 from lkis_stream.errors import DataError
-from lkis_stream.formats.csv_output import unescape
 from lkis_stream.formats.history.clock import TimeColumns, TimeFinder, steps_by_key
+from lkis_stream.formats.history.columns import ColumnNames, codes, joined_cells
 from lkis_stream.formats.history.read_options import NO_TIME_COLUMN, ReadOptions
-from lkis_stream.formats.history.table import Oddities, Table, as_text
+from lkis_stream.formats.history.table import CellBlock, Oddities, Table, as_text
 from lkis_stream.formats.history.values import DecimalMarks, to_floats
+from lkis_stream.formats.status_words import is_word, make_a_status
 from lkis_stream.names import (
     LABELS,
     OTHER_LABELS,
     default_names,
     fold,
     listing,
-    loose,
-    matches,
     quote,
     squeezed,
     suggestion,
     words,
 )
+from lkis_stream.numerals import is_missing, parse_either_mark
+from lkis_stream.preparation.rules import MAX_WORDS
 from lkis_stream.times import time_name_rank
 
 _ROW_NUMBERS = frozenset(
     {"", "unnamed0", "index", "indexlevel0", "idx", "id", "row", "rownumber", "no", "nr", "record"}
 )
+_RARE = 0.02  # of the rows
+_RECORDED = ["timestamp", "stream"]
 _KEY_WORDS = frozenset({"id", "key", "stream", "machine", "device", "unit", "asset", "sensor", "host", "station"})
 
 
@@ -40,50 +43,47 @@ class Roles:
     names: tuple[str, ...] = ()
     decimals: list[str] = field(default_factory=list)  # of each channel
     time: TimeColumns | None = None
-    key: int | None = None
+    keys: list[int] = field(default_factory=list)
+    statuses: list[int] = field(default_factory=list)  # the channels that hold words
     label: int | None = None
     left_out: dict[int, str] = field(default_factory=dict)
     by_position: bool = False
 
 
-def codes(cells: Sequence[str]) -> Ints:
-    """The same number for the same text."""
-    known: dict[str, int] = {}
-    return np.array([known.setdefault(cell.strip(), len(known)) for cell in cells], np.int64)
-
-
 class RoleFinder:
     def __init__(self, table: Table, options: ReadOptions) -> None:
         self._table, self._options = table, options
-        self._names = [unescape(name) for name in table.names]
+        self._known = ColumnNames(table)
+        self._names = self._known.names
         self._folded = [fold(name) for name in self._names]
-        self._loose = [loose(name) for name in self._names]
         self._marks = DecimalMarks(table, options.decimal)
         self.keys = np.zeros(len(table.head.lines), np.int64)  # of the rows of the head
 
     def assign(self, wanted: Sequence[str] | None) -> Roles:
         """`wanted` are the channels of a model. Without them, every column of measurements is a channel."""
         options, roles = self._options, Roles()
-        if options.key_column:
-            roles.key = self._require(options.key_column, "--key-column")
+        roles.keys = self._known.select(options.key_column, "--key-column")
         if options.label_column:
-            roles.label = self._require(options.label_column, "--label-column")
-        roles.left_out = dict.fromkeys(self._select(options.ignore, "--ignore"), "ignored")
-        chosen = [c for c in self._select(options.columns, "--columns") if c not in roles.left_out]
+            roles.label = self._known.require(options.label_column, "--label-column")
+        roles.left_out = dict.fromkeys(self._known.select(options.ignore, "--ignore"), "ignored")
+        chosen = [c for c in self._known.select(options.columns, "--columns") if c not in roles.left_out]
         open_columns = chosen or [c for c in range(len(self._names)) if c not in roles.left_out]
-        matched = [self._lookup(name, open_columns) for name in wanted or ()]
-        if roles.key is None:
-            roles.key = self._recorded_key({roles.label, *roles.left_out, *chosen, *matched})
-        if roles.key is not None:
-            self.keys = codes(as_text(self._table.head.columns[roles.key]))
-        taken = {roles.key, roles.label, *roles.left_out, *chosen, *matched}
+        matched = [self._known.lookup(name, open_columns) for name in wanted or ()]
+        if (
+            not roles.keys
+            and (key := self._recorded_key({roles.label, *roles.left_out, *chosen, *matched})) is not None
+        ):
+            roles.keys = [key]
+        if roles.keys:
+            self.keys = codes(joined_cells(self._table.head, roles.keys))
+        taken = {*roles.keys, roles.label, *roles.left_out, *chosen, *matched}
         free = [column for column in range(len(self._names)) if column not in taken]
 
         finder = TimeFinder(self._table, options, self._marks, self.keys)
         if options.time_column is None:
             roles.time = finder.find(free)
         elif fold(options.time_column) != NO_TIME_COLUMN:
-            roles.time = finder.use(self._require(options.time_column, "--time-column"), free)
+            roles.time = finder.use(self._known.require(options.time_column, "--time-column"), free)
         free = [column for column in free if not roles.time or column not in roles.time.columns]
         if roles.label is None:
             roles.label = next((column for column in free if self._squeezed(column) in LABELS), None)
@@ -100,8 +100,9 @@ class RoleFinder:
                 reason = "label" if is_label else "not in the model" if wanted else "not chosen"
                 roles.left_out.setdefault(column, reason)
         roles.names = tuple(wanted or self._channel_names(roles))
+        roles.statuses = [] if wanted else [column for column in roles.channels if self._is_status(column)]
         roles.decimals = [self._marks.certain(column) for column in roles.channels]
-        if roles.time and roles.key is None:
+        if roles.time and not roles.keys:
             self._refuse_mixed_streams(roles, roles.time)
         return roles
 
@@ -110,55 +111,35 @@ class RoleFinder:
         if "stream" not in self._folded or (column := self._folded.index("stream")) in taken:
             return None
         numbers, words = to_floats(self._table.head.columns[column], ".")
-        as_recorded = self._names[:2] == ["timestamp", "stream"] and np.all(numbers == np.floor(numbers))
+        as_recorded = self._names[:2] == _RECORDED and np.all(numbers == np.floor(numbers))
         return column if as_recorded or 2 * len(words) > len(numbers) else None
 
     def _squeezed(self, column: int) -> str:
         return squeezed(self._names[column])
 
-    def _lookup(self, name: str, among: Sequence[int]) -> int | None:
-        found = [among[place] for place in matches(name, [self._names[column] for column in among])]
-        found = found or [column for column in among if self._loose[column].endswith(f".{loose(name)}")]
-        if len(found) > 1:
-            raise self._named_twice(name, found)
-        return found[0] if found else None
+    def measurements(self, columns: list[int]) -> list[int]:
+        """Those of the columns that would be channels."""
+        return self._measurements(columns, Roles(), always_judged=True)
 
-    def _named_twice(self, name: str, columns: Sequence[int]) -> DataError:
-        numbers = " and ".join(str(column + 1) for column in columns[:5])
-        return DataError(f"columns {numbers} are all called {quote(name)}; rename one, or --ignore it by its number")
-
-    def _require(self, name: str, flag: str) -> int:
-        column = self._lookup(name, range(len(self._names)))
-        number = name.strip().removeprefix("column ")
-        if column is None and number.isdecimal() and len(number) < 9 and 1 <= int(number) <= len(self._names):
-            return int(number) - 1
-        if column is None:
-            raise DataError(f"{flag}: {self._available()}, but not {quote(name)}{suggestion(name, self._names)}")
-        return column
-
-    def _select(self, names: Sequence[str], flag: str) -> list[int]:
-        """Each entry is a name, or several with commas between them."""
-        parts = [part for name in names for part in ([name] if loose(name) in self._loose else name.split(","))]
-        return list(dict.fromkeys(self._require(part, flag) for part in parts if part.strip()))
-
-    def _available(self) -> str:
-        if any(self._names):
-            return f"the file has the columns {listing([name for name in self._names if name], 20)}"
-        return f"the file has no header, and columns with the numbers 1 to {len(self._names)}"
-
-    def _measurements(self, free: list[int], roles: Roles) -> list[int]:
-        reasons = self._without_numbers(free)
+    def _measurements(self, free: list[int], roles: Roles, always_judged: bool = False) -> list[int]:
+        reasons, has_others = self._without_numbers(free), always_judged or len(free) > 1
+        if self._names[:2] == _RECORDED:  # `record` saves words only for a status
+            reasons = {column: why for column, why in reasons.items() if not self._is_status(column)}
         for column in free:
             if self._squeezed(column) in LABELS | OTHER_LABELS:
                 reasons[column] = "label"
-            elif column not in reasons and len(free) > 1 and self._is_row_number(column):
+            elif self._names[column] == "table" and "result" in self._names:
+                reasons[column] = "InfluxDB's table number"
+            elif column not in reasons and has_others and self._is_row_number(column):
                 reasons[column] = "row number"
             elif column not in reasons and self._is_second_time(column):
                 reasons[column] = "time"
-            elif column not in reasons and len(free) > 1 and self._is_identifier(column):
+            elif column not in reasons and has_others and self._is_identifier(column):
                 reasons[column] = "identifier"
-            if roles.key is None and reasons.get(column) in ("text", "identifier") and self._could_be_key(column):
+            if not roles.keys and reasons.get(column) in ("text", "identifier") and self._could_be_key(column):
                 reasons[column] += "; if it names streams, pass --key-column"
+            if reasons.get(column, "").startswith("text") and self._could_be_key(column) and self._is_status(column):
+                reasons[column] += "; to watch it as a status, list it in --columns"
         roles.left_out |= reasons
         return [column for column in free if column not in reasons]
 
@@ -166,16 +147,45 @@ class RoleFinder:
         """A sensor may be offline at first, so a column is given up only after the whole file."""
         numbers: Counter[int] = Counter()
         strays: Counter[int] = Counter()
-        doubtful = columns
-        for block in self._table.read(Oddities()):
+        levels: dict[int, set[float]] = {column: set() for column in columns}
+        doubtful, count = columns, 0
+
+        def is_stray(column: int) -> bool:
+            """A number in a column of remarks: rare, and either always the same or among words."""
+            is_rare = numbers[column] < _RARE * count
+            return is_rare and (len(levels[column]) == 1 or 2 * strays[column] >= numbers[column])
+
+        for block in self._blocks():
+            count += len(block.lines)
             for column in doubtful:
                 values, rows = to_floats(block.columns[column], self._marks.likely(column))
-                numbers[column] += int(np.isfinite(values).sum())
+                known = values[np.isfinite(values)]
+                numbers[column] += len(known)
                 strays[column] += len(rows)
-            doubtful = [column for column in doubtful if 2 * numbers[column] <= strays[column]]
+                levels[column].update([known.min(), known.max()] if len(known) else [])
+            doubtful = [column for column in doubtful if 2 * numbers[column] <= strays[column] or is_stray(column)]
             if not doubtful:
                 break
-        return {column: "text" if strays[column] else "empty" for column in doubtful}
+        return {c: "text" if strays[c] else "almost empty" if numbers[c] else "empty" for c in doubtful}
+
+    def _is_status(self, column: int) -> bool:
+        """Whether it holds a few words and no numbers. A word such as FAULT may first come far down the file."""
+        found: set[str] = set()
+        for block in self._blocks():
+            if isinstance(cells := block.columns[column], np.ndarray):
+                return False
+            for text in set(cells) - found:
+                if len(found) > 4 * MAX_WORDS or not (
+                    is_word(text) or is_missing(text) or parse_either_mark(text, ".") is None
+                ):
+                    return False
+                found.add(text)
+        return make_a_status(filter(is_word, found))
+
+    def _blocks(self) -> Iterator[CellBlock]:
+        """The head mostly settles a question, and is at hand."""
+        yield self._table.head
+        yield from islice(self._table.read(Oddities()), 1, None)
 
     def _is_row_number(self, column: int) -> bool:
         values, _ = to_floats(self._table.head.columns[column], self._marks.likely(column))
@@ -209,11 +219,9 @@ class RoleFinder:
             raise DataError(f"no column of measurements{f'; left out: {why}' if why else ''}. See --columns")
         if not any(self._names[column] for column in roles.channels):
             return default_names(len(roles.channels))
-        names = [self._names[column] or f"column {column + 1}" for column in roles.channels]
-        name, count = Counter(names).most_common(1)[0]
-        if count > 1:
-            raise self._named_twice(name, [column for column in roles.channels if self._names[column] == name])
-        return names
+        counts = Counter(self._names[column] for column in roles.channels)
+        names = [(self._known.numbered if counts[self._names[c]] > 1 else self._names)[c] for c in roles.channels]
+        return [name or f"column {column + 1}" for name, column in zip(names, roles.channels, strict=True)]
 
     def _check_by_position(
         self, wanted: Sequence[str], matched: list[int | None], roles: Roles, is_chosen: bool
@@ -232,7 +240,7 @@ class RoleFinder:
         absent = [name for name, column in zip(wanted, matched, strict=True) if column is None]
         spare = [self._names[column] for column in roles.channels]
         raise DataError(
-            f"the model needs {listing(absent)}, but {self._available()}{suggestion(absent[0], spare) or '.'} "
+            f"the model needs {listing(absent)}, but {self._known.available()}{suggestion(absent[0], spare) or '.'} "
             "If they go by other names, list them with --columns, in the model's order"
         )
 
@@ -250,15 +258,33 @@ class RoleFinder:
                 continue
             keys = codes(as_text(cells))
             own = steps_by_key(seconds, keys)
-            if np.mean(np.diff(keys) != 0) < 0.5 or len(own) < 0.5 * len(steps):
+            if len(own) < 0.5 * len(steps):
+                continue
+            if np.mean(np.diff(keys) != 0) < 0.5:
+                if len(roles.channels) == 1 and _are_stacked(seconds, keys):
+                    raise self._mixed(column, f"{keys.max() + 1} series cover the same time one after another", roles)
                 continue
             crowded = max(np.mean(steps > 0), np.mean(steps < 0)) < 0.75
             if (crowded or is_identifier) and max(np.mean(own > 0), np.mean(own < 0)) > 0.95 and _is_even(own):
-                name = quote(self._table.label(column))
-                raise DataError(
-                    f"rows of {keys.max() + 1} streams seem to take turns, told apart by {name}; "
-                    f"pass --key-column {name}, or --ignore {name} if this is one stream"
-                )
+                raise self._mixed(column, f"rows of {keys.max() + 1} streams seem to take turns", roles)
+
+    def _mixed(self, column: int, finding: str, roles: Roles) -> DataError:
+        name = quote(self._table.label(column))
+        value = "" if len(roles.channels) == 1 else " with --value-column"
+        return DataError(
+            f"{finding}, told apart by {name}; pass --key-column {name}, or --name-column {name}{value} if it names "
+            f"channels, or --ignore {name} if this is one stream"
+        )
+
+
+def _are_stacked(seconds: np.ndarray, keys: np.ndarray) -> bool:
+    """Whether the dates go back wherever the key changes. Runs that each count from 0 are episodes."""
+    steps, changes = np.diff(seconds), np.diff(keys) != 0
+    against = steps * np.sign(np.nanmedian(steps)) < 0
+    is_dated = np.nanmedian(np.abs(seconds)) > 1e8
+    return bool(
+        is_dated and 0 < changes.sum() == keys.max() and against[changes].all() and against[~changes].mean() < 0.05
+    )
 
 
 def _is_even(steps: np.ndarray) -> bool:

@@ -1,6 +1,7 @@
 """Writes samples as a history file that `train` reads without a flag."""
 
 import gzip
+import math
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
@@ -24,13 +25,24 @@ def check_suffix(path: Path) -> None:
 class HistoryWriter:
     """Collects samples in temporary files, so that they can be put in time order if they need to be."""
 
-    def __init__(self, channels: Sequence[str], blocks: Iterable[Samples]) -> None:
+    def __init__(
+        self,
+        channels: Sequence[str],
+        blocks: Iterable[Samples],
+        statuses: Sequence[int] = (),
+        words: Sequence[str] = (),
+    ) -> None:
+        """The values of the `statuses` columns are places in `words`."""
         taken = ("timestamp", "stream")
         names = [f"fields.{name}" if name.lower() in taken else name for name in channels]
         self._folder = tempfile.TemporaryDirectory(prefix="lkis-")
         self._parts: list[Path] = []
         for streams, times, values in blocks:
-            frame = pl.DataFrame({"timestamp": times, "stream": streams} | dict(zip(names, values.T, strict=True)))
+            columns: dict[str, object] = dict(zip(names, values.T, strict=True))
+            for column in statuses:
+                texts = [words[int(place)] if math.isfinite(place) else None for place in values[:, column].tolist()]
+                columns[names[column]] = pl.Series(texts, dtype=pl.String)
+            frame = pl.DataFrame({"timestamp": times, "stream": streams} | columns)
             self._parts.append(Path(self._folder.name) / f"{len(self._parts)}.arrow")
             frame.write_ipc(self._parts[-1])
 
@@ -52,8 +64,10 @@ class HistoryWriter:
         output = CsvWriter(file)
         parts: Iterator[pl.DataFrame] = frames.collect().iter_slices() if by_time else map(pl.read_ipc, self._parts)
         for frame in parts:
-            columns: dict[str, object] = {column.name: column.to_numpy() for column in frame.drop("stream")}
-            stream = [escape(name) for name in frame["stream"]]
-            times = output.times(frame["timestamp"].to_numpy())
-            del columns["timestamp"]
-            output.write({"timestamp": times, "stream": stream} | columns)
+            columns: dict[str, object] = {
+                column.name: pl.Series([text and escape(text) for text in column], dtype=pl.String)
+                if column.dtype == pl.String
+                else column.to_numpy()
+                for column in frame
+            }
+            output.write(columns | {"timestamp": output.times(frame["timestamp"].to_numpy())})

@@ -1,70 +1,69 @@
 """Decodes a batch of Kafka records into arrays."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from itertools import compress
-from typing import Any, NamedTuple
+import re
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
+from itertools import chain
+from typing import Any
 
 import numpy as np
 
-from lkis_stream.arrays import Floats, Ints
 from lkis_stream.formats.codecs import parse_payload
 from lkis_stream.formats.codecs.envelope import unwrap
-from lkis_stream.formats.codecs.refusal import Reason, Refusal
+from lkis_stream.formats.codecs.refusal import Refusal
 from lkis_stream.formats.input_settings import InputSettings
+from lkis_stream.formats.records.decoded import Decoded, RawBatch, Reject, Skipped, merged, spread
 from lkis_stream.formats.records.keys import key_name
-from lkis_stream.formats.records.layouts import MISFIT, Layout, learn_layout
-from lkis_stream.formats.records.samples import Origin, Sample, SampleReader
+from lkis_stream.formats.records.layouts import Layout, learn_layout
+from lkis_stream.formats.records.samples import Origin, Sample, SampleReader, Skip
+from lkis_stream.formats.records.series_layouts import SeriesLayout, learn_series_layout
+from lkis_stream.formats.status_words import Vocabulary
 
 _MAX_LAYOUTS = 4
 _RECORDS_PER_LESSON = 200  # learning a layout costs about as much as reading 20 records the general way
-
-
-class Reject(NamedTuple):
-    record: int  # index into the batch
-    reason: Reason
-    detail: str
-
-
-@dataclass(frozen=True)
-class Decoded:
-    """One row for each sample, in the order of the records. A record gives samples, a reject or a tombstone."""
-
-    records: Ints  # (n,) index into the batch; repeats where a record holds several samples
-    streams: list[str]
-    times: Floats  # (n,) seconds; NaN if neither the payload nor the record has a time
-    values: Floats  # (n, r) NaN where missing
-    rejects: list[Reject] = field(default_factory=list)
-    tombstones: int = 0
-
-
-@dataclass(frozen=True)
-class _Batch:
-    keys: Sequence[bytes | None]
-    values: Sequence[Any]
-    key_names: list[str | None]  # empty for a record without a key, None for a key that is refused
-    stamps: Floats
+# A value of 16 bytes or more may become a sample with room for every channel: 64 MiB of numbers at a time.
+_BYTES_TIMES_CHANNELS = 1 << 27
+_MAY_OUTRANK_ITS_KEY = re.compile(rb'\A[\x00-\x1f]|"op"|"resourceMetrics"')  # Debezium and OTLP, in any encoding
 
 
 class Decoder:
     """What a record gives depends on that record alone: not on the clock, the batch or the records before it."""
 
-    def __init__(self, channels: Sequence[str], settings: InputSettings | None = None) -> None:
-        self.channels = tuple(channels)
+    def __init__(
+        self, channels: Sequence[str], settings: InputSettings | None = None, statuses: Collection[str] = ()
+    ) -> None:
+        """`statuses` are the channels that hold words."""
+        self.channels, self.statuses = tuple(channels), frozenset(statuses)
         self._settings = settings or InputSettings()
-        self._reader = SampleReader(channels, self._settings)
-        self._layouts: list[Layout] = []
+        self._reader = SampleReader(channels, self._settings, statuses)
+        self.status_columns = sorted(self._reader.status_columns)
+        self._layouts: list[Layout | SeriesLayout] = []
         self._lesson_credit = _MAX_LAYOUTS * _RECORDS_PER_LESSON
+
+    def portions(self, values: Sequence[bytes | None]) -> Iterator[slice]:
+        """Cuts a batch such that what `decode` makes of each part is of bounded size."""
+        most = _BYTES_TIMES_CHANNELS // len(self.channels)
+        if sum(map(len, filter(None, values))) <= most:
+            yield slice(None)
+            return
+        start = size = 0
+        for index, value in enumerate(values):
+            if (size := size + len(value or b"")) > most or index == len(values) - 1:
+                yield slice(start, index + 1)
+                start, size = index + 1, 0
 
     def decode(
         self, keys: Sequence[bytes | None], values: Sequence[bytes | None], timestamps: Sequence[int]
     ) -> Decoded:
-        """`timestamps` are the records' own, in milliseconds and negative where absent. No content makes this raise."""
+        """`timestamps` are the records' own, in milliseconds and negative where absent. No content makes this raise.
+
+        A registry that cannot be reached does: SchemaUnavailable.
+        """
         stamps = np.asarray(timestamps, np.float64) / 1000
         stamps[stamps < 0] = np.nan
         names = {key: self._key_name_or_none(key) for key in set(keys)}
-        batch = _Batch(keys, values, [names[key] for key in keys], stamps)
+        batch = RawBatch(values, [names[key] for key in keys], stamps)
         largest = self._settings.limits.record_bytes
         pending = [index for index, value in enumerate(values) if value is not None and len(value) <= largest]
         oversized = []
@@ -73,14 +72,16 @@ class Decoder:
         tombstones = len(values) - len(pending) - len(oversized)
 
         parts: list[Decoded] = []
+        self._reader.vocabulary = Vocabulary()
         for layout in self._layouts:
-            pending = self._read_typed(layout, batch, pending, parts)
+            pending = _read_typed(layout, batch, pending, parts)
         stack = [*oversized, *reversed(pending)]
         records: list[int] = []
         samples: list[Sample] = []
         rejects: list[Reject] = []
+        skipped: list[Skipped] = []
         while stack:
-            index = stack.pop()
+            index, found = stack.pop(), []
             try:
                 document = parse_payload(batch.values[index], self._settings)
                 if document is not None and unwrap(document) is None:
@@ -90,19 +91,24 @@ class Decoder:
             except Refusal as refusal:
                 rejects.append(Reject(index, refusal.reason, refusal.detail))
                 continue
+            except Skip as skip:
+                skipped.append(Skipped(index, skip.reason, skip.stream, skip.content))
             records += [index] * len(found)
             samples += _told_apart(found)
-            if len(found) == 1 and (learned := self._learn(batch.values[index], document)):
-                stack = [*oversized, *reversed(self._read_typed(learned, batch, stack[len(oversized) :][::-1], parts))]
-        if samples or not parts:
-            parts.append(self._as_arrays(records, samples))
-        return _merged(parts, sorted(rejects), tombstones)
+            if len(found) <= 1 and (learned := self._learn(batch.values[index], document)):
+                stack = [*oversized, *reversed(_read_typed(learned, batch, stack[len(oversized) :][::-1], parts))]
+        if samples or skipped or not parts:
+            parts.append(replace(self._as_arrays(records, samples), skipped=skipped))
+        words = tuple(self._reader.vocabulary.words)
+        return replace(merged(parts), rejects=sorted(rejects), tombstones=tombstones, words=words)
 
     def stream_of(self, key: bytes | None, value: bytes | None) -> str | None:
         """The stream of a record's first sample, whatever the channels. None if `decode` would give no sample."""
         try:
             origin = self._origin(key, math.nan)
-            if value is None or (origin.stream and not self._settings.stream):
+            if value is None or (
+                origin.stream and not self._settings.stream and not _MAY_OUTRANK_ITS_KEY.search(value)
+            ):
                 return None if value is None else origin.stream
             for item, plan, inherited in self._reader.items(parse_payload(value, self._settings), origin):
                 return self._reader.stream(item, plan, inherited.stream)
@@ -112,7 +118,7 @@ class Decoder:
 
     def _origin(self, key: bytes | None, stamp: float) -> Origin:
         try:
-            return Origin(key_name(key, self._settings.limits) if key else "", stamp)
+            return Origin(key_name(key, self._settings) if key else "", stamp)
         except Refusal:
             if self._settings.stream:
                 return Origin("", stamp)  # the payload names the stream, so the key does not matter
@@ -128,69 +134,47 @@ class Decoder:
         except Refusal:
             return None
 
-    def _read_typed(self, layout: Layout, batch: _Batch, pending: list[int], parts: list[Decoded]) -> list[int]:
-        """Add to `parts` what fits the layout, and return the other records."""
-        structs, misfits, decode, values = [], [], layout.decode, batch.values
-        for index in pending:
-            try:
-                structs.append(decode(values[index]))
-            except MISFIT:
-                misfits.append(index)
-        if not structs:
-            return pending
-        records = np.array(pending, np.int64)
-        if misfits:
-            records = np.setdiff1d(records, misfits, assume_unique=True)
-        names = batch.key_names if len(records) == len(values) else [batch.key_names[i] for i in records.tolist()]
-        streams: list[Any] = layout.streams(structs, names)
-        times, numbers = layout.times(structs, batch.stamps[records]), layout.values(structs)
-        sound = ~np.isinf(times)
-        if None in streams or not sound.all():
-            sound &= [stream is not None for stream in streams]
-            misfits = sorted(misfits + records[~sound].tolist())
-            records, times, numbers = records[sound], times[sound], numbers[sound]
-            streams = list(compress(streams, sound))
-        parts.append(Decoded(records, streams, times, numbers))
-        return misfits
-
-    def _learn(self, raw: bytes, document: Any) -> Layout | None:
+    def _learn(self, raw: bytes, document: Any) -> Layout | SeriesLayout | None:
         """Rationed, so that a topic whose records all differ is not slowed by lessons that never pay."""
         self._lesson_credit += 1
         if self._lesson_credit < _RECORDS_PER_LESSON:
             return None
         self._lesson_credit -= _RECORDS_PER_LESSON
         layout = learn_layout(raw, document, self._reader)
+        if layout is None and not any(isinstance(each, SeriesLayout) and each.fits(raw) for each in self._layouts):
+            return self._keep(learn_series_layout(raw, document, self._reader))
+        return self._keep(layout)
+
+    def _keep(self, layout: Layout | SeriesLayout | None) -> Layout | SeriesLayout | None:
         if layout:
             self._layouts = [*self._layouts[1 - _MAX_LAYOUTS :], layout]
         return layout
 
     def _as_arrays(self, records: list[int], samples: list[Sample]) -> Decoded:
+        cells = np.fromiter(chain.from_iterable(sample.values for sample in samples), np.float64)
         return Decoded(
             np.array(records, np.int64),
             [sample.stream for sample in samples],
             np.array([sample.time for sample in samples], np.float64),
-            np.array([sample.values for sample in samples], np.float64).reshape(len(samples), len(self.channels)),
+            spread([sample.columns for sample in samples], cells, len(self.channels)),
+            np.array([sample.series for sample in samples], np.int64),
         )
+
+
+def _read_typed(layout: Layout | SeriesLayout, batch: RawBatch, pending: list[int], parts: list[Decoded]) -> list[int]:
+    """Add to `parts` what fits the layout, and return the other records."""
+    part, misfits = layout.read(batch, pending)
+    if part:
+        parts.append(part)
+    return misfits
 
 
 def _told_apart(samples: list[Sample]) -> list[Sample]:
     """Equal samples in one record are a steady signal, not a resend. The least step in time tells the clock so."""
-    if len(samples) > 1 and samples[0] == samples[1] == samples[-1]._replace(values=samples[0].values):
+    if (
+        len(samples) > 1
+        and samples[0].series <= 0
+        and samples[0] == samples[1] == samples[-1]._replace(values=samples[0].values)
+    ):
         return [samples[0], *(sample._replace(time=math.nextafter(sample.time, math.inf)) for sample in samples[1:])]
     return samples
-
-
-def _merged(parts: list[Decoded], rejects: list[Reject], tombstones: int) -> Decoded:
-    if len(parts) == 1:
-        return Decoded(parts[0].records, parts[0].streams, parts[0].times, parts[0].values, rejects, tombstones)
-    records = np.concatenate([part.records for part in parts])
-    order = np.argsort(records, kind="stable")
-    streams = [stream for part in parts for stream in part.streams]
-    return Decoded(
-        records[order],
-        [streams[row] for row in order.tolist()],
-        np.concatenate([part.times for part in parts])[order],
-        np.concatenate([part.values for part in parts])[order],
-        rejects,
-        tombstones,
-    )

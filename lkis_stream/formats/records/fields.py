@@ -2,54 +2,49 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
-from typing import Any
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
 
 from lkis_stream.formats.codecs.refusal import Refusal
 from lkis_stream.formats.input_settings import InputSettings
+from lkis_stream.formats.records import changes
+from lkis_stream.formats.records.long_form import LongForm, find_long_form
+from lkis_stream.formats.records.paths import Fields, Path, column_name, configured_path, dotted
 from lkis_stream.names import default_names, listing, loose, matches, quote
 from lkis_stream.times import TimeUnit, time_name_rank, unit_in_name
 
-Path = tuple[str | int, ...]
-Fields = dict[Path, Any]
+
+class Route(NamedTuple):
+    """Which of a sample's fields go to which channels."""
+
+    columns: tuple[int, ...]
+    paths: tuple[Path, ...]
+    series: int = 0
+    is_bad: bool = False
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Plan:
     """Where samples with one set of fields keep what. None: they do not have it."""
 
-    channels: tuple[Path | None, ...]
+    channels: tuple[Path | None, ...]  # those that are found by their own name
     time: Path | None
     time_unit: TimeUnit | None
-    stream: Path | None
+    stream: tuple[Path, ...]
     samples: Path | None
+    long: LongForm | None
+    where: tuple[tuple[Path | None, tuple[str, ...]], ...]  # with the values that are let through
     is_telegraf: bool
+    is_change: bool
     has_channels: bool
 
-
-def dotted(path: Path) -> str:
-    return ".".join(map(str, path))
-
-
-def column_name(path: Path) -> str:
-    """What a field is called in a file, such that a model trained on that file finds it in records again."""
-    return dotted(path[1:] if len(path) > 1 and path[0] in ("fields", "tags") else path)
-
-
-def tag_paths(paths: Iterable[Path]) -> list[Path]:
-    """A Telegraf metric's tags. After its name, they name the stream of a record that has no key."""
-    return sorted((path for path in paths if path[0] == "tags" and len(path) == 2), key=dotted)
-
-
-def configured_path(setting: str) -> str:
-    """A path from the configuration in dotted form.
-
-    >>> configured_path("$.readings[0]")
-    'readings.0'
-    """
-    return re.sub(r"\[(\d+)\]", r".\1", setting.strip().removeprefix("$."))
+    @cached_property
+    def route(self) -> Route:
+        """To the channels that are found by their own name."""
+        found = {column: path for column, path in enumerate(self.channels) if path}
+        return Route(tuple(found), tuple(found.values()))
 
 
 def _spellings(setting: str) -> tuple[str, ...]:
@@ -63,14 +58,16 @@ class FieldFinder:
         self._channels = tuple(channels)
         self._settings = settings
         self._channel_paths = {loose(name): path for name, path in settings.channels.items()}
-        configured = filter(None, [settings.stream, settings.time, *settings.channels.values()])
+        configured = filter(
+            None, [*settings.streams, *settings.names, settings.value, settings.time, *settings.channels.values()]
+        )
         self._indexed_lists = {
             spelling[: step.start()]
             for setting in configured
             for spelling in _spellings(setting)
             for step in re.finditer(r"\.\d+(?=\.|$)", spelling)
         }
-        self.plan = lru_cache(maxsize=64)(self._plan)
+        self.plan = lru_cache(maxsize=256)(self._plan)
 
     def flatten(self, sample: dict[str, Any]) -> Fields:
         """Every leaf by its path. A list is a leaf unless a configured path leads into it."""
@@ -99,17 +96,22 @@ class FieldFinder:
     def _plan(self, paths: tuple[Path, ...]) -> Plan:
         settings = self._settings
         is_telegraf = ("name",) in paths and any(path[0] == "fields" for path in paths)
+        is_change = changes.is_change(paths)
+        own = tuple(changes.row_paths(paths)) if is_change else paths
         whole: dict[str, list[Path]] = defaultdict(list)
-        by_leaf: dict[str, list[Path]] = defaultdict(list)
         for path in sorted(paths, key=dotted):  # the order of fields must not matter
             whole[loose(dotted(path))].append(path)
-            if len(path) > 1 and not (is_telegraf and path[0] == "tags"):
-                by_leaf[loose(str(path[-1]))].append(path)
-            if is_telegraf and len(path) > 1 and path[0] in ("fields", "tags"):
+            if len(path) > 1 and path[0] in (("fields", "tags") if is_telegraf else ("after",) if is_change else ()):
                 whole[loose(dotted(path[1:]))].insert(0, path)
 
         def configured(setting: str | None) -> Path | None:
             return next((whole[name][0] for name in _spellings(setting) if name in whole), None) if setting else None
+
+        long = find_long_form(own, settings, configured, is_telegraf)
+        by_leaf: dict[str, list[Path]] = defaultdict(list)
+        for path in sorted(own, key=dotted):
+            if len(path) > 1 and not (is_telegraf and path[0] == "tags") and not (long and path in long.labels):
+                by_leaf[loose(str(path[-1]))].append(path)
 
         # Once a channel is found by its whole name, a nested field named like another (limits.temp) is not a stand-in.
         by_name = [name for name in self._channels if loose(name) not in self._channel_paths]
@@ -117,22 +119,33 @@ class FieldFinder:
         channels = [
             configured(self._channel_paths[loose(name)])
             if loose(name) in self._channel_paths
-            else _only(name, index.get(loose(name), []), is_telegraf)
+            else _only(name, index.get(loose(name), []), is_telegraf, is_change)
             for name in self._channels
         ]
-        stream = configured(settings.stream)
-        time = configured(settings.time) if settings.time else _find_time(paths, [*channels, stream])
+        stream = tuple(filter(None, map(configured, settings.streams)))
+        if len(stream) < len(settings.streams):
+            stream = ()
+        elif is_change and not stream:
+            stream = changes.stream_paths(paths)
+        if settings.time:
+            time = configured(settings.time)
+        else:
+            beside = [*channels, *(long.values if long and not is_telegraf else ()), *(own if is_change else ())]
+            time = _find_time(own, beside, [*channels, *stream])
+            time = time or (changes.fallback_time(paths) if is_change else None)
         if channels == [None] and self._channels == default_names(1) and by_name:
             # The history did not name its one channel, so a record with one measurement cannot be mistaken.
-            others = [path for path in paths if path not in (time, stream) and (path[0] == "fields" or not is_telegraf)]
-            channels = [others[0] if len(others) == 1 and not settings.samples else None]
+            rest = [path for path in own if path not in (time, *stream) and (not is_telegraf or path[0] == "fields")]
+            channels = [rest[0] if len(rest) == 1 and not settings.samples else None]
         unit = settings.time_unit or (unit_in_name(str(time[-1])) if time else None)
-        return Plan(tuple(channels), time, unit, stream, configured(settings.samples), is_telegraf, any(channels))
+        where = tuple((configured(path), allowed) for path, allowed in settings.where.items())
+        samples = configured(settings.samples)
+        return Plan(tuple(channels), time, unit, stream, samples, long, where, is_telegraf, is_change, any(channels))
 
 
-def _only(channel: str, candidates: list[Path], is_telegraf: bool) -> Path | None:
-    if len(candidates) > 1 and is_telegraf:
-        candidates = [path for path in candidates if path[0] == "fields"] or candidates
+def _only(channel: str, candidates: list[Path], is_telegraf: bool, is_change: bool) -> Path | None:
+    if len(candidates) > 1 and (is_telegraf or is_change):
+        candidates = [path for path in candidates if path[0] in ("fields", "after")] or candidates
     if len(candidates) > 1:
         exact = [path for path in candidates if channel in (dotted(path), column_name(path))]
         exact = exact or [candidates[place] for place in matches(channel, list(map(column_name, candidates)))]
@@ -148,10 +161,10 @@ def _only(channel: str, candidates: list[Path], is_telegraf: bool) -> Path | Non
 _cached_rank = lru_cache(maxsize=4096)(time_name_rank)
 
 
-def _find_time(paths: tuple[Path, ...], taken: list[Path | None]) -> Path | None:
+def _find_time(paths: tuple[Path, ...], values: Sequence[Path | None], taken: Sequence[Path | None]) -> Path | None:
     """The best-named field at the top, or else beside the channels."""
     used = set(taken)
-    parents = {(), *(path[:-1] for path in taken[:-1] if path)}
+    parents = {(), *(path[:-1] for path in values if path)}
     ranked = [
         (len(path), rank, dotted(path), index)
         for index, path in enumerate(paths)

@@ -5,17 +5,27 @@ import re
 import msgspec
 
 from lkis_stream.formats.codecs.envelope import unwrap
-from lkis_stream.formats.codecs.payload import CONTROL, frame_length
+from lkis_stream.formats.codecs.payload import CONTROL, NOT_MINE, frame_length
 from lkis_stream.formats.codecs.refusal import Refusal
-from lkis_stream.formats.input_settings import Limits
+from lkis_stream.formats.codecs.with_schema import decode_key
+from lkis_stream.formats.input_settings import InputSettings, Limits
 from lkis_stream.names import quote
 
 
-def key_name(key: bytes, limits: Limits) -> str:
+def key_name(key: bytes, settings: InputSettings) -> str:
     """The stream that a record's key names. Binary keys, such as Java's longs, are spelt in hexadecimal."""
+    limits = settings.limits
     if len(key) > 64 * limits.key_length:  # room for an envelope
         raise _key_too_long(len(key), limits)
     body = key[frame_length(key) :]
+    if settings.schema_registry and (document := decode_key(key, settings)) is not NOT_MINE:
+        # By what it holds, so that a new version of the key's schema does not rename the stream.
+        inner = next(iter(document.values())) if isinstance(document, dict) and len(document) == 1 else document
+        return (
+            ""
+            if inner is None
+            else checked_name(inner if isinstance(inner, str) else msgspec.json.encode(inner).decode(), limits)
+        )
     if body[:1] in (b"{", b'"'):
         try:
             document = msgspec.json.decode(body)

@@ -1,16 +1,23 @@
 """The general way from a parsed payload to samples. It defines what a record means; the fast path only imitates it."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from functools import lru_cache
+from operator import attrgetter
 from typing import Any, NamedTuple
 
-from lkis_stream.formats.codecs.envelope import unwrap
-from lkis_stream.formats.codecs.refusal import Reason, Refusal
-from lkis_stream.formats.input_settings import InputSettings
-from lkis_stream.formats.records.fields import FieldFinder, Fields, Plan, dotted, tag_paths
+from lkis_stream.formats.codecs.envelope import looks_like_decimal, opened
+from lkis_stream.formats.codecs.refusal import Reason, Refusal, SkipReason
+from lkis_stream.formats.input_settings import InputSettings, as_word
+from lkis_stream.formats.records import otlp
+from lkis_stream.formats.records.fields import FieldFinder, Plan, Route
 from lkis_stream.formats.records.keys import checked_name
+from lkis_stream.formats.records.paths import Fields, Path, dotted, tag_paths
+from lkis_stream.formats.series import Labels, Selectors, channel_name, is_bad, source_number
+from lkis_stream.formats.status_words import Vocabulary
 from lkis_stream.names import listing, quote
 from lkis_stream.numerals import needs_decimal_mark, to_number
+from lkis_stream.preparation.rules import BAD
 from lkis_stream.times import (
     MAX_SECONDS,
     AmbiguousDate,
@@ -20,14 +27,21 @@ from lkis_stream.times import (
     parse_date,
 )
 
+_CACHED_ROUTES, _CACHED_CHARACTERS = 4096, 2000
 UNNAMED_STREAM = "default"
+INSTANCE: Path = ("labels", "instance")  # names the stream of a Prometheus sample that has no key
 NO_TIME = "NaT"  # as a record's time: the sample has none, and simply follows the one before
+DECIMAL_ADVICE = (
+    "which looks like a Kafka Connect decimal without its schema; set the converter's decimal.format=NUMERIC"
+)
 
 
 class Sample(NamedTuple):
     stream: str
     time: float
+    columns: Sequence[int]  # the channels that it has
     values: list[float]
+    series: int = 0  # as in `preparation.open_row.Parts`
 
 
 class Origin(NamedTuple):
@@ -35,34 +49,60 @@ class Origin(NamedTuple):
 
     stream: str
     time: float
+    fields: Fields | None = None  # of that object, for `input.where`
+
+
+class Skip(Exception):
+    """A sound record that is none of the model's business."""
+
+    def __init__(self, reason: SkipReason, stream: str, content: str) -> None:
+        self.reason, self.stream, self.content = reason, stream, content
 
 
 class SampleReader:
-    def __init__(self, channels: Sequence[str], settings: InputSettings) -> None:
+    def __init__(self, channels: Sequence[str], settings: InputSettings, statuses: Collection[str] = ()) -> None:
         self.channels = tuple(channels)
         self.settings = settings
         self.finder = FieldFinder(channels, settings)
+        self.status_columns = frozenset(column for column, name in enumerate(channels) if name in statuses)
+        self.vocabulary = Vocabulary()
+        self._selectors = Selectors(channels)
+        self._cached_route = lru_cache(maxsize=_CACHED_ROUTES)(self._find_route)
 
     def read(self, document: Any, origin: Origin) -> list[Sample]:
-        """All of a record's samples, or a Refusal. Those of an array that have none of the channels are passed over."""
+        """All of a record's samples, or a Refusal or a Skip. Those that have none of the channels are passed over."""
         samples: list[Sample] = []
-        seen: Fields = {}
-        for item, plan, inherited in self.items(document, origin):
+        most = self.settings.limits.samples
+        passed_over: tuple[SkipReason, Fields, Plan, Origin] | None = None
+        for count, (item, plan, inherited) in enumerate(self.items(document, origin), 1):
             if plan is None:
                 samples += self._from_numbers(item, inherited)
-            elif plan.has_channels:
-                samples += self._from_fields(item, plan, inherited)
-            else:
-                seen = item
-            self._check_count(len(samples))
+            elif plan.where and not self.is_wanted(item, plan, inherited):
+                passed_over = passed_over or ("filtered", item, plan, inherited)
+            elif (route := self.route(item, plan)).columns:
+                samples += self._from_fields(item, plan, route, inherited)
+            elif item:
+                passed_over = passed_over or ("other_channels", item, plan, inherited)
+            if count > most or len(samples) > most:
+                self._check_count(most + 1)
+        if not samples and passed_over:
+            reason, fields, plan, inherited = passed_over
+            stream = self.stream(fields, plan, inherited.stream or (UNNAMED_STREAM if self.settings.stream else ""))
+            raise Skip(reason, stream, describe(fields, plan))
         if not samples:
-            found = f"the record has {listing([dotted(path) for path in seen])}" if seen else "the record has no fields"
-            raise Refusal("no_channels", f"expected {listing(self.channels)}, but {found}; see input.channels")
+            raise Refusal("no_channels", f"expected {listing(self.channels)}, but the record has no fields")
+        if len(samples) > 1 and all(sample.series > 0 and not math.isnan(sample.time) for sample in samples):
+            samples.sort(key=attrgetter("time"))  # a batch may hold one series after another
         return samples
 
     def items(self, document: Any, origin: Origin, outermost: bool = True) -> Iterator[tuple[Any, Plan | None, Origin]]:
         """Each object as its fields with their plan, and bare numbers or arrays of them as they are."""
-        document = unwrap(document)
+        document = opened(document)
+        if outermost and otlp.is_otlp(document):
+            for stream, point in otlp.data_points(document):
+                named = checked_name(stream, self.settings.limits) or origin.stream
+                yield from self.items(point, Origin(named, origin.time), outermost=False)
+            return
         if isinstance(document, list):
             self._check_count(len(document))
             if any(isinstance(item, dict | list) for item in document):
@@ -78,9 +118,40 @@ class SampleReader:
         if array is None:
             yield fields, plan, origin
         else:
-            stream = self._named_stream(fields, plan) or origin.stream
+            stream = self.named_stream(fields, plan) or origin.stream
             time = self.time(fields[plan.time], plan.time_unit, origin.time) if plan.time else origin.time
-            yield from self.items(array, Origin(stream, time), outermost=False)
+            yield from self.items(array, Origin(stream, time, fields if plan.where else None), outermost=False)
+
+    def is_wanted(self, fields: Fields, plan: Plan, origin: Origin) -> bool:
+        """Whether it passes `input.where`. A path that it lacks is looked for in the object around it."""
+        around = self.finder.plan(tuple(origin.fields)).where if origin.fields else plan.where
+        for (path, allowed), (outer, _) in zip(plan.where, around, strict=True):
+            value = fields[path] if path else origin.fields[outer] if origin.fields and outer else None
+            if isinstance(value, list) or as_word(value) not in allowed:
+                return False
+        return True
+
+    def route(self, fields: Fields, plan: Plan) -> Route:
+        """It depends on the plan and on the fields of `plan.long.identity` and `plan.long.quality`, and on no other."""
+        if (long := plan.long) is None:
+            return plan.route
+        name, labels = long.source(fields)
+        is_short = len(name) + sum(len(value) for _, value in labels) < _CACHED_CHARACTERS
+        route = (self._cached_route if is_short else self._find_route)(plan, name, labels)
+        if long.quality is None or (quality := fields[long.quality]) is None:
+            return route
+        # A number under `quality` may be a measurement, or 0 for good, unless this is plainly a historian's record.
+        is_judged = route.series > 0 or isinstance(quality, str) or bool(self.settings.quality)
+        return route._replace(is_bad=is_judged and is_bad(quality, str(long.quality[-1])))
+
+    def _find_route(self, plan: Plan, name: str, labels: Labels) -> Route:
+        found = dict(zip(plan.route.columns, plan.route.paths, strict=True))
+        if name and (long := plan.long):
+            for path in long.values:
+                for column in self._selectors.columns(long.series(name, labels, path).metric, labels):
+                    found.setdefault(column, path)
+        sign = 1 if len(found) > len(plan.route.columns) else -1
+        return Route(tuple(found), tuple(found.values()), sign * source_number(name, labels))
 
     def _inner_array(self, fields: Fields, plan: Plan) -> list[Any] | None:
         if plan.samples:
@@ -90,46 +161,61 @@ class SampleReader:
             return None
         return arrays[0]
 
-    def _from_fields(self, fields: Fields, plan: Plan, origin: Origin) -> list[Sample]:
+    def _from_fields(self, fields: Fields, plan: Plan, route: Route, origin: Origin) -> list[Sample]:
         stream = self.stream(fields, plan, origin.stream)
-        cells = [fields[path] if path else None for path in plan.channels]
+        cells = [fields[path] for path in route.paths]
         stamp = fields[plan.time] if plan.time else None
-        lengths = {len(cell) for cell in (*cells, stamp) if isinstance(cell, list)}
-        if not lengths:
-            return [Sample(stream, self.time(stamp, plan.time_unit, origin.time), self._numbers(cells))]
-        count = lengths.pop()
-        if lengths or not all(isinstance(cell, list | None) for cell in cells):
+        if type(stamp) is not list and list not in map(type, cells):
+            time = self.time(stamp, plan.time_unit, origin.time)
+            return [Sample(stream, time, route.columns, self._read(cells, route), route.series)]
+        count, *others = {len(cell) for cell in (*cells, stamp) if isinstance(cell, list)}
+        if others or not all(isinstance(cell, list | None) for cell in cells):
             raise Refusal("not_a_number", "the channels must all be numbers, or all be arrays of one length")
         self._check_count(count)
         stamps = stamp if isinstance(stamp, list) else [stamp] * count
-        rows = zip(*(cell or [None] * count for cell in cells), strict=True)
+        rows = zip(stamps, zip(*(cell or [None] * count for cell in cells), strict=True), strict=True)
         return [
-            Sample(stream, self.time(stamp, plan.time_unit, origin.time), self._numbers(row))
-            for stamp, row in zip(stamps, rows, strict=True)
+            Sample(
+                stream, self.time(at, plan.time_unit, origin.time), route.columns, self._read(row, route), route.series
+            )
+            for at, row in rows
         ]
 
     def _from_numbers(self, item: Any, origin: Origin) -> list[Sample]:
-        cells = item if isinstance(item, list) else [item]
+        cells, route = item if isinstance(item, list) else [item], Route(tuple(range(len(self.channels))), ())
         if len(self.channels) == 1:
-            rows = [self._numbers([cell]) for cell in cells]
+            rows = [self._read([cell], route) for cell in cells]
         elif len(cells) == len(self.channels):
-            rows = [self._numbers(cells)]
+            rows = [self._read(cells, route)]
         else:
             found = f"an array of {len(cells):,}" if isinstance(item, list) else f"the single value {quote(item)}"
             raise Refusal("no_channels", f"expected {listing(self.channels)}, but the record has {found}")
-        return [Sample(self.stream({}, None, origin.stream), origin.time, row) for row in rows]
+        return [Sample(self.stream({}, None, origin.stream), origin.time, route.columns, row) for row in rows]
 
-    def _numbers(self, cells: Sequence[Any]) -> list[float]:
-        """A stray word is a missing value, as in a file, unless the sample has nothing else."""
-        numbers: list[Any] = [cell if type(cell) is float else self._number(cell) for cell in cells]
-        if None not in numbers:
+    def _read(self, cells: Sequence[Any], route: Route) -> list[float]:
+        """A stray word is a missing value, as in a file, unless it is all that an unnamed sample has."""
+        if route.is_bad:
+            return [BAD] * len(cells)
+        numbers: list[Any]
+        if self.status_columns:
+            readers = (self.vocabulary.number if at in self.status_columns else self.number for at in route.columns)
+            numbers = [read(cell) for read, cell in zip(readers, cells, strict=True)]
+        else:
+            numbers = [cell if type(cell) is float else self.number(cell) for cell in cells]
+        if None in numbers:
+            for column, cell in zip(route.columns, cells, strict=True):
+                if column not in self.status_columns and looks_like_decimal(cell):
+                    raise Refusal("not_a_number", f"{quote(self.channels[column])} is {quote(cell)}, {DECIMAL_ADVICE}")
+            if route.series <= 0 and all(number is None or math.isnan(number) for number in numbers):
+                at = numbers.index(None)
+                name = self.channels[route.columns[at]]
+                raise Refusal("not_a_number", f"{quote(name)} is {quote(cells[at])}, not a number")
+        elif route.series <= 0:
             return numbers
-        if all(number is None or math.isnan(number) for number in numbers):
-            index = numbers.index(None)
-            raise Refusal("not_a_number", f"{quote(self.channels[index])} is {quote(cells[index])}, not a number")
-        return [math.nan if number is None else number for number in numbers]
+        void = BAD if route.series > 0 else math.nan
+        return [void if number is None or math.isnan(number) else number for number in numbers]
 
-    def _number(self, cell: Any, reason: Reason = "not_a_number") -> float | None:
+    def number(self, cell: Any, reason: Reason = "not_a_number") -> float | None:
         """A file's other rows can tell what 21,500 means. A record stands alone."""
         if self.settings.decimal is None and isinstance(cell, str) and needs_decimal_mark(cell):
             remedy = 'set input.decimal to "," or "."'
@@ -137,29 +223,33 @@ class SampleReader:
         return to_number(cell, self.settings.decimal or ".")
 
     def stream(self, fields: Fields, plan: Plan | None, inherited: str) -> str:
-        if name := (plan and self._named_stream(fields, plan)) or inherited:
+        if name := (plan and plan.stream and self.named_stream(fields, plan)) or inherited:
             return name
         if self.settings.stream:
             raise Refusal(
-                "bad_stream", f"the record has neither {quote(self.settings.stream)} (input.stream) nor a key"
+                "bad_stream", f"the record has neither {listing(self.settings.streams)} (input.stream) nor a key"
             )
         if plan and plan.is_telegraf and isinstance(fields["name",], str):
             tags = (f"{path[-1]}={fields[path]}" for path in tag_paths(fields))
             return checked_name(",".join([fields["name",], *tags]), self.settings.limits) or UNNAMED_STREAM
+        if plan and plan.long and isinstance(instance := fields.get(INSTANCE), str):
+            return checked_name(instance, self.settings.limits) or UNNAMED_STREAM
         return UNNAMED_STREAM
 
-    def _named_stream(self, fields: Fields, plan: Plan) -> str:
-        name = fields[plan.stream] if plan.stream else None
-        if isinstance(name, list):
-            raise Refusal("bad_stream", f"{quote(self.settings.stream)} (input.stream) is a list, not a name")
-        return "" if name is None else checked_name(str(name), self.settings.limits)
+    def named_stream(self, fields: Fields, plan: Plan) -> str:
+        parts = [fields[path] for path in plan.stream]
+        if any(isinstance(part, list) for part in parts):
+            raise Refusal(
+                "bad_stream", f"{listing(list(map(dotted, plan.stream)))} (input.stream) is a list, not a name"
+            )
+        return "" if None in parts else checked_name(",".join(map(str, parts)), self.settings.limits)
 
     def time(self, stamp: Any, unit: TimeUnit | None, fallback: float) -> float:
         if isinstance(stamp, str):
             if stamp == NO_TIME:
                 return math.nan
             is_date = stamp[4:5] == "-" or (not unit and is_compact_date(stamp))
-            number = None if is_date else self._number(stamp, "bad_timestamp")
+            number = None if is_date else self.number(stamp, "bad_timestamp")
             if number is None:
                 return self._date(stamp)
         else:
@@ -181,3 +271,9 @@ class SampleReader:
     def _check_count(self, count: int) -> None:
         if count > (limit := self.settings.limits.samples):
             raise Refusal("too_many_samples", f"more than {limit:,} samples in one record (input.limits.samples)")
+
+
+def describe(fields: Fields, plan: Plan) -> str:
+    """What a sample holds, for a warning. It is the same for each sample of a series."""
+    name, labels = plan.long.source(fields) if plan.long else ("", ())
+    return quote(channel_name(name, labels), 200) if name else listing([dotted(path) for path in fields])

@@ -1,16 +1,26 @@
 """Finds out which channels a topic's records hold, for when there is no model to say."""
 
 import math
-from collections.abc import Iterable
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from itertools import repeat
+from typing import Any
 
 from lkis_stream.errors import DataError
 from lkis_stream.formats.codecs import parse_payload
+from lkis_stream.formats.codecs.envelope import looks_like_decimal
 from lkis_stream.formats.codecs.refusal import Refusal
 from lkis_stream.formats.input_settings import InputSettings
-from lkis_stream.formats.records.fields import Fields, Path, Plan, column_name
-from lkis_stream.formats.records.samples import Origin, SampleReader
-from lkis_stream.names import default_names, loose
+from lkis_stream.formats.records.fields import Plan
+from lkis_stream.formats.records.keys import key_name
+from lkis_stream.formats.records.long_form import LongForm
+from lkis_stream.formats.records.paths import Fields, Path, column_name, dotted
+from lkis_stream.formats.records.samples import DECIMAL_ADVICE, UNNAMED_STREAM, Origin, SampleReader
+from lkis_stream.formats.series import MAX_SERIES, NO_SPAN, Series, Span, name_channels
+from lkis_stream.formats.status_words import is_word, make_a_status
+from lkis_stream.names import default_names, listing, loose, quote
 from lkis_stream.numerals import to_number
+from lkis_stream.preparation.rules import MAX_WORDS
 from lkis_stream.times import time_name_rank
 
 
@@ -20,46 +30,130 @@ class Survey:
         self._settings = settings
         self._reader = SampleReader(list(settings.channels), settings)
         self._names = {loose(name): name for name in settings.channels}
-        self._settled: set[Path] = set()
+        self._beside_values: dict[str, str] = {}  # the numbers in records that have a name and a value
+        self._settled: set[tuple[Path, bool]] = set()
+        self._spans: dict[tuple[str, Series], Span] = {}
+        self._words: dict[str, set[str]] = defaultdict(set)  # by field or metric
+        self._numeric: set[str] = set()
         self._has_bare_arrays = False
+        self._count = 0
 
-    def add(self, values: Iterable[bytes | None]) -> None:
-        for value in values:
+    def add(self, values: Iterable[bytes | None], keys: Iterable[bytes | None] | None = None) -> None:
+        for value, key in zip(values, repeat(None) if keys is None else keys, strict=False):
+            self._count += 1
             try:
                 document = None if value is None else parse_payload(value, self._settings)
-                for item, plan, origin in self._reader.items(document, Origin("", math.nan)):
+                named = key_name(key, self._settings) if key else ""
+                for item, plan, origin in self._reader.items(document, Origin(named, math.nan)):
                     self.has_times |= not math.isnan(origin.time)
-                    if plan:
-                        self._add_fields(item, plan)
+                    if plan and self._reader.is_wanted(item, plan, origin):
+                        self._add_fields(item, plan, origin)
                     elif isinstance(item, list):
                         self._has_bare_arrays = True
-                    elif _is_measurement(item):
+                    elif not plan and _is_measurement(item):
                         self._names.setdefault(*default_names(1) * 2)
             except Refusal:
                 continue  # the decoder will count it
-        if len(self._names) > self._settings.limits.fields:
-            raise DataError(f"the records have over {self._settings.limits.fields:,} fields; choose with --columns")
+            if len(self._spans) > MAX_SERIES:
+                raise DataError(f"the records hold over {MAX_SERIES:,} series; choose with --columns or input.where")
+            if max(len(self._names), len(self._beside_values), len(self._words)) > self._settings.limits.fields:
+                raise DataError(f"the records have over {self._settings.limits.fields:,} fields; choose with --columns")
 
     def channels(self) -> list[str]:
-        if self._has_bare_arrays and not self._names:
+        named = self._named()
+        is_flat = all(name == series.plain for (_, series), name in named.items())
+        found = (
+            self._names
+            | {loose(name): name for name in named.values() if is_flat}
+            | (self._beside_values if is_flat else {})
+        )
+        channels = list(dict.fromkeys([*found.values(), *([] if is_flat else named.values())]))
+        if self._has_bare_arrays and not channels:
             raise DataError(
                 "the records are bare arrays. Name the channels with --columns: one name if an array is a run of "
                 "samples, or one for each of its numbers if it is a single sample"
             )
-        return list(self._names.values())
+        if len(channels) > self._settings.limits.fields:
+            raise DataError(f"the records have over {self._settings.limits.fields:,} channels; choose with --columns")
+        return channels
 
-    def _add_fields(self, fields: Fields, plan: Plan) -> None:
+    def statuses(self, channels: Sequence[str]) -> list[str]:
+        """Those of the channels that hold a few words and no numbers."""
+        worded = {loose(name) for name in self._words if self._is_status(name)}
+        plain = {loose(series.plain) for _, series in self._spans if loose(series.metric) in worded}
+        return [name for name in channels if loose(name.partition("{")[0]) in worded | plain]
+
+    def warnings(self) -> list[str]:
+        decimals = [name for name, words in self._words.items() if any(map(looks_like_decimal, words))]
+        lines = [f"{quote(name)} is left out: it holds text {DECIMAL_ADVICE}" for name in decimals[:5]]
+        if beside := [name for name in self._beside_values.values() if name not in self.channels()]:
+            lines.append(f"each record's name picks a channel for its value, so these are left out: {listing(beside)}")
+        return lines
+
+    def _is_status(self, name: str) -> bool:
+        words = self._words.get(name, ())
+        return name not in self._numeric and make_a_status(words) and not any(map(looks_like_decimal, words))
+
+    def _named(self) -> dict[tuple[str, Series], str]:
+        usable = self._numeric | {name for name in self._words if self._is_status(name)}
+        usable |= {name for name, words in self._words.items() if all(_is_measurement(word) for word in words)}
+        spans = {key: span for key, span in self._spans.items() if key[1].metric in usable}
+        # Beside other measurements, `name` and `state` are more likely a batch's name and a remark.
+        named = name_channels(spans, may_be_renamed=bool(self._beside_values))
+        return {
+            key: name
+            for key, name in named.items()
+            if not (self._beside_values and name == key[1].plain and self._is_status(key[1].metric))
+        }
+
+    def _add_fields(self, fields: Fields, plan: Plan, origin: Origin) -> None:
         self.has_times |= plan.time is not None
-        for path, value in fields.items():
-            if path in self._settled or path in (plan.time, plan.stream, *plan.channels):
+        long = plan.long if plan.long and plan.long.source(fields)[0] else None
+        if long:
+            self._add_series(fields, plan, long, origin)
+        taken = (
+            plan.time,
+            *plan.stream,
+            *plan.channels,
+            *((*long.identity, *long.values, long.quality) if long else ()),
+        )
+        for path, value in () if plan.is_telegraf and long else fields.items():
+            if (path, bool(long)) in self._settled or path in taken:
                 continue
-            if (plan.is_telegraf and path[0] != "fields") or not _is_measurement(value):
+            if (plan.is_telegraf and path[0] != "fields") or (plan.is_change and path[0] != "after"):
                 continue
-            self._settled.add(path)
+            name = dotted(path[1:]) if plan.is_change else column_name(path)
+            self._note_word(name, value)
+            if not _is_measurement(value):
+                continue
+            if not (isinstance(value, str) and is_word(value)):  # ON may yet be followed by IDLE
+                self._settled.add((path, bool(long)))
             if plan.time is None and len(path) > 1 and len(str(path[-1])) > 1 and _is_time_name(path):
                 self.has_times = True  # the decoder looks beside the channels too
             else:
-                self._names.setdefault(loose(column_name(path)), column_name(path))
+                (self._beside_values if long else self._names).setdefault(loose(name), name)
+
+    def _add_series(self, fields: Fields, plan: Plan, long: LongForm, origin: Origin) -> None:
+        name, labels = long.source(fields)
+        stream = self._reader.stream(fields, plan, origin.stream or (UNNAMED_STREAM if self._settings.stream else ""))
+        stamp = fields[plan.time] if plan.time else None
+        time = self._reader.time(stamp[0] if isinstance(stamp, list) and stamp else stamp, plan.time_unit, origin.time)
+        for path in long.values:
+            if path in plan.channels or path in plan.stream or path == plan.time:
+                continue
+            series = long.series(name, labels, path)
+            if series.metric not in self._numeric:
+                self._note_word(series.metric, fields[path])
+            if not long.is_telegraf or series.metric in self._numeric or _is_measurement(fields[path]):
+                span = self._spans.get((stream, series), NO_SPAN)
+                self._spans[stream, series] = span.widened(self._count if math.isnan(time) else time)
+
+    def _note_word(self, name: str, value: Any) -> None:
+        if isinstance(value, str) and is_word(value):
+            if len(self._words[name]) <= MAX_WORDS:
+                self._words[name].add(value[:100])
+        elif _is_measurement(value):
+            self._numeric.add(name)
 
 
 def _is_time_name(path: Path) -> bool:

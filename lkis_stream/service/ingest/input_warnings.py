@@ -5,7 +5,10 @@ import numpy as np
 from lkis_stream.arrays import Ints
 from lkis_stream.detection.engine.state import Block
 from lkis_stream.detection.outcomes import Flag
+from lkis_stream.formats.records.decoded import Skipped
+from lkis_stream.names import listing
 from lkis_stream.pipeline.pipeline import Step
+from lkis_stream.preparation.open_row import LATE, OTHER_SERIES
 from lkis_stream.service.monitoring.logs import RateLimitedLog
 from lkis_stream.service.streams.table import Streams
 from lkis_stream.service.topics import Topics
@@ -13,7 +16,9 @@ from lkis_stream.service.topics import Topics
 # Bits of the warnings given, and the samples in a row that got no φ, which only a warm stream has.
 BLOCK = Block("warnings", np.dtype([("warned", "i4"), ("unscored", "i4")]))
 
-_OFF_RATE, _NEVER_WARM = 1, 2
+_OFF_RATE, _NEVER_WARM, _SHARED_CHANNEL, _LATE_VALUES = 1, 2, 4, 8
+_ROUNDS_OF_PATIENCE = 3  # times that a stream sends the same thing to skip, before it is plain that nothing else comes
+_MAX_STRANGERS = 10_000
 _WARM_UPS_OF_PATIENCE = 3
 _MIN_PATIENCE = 20
 
@@ -28,8 +33,11 @@ _WHY_COLD = {
 class InputWarnings:
     def __init__(self, streams: Streams, topics: Topics, log: RateLimitedLog) -> None:
         self._streams, self._topics, self._log = streams, topics, log
+        # Streams that have sent only records to skip: what the first one held, and how often that has come.
+        self._strangers: dict[tuple[int, str], tuple[str, int]] = {}
 
     def admitted(self, partition: int, name: str, keyed: bool) -> None:
+        self._strangers.pop((partition, name), None)
         others = [number for number, held in self._streams.by_partition.items() if number != partition and name in held]
         if others:
             where = f"arrives on partitions {sorted([*others, partition])}"
@@ -39,6 +47,36 @@ class InputWarnings:
             return
         message = "stream %r %s. Each partition's share is scored apart: make the stream's name the record key"
         self._log.outcome("stream_split", message, name, where)
+
+    def skipped(self, partition: int, records: list[Skipped], channels: tuple[str, ...]) -> None:
+        held = self._streams.by_partition[partition]
+        for _, reason, name, content in records:
+            if name in held or reason == "filtered":
+                continue
+            first, rounds = self._strangers.get((partition, name), (content, 0))
+            if content != first or rounds >= _ROUNDS_OF_PATIENCE:
+                continue
+            if len(self._strangers) >= _MAX_STRANGERS and not rounds:
+                self._strangers.clear()
+            self._strangers[partition, name] = first, rounds + 1
+            if rounds + 1 == _ROUNDS_OF_PATIENCE:
+                message = (
+                    "stream %r sends nothing that its model takes: it has %s, and the model %s. See input.channels"
+                )
+                self._log.outcome("all_skipped", message, name, first, listing(channels))
+
+    def joined(self, indices: Ints, fates: np.ndarray) -> None:
+        for index in self._first_time(indices[fates == OTHER_SERIES], _SHARED_CHANNEL):
+            message = (
+                "stream %r has several series for one channel, and only the first is scored. "
+                "Record and train again, or tell them apart with input.stream or input.where"
+            )
+            self._log.outcome("shared_channel", message, self._streams.names[index])
+        for index in self._first_time(indices[fates == LATE], _LATE_VALUES):
+            message = (
+                "stream %r sent a value after it had moved on from that time. Such values are left out of their row"
+            )
+            self._log.outcome("late_values", message, self._streams.names[index])
 
     def scored(self, step: Step) -> None:
         model, indices, scored = step.loaded.model, step.samples.streams, step.scored

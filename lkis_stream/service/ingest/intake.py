@@ -1,15 +1,17 @@
 """Turns records into samples of known streams, and dead-letters the rest."""
 
-from collections import defaultdict
+from bisect import bisect_left
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from itertools import repeat
 
 import numpy as np
 
 from lkis_stream.arrays import Ints
-from lkis_stream.formats.records import REASONS, Decoder
-from lkis_stream.formats.records.decoder import Decoded
+from lkis_stream.formats.codecs.refusal import SKIP_REASONS
+from lkis_stream.formats.records import REASONS, Decoded, Decoder
 from lkis_stream.kafka.interface import Batch
+from lkis_stream.kafka.schema_headers import with_schema_ids
 from lkis_stream.pipeline.pipeline import Samples
 from lkis_stream.pipeline.routing import LoadedModel
 from lkis_stream.service.config import ServeConfig
@@ -51,7 +53,8 @@ class Intake:
         self._models, self._streams, self._lifecycle, self._outbox = models, streams, lifecycle, outbox
         self._warnings, self._metrics, self._log = warnings, metrics, log
         self._decoders: dict[Channels, Decoder] = {}
-        for reason in (*REASONS, "no_model", "stream_limit", "tombstone"):
+        self._revision = (0, 0)  # of the models that they were made for
+        for reason in (*REASONS, *SKIP_REASONS, "no_model", "stream_limit", "tombstone", "other_series"):
             metrics.rejects.labels(reason)  # a series born at 1 would show no increase
 
     def take(self, batch: Batch, live: bool, now: float) -> Iterator[tuple[Samples, Ints]]:
@@ -59,8 +62,8 @@ class Intake:
 
         In a catch-up (not `live`) the records have been judged before: nothing is admitted or dead-lettered.
         """
-        for channels, part in self._by_channels(batch):
-            decoded = self._decoder(channels).decode(part.keys, part.values, part.timestamps)
+        for decoder, part in self._portions(with_schema_ids(batch) if self._settings.schema_registry else batch):
+            channels, decoded = decoder.channels, decoder.decode(part.keys, part.values, part.timestamps)
             indices = self._look_up(part.partition, decoded.streams)
             refused: dict[int, tuple[str, str]] = {}
             if live and (indices == _UNKNOWN).any():
@@ -68,19 +71,34 @@ class Intake:
             if len(self._models.channel_sets) > 1:
                 self._refuse_misfits(channels, decoded, indices, refused)
             if live:
-                self._reject(part, decoded, refused)
+                self._skip(part, decoded, channels, refused)
+                self._reject(batch, part, decoded, refused)
             offsets = np.asarray(part.offsets, np.int64)[decoded.records]
             fresh = indices != _UNKNOWN
             fresh[fresh] = offsets[fresh] >= progress.next_offset(self._streams, indices[fresh])
             if fresh.any():
                 rows = slice(None) if fresh.all() else fresh
                 times, values, offsets = decoded.times[rows], decoded.values[rows], offsets[rows]
-                yield Samples(indices[rows], times, values, sample_positions(offsets), channels), offsets
+                arrays = indices[rows], times, values, sample_positions(offsets)
+                yield Samples(*arrays, channels, decoded.series[rows], decoder.statuses, decoded.words), offsets
 
     def _decoder(self, channels: Channels) -> Decoder:
+        if self._revision != (revision := (self._models.revision, len(self._models.in_use))):
+            self._revision = revision
+            self._decoders = {
+                own: decoder
+                for own, decoder in self._decoders.items()
+                if own in self._models.channel_sets and decoder.statuses == self._models.statuses(own)
+            }
         if channels not in self._decoders:
-            self._decoders[channels] = Decoder(channels, self._settings)
+            self._decoders[channels] = Decoder(channels, self._settings, self._models.statuses(channels))
         return self._decoders[channels]
+
+    def _portions(self, batch: Batch) -> Iterator[tuple[Decoder, Batch]]:
+        for channels, part in self._by_channels(batch):
+            decoder = self._decoder(channels)
+            for records in decoder.portions(part.values):
+                yield decoder, select(part, records)
 
     def _by_channels(self, batch: Batch) -> list[tuple[Channels, Batch]]:
         """A record can only be decoded once its stream, and so its model, is known."""
@@ -137,7 +155,22 @@ class Intake:
             detail = f"stream {decoded.streams[row]!r} shares a record with a stream whose model has other channels"
             refused[int(decoded.records[row])] = "no_model", detail
 
-    def _reject(self, batch: Batch, decoded: Decoded, refused: dict[int, tuple[str, str]]) -> None:
+    def _skip(self, batch: Batch, decoded: Decoded, channels: Channels, refused: dict[int, tuple[str, str]]) -> None:
+        """A stream without a model was read with a stranger's channels, so its records are dead-lettered as such."""
+        skipped = decoded.skipped
+        streams = {each.stream for each in skipped if each.reason == "other_channels"}
+        if homeless := {name for name in streams if self._model_of(batch.partition, name) is None}:
+            refused |= {
+                each.record: ("no_model", _no_model(each.stream)) for each in skipped if each.stream in homeless
+            }
+            skipped = [each for each in skipped if each.stream not in homeless]
+        for reason, count in Counter(each.reason for each in skipped).items():
+            self._metrics.rejects.labels(reason).inc(count)
+        if not streams <= self._streams.by_partition[batch.partition].keys():
+            self._warnings.skipped(batch.partition, skipped, channels)
+
+    def _reject(self, whole: Batch, batch: Batch, decoded: Decoded, refused: dict[int, tuple[str, str]]) -> None:
+        """`batch` is what was decoded. `whole` has its records as they came."""
         for record, reason, detail in decoded.rejects:
             name = None
             if reason == "no_channels":  # perhaps only because it was read with a stranger's channels
@@ -147,7 +180,7 @@ class Intake:
             homeless = name is not None and self._model_of(batch.partition, name) is None
             refused[record] = ("no_model", _no_model(name)) if homeless else (reason, detail)
         for record in sorted(refused):
-            self._outbox.reject(batch, record, *refused[record])
+            self._outbox.reject(whole, bisect_left(whole.offsets, batch.offsets[record]), *refused[record])
         if decoded.tombstones:
             self._metrics.rejects.labels("tombstone").inc(decoded.tombstones)
 

@@ -14,7 +14,7 @@ from lkis_stream.service.ingest.intake import Intake, select
 from lkis_stream.service.monitoring.metrics import Metrics
 from lkis_stream.service.settings import ScoreSettings
 from lkis_stream.service.streams import progress, silence
-from lkis_stream.service.streams.lifecycle import Lifecycle
+from lkis_stream.service.streams.lifecycle import POSITION_BITS, Lifecycle
 from lkis_stream.service.streams.table import Streams
 
 
@@ -46,11 +46,13 @@ class Scorer:
 
     def _score(self, partition: Partition, samples: Samples, offsets: Ints, live: bool, now: float) -> None:
         changed: set[int] = set()
-        for step in self._streams.pipeline.score(samples):
-            indices, accepted, own_offsets = step.samples.streams, step.scored.accepted, offsets[step.rows]
+        revived: dict[int, int] = {}
+        fates = np.zeros(len(offsets), np.uint8)
+        for step in self._streams.pipeline.score(samples, fates):
+            indices, accepted, own_offsets = step.samples.streams, step.scored.accepted, step.origins >> POSITION_BITS
             rows = slice(None) if accepted.all() else accepted
             news = indices[rows], own_offsets[rows], step.samples.times[rows]
-            changed |= self._end_silences(*news)
+            revived |= self._end_silences(*news)
             progress.note_accepted(self._streams, *news, now if live else None)
             # Every published transition was saved with its stream, so one met in a catch-up comes of another model.
             for transition in step.scored.transitions:
@@ -62,15 +64,21 @@ class Scorer:
                 self._warnings.scored(step)
                 if self._settings.every:
                     self._publish(partition.number, step, own_offsets, wanted)
+        if live and fates.any():
+            self._metrics.observe_fates(fates)
+            self._warnings.joined(samples.streams, fates)
         progress.note_read(self._streams, samples.streams, offsets, now)
+        for index, offset in revived.items():
+            progress.move_past(self._streams, index, offset)
         partition.samples_since_sweep += len(offsets)
-        self._lifecycle.save(partition.number, sorted(changed))
+        self._lifecycle.save(partition.number, sorted({*changed, *revived}))
 
-    def _end_silences(self, indices: Ints, offsets: Ints, times: Floats) -> set[int]:
-        ended: set[int] = set()
+    def _end_silences(self, indices: Ints, offsets: Ints, times: Floats) -> dict[int, int]:
+        """Those streams, each with the offset that its silence was named after."""
+        ended: dict[int, int] = {}
         for row in np.flatnonzero(silence.state(self._streams, indices)).tolist():
             if (index := int(indices[row])) not in ended:
-                ended.add(index)
+                ended[index] = progress.last_sample(self._streams, index)[0]
                 self._lifecycle.end_silence(index, "recovered", int(offsets[row]), float(times[row]))
         return ended
 

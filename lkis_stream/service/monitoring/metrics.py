@@ -8,8 +8,9 @@ from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, Proc
 
 from lkis_stream import __version__
 from lkis_stream.detection.outcomes import Flag
-from lkis_stream.pipeline.pipeline import Step
+from lkis_stream.pipeline.pipeline import FLAG_OF_FATE, Step
 from lkis_stream.pipeline.routing import Router
+from lkis_stream.preparation.open_row import OTHER_SERIES
 from lkis_stream.service.monitoring.fleet import FleetCollector
 from lkis_stream.service.monitoring.gauges import Gauges
 from lkis_stream.service.monitoring.health import Health
@@ -36,6 +37,10 @@ OUTCOMES = (
     "stream_split",
     "off_rate",
     "never_warm",
+    "all_skipped",
+    "shared_channel",
+    "late_values",
+    "schema_unavailable",
 )
 
 
@@ -89,6 +94,11 @@ class Metrics:
         self._samples.inc(int(np.count_nonzero(scored.accepted)))
         for flag in Flag(int(np.bitwise_or.reduce(scored.flags))):
             self._irregular.labels(str(flag.name).lower()).inc(int(np.count_nonzero(scored.flags & int(flag))))
+
+    def observe_fates(self, fates: np.ndarray) -> None:
+        for fate, flag in FLAG_OF_FATE.items():
+            self._irregular.labels(str(flag.name).lower()).inc(int(np.count_nonzero(fates == fate)))
+        self.rejects.labels("other_series").inc(int(np.count_nonzero(fates == OTHER_SERIES)))
 
     def _counter(self, name: str, documentation: str, label: str = "", known: Iterable[str] = ()) -> Counter:
         counter = Counter(f"lkis_{name}", documentation, [label] if label else [], registry=self.registry)

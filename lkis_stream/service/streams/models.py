@@ -11,6 +11,8 @@ from lkis_stream.errors import LkisError, ModelFileError
 from lkis_stream.formats.events.forecast_json import forecast_objects
 from lkis_stream.formats.model_folder import FALLBACK, SUFFIX, model_files
 from lkis_stream.pipeline.routing import Router
+from lkis_stream.preparation.rules import rules_for
+from lkis_stream.preparation.tables import join_series
 from lkis_stream.service.monitoring.logs import RateLimitedLog
 
 _Stamp = tuple[int, ...] | None
@@ -90,6 +92,7 @@ class ModelLibrary(Router):
         self._compiled.add(kind)
         engine, rows = model.engine(self.horizon), model.warmup + 2
         slots = np.full(rows, engine.add(), np.int64)
+        join_series(rules_for(1, None), np.zeros(1), np.zeros((1, 1)))
         scored = engine.step(slots, np.full(rows, np.nan), np.zeros((rows, len(model.channels))), np.arange(rows))
         if self.horizon:
             forecast_objects(model.channels, scored.forecast)

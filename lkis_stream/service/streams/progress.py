@@ -38,6 +38,12 @@ def note_accepted(streams: Streams, indices: Ints, offsets: Ints, times: Floats,
         streams[BLOCK]["last_seen"][indices] = now
 
 
+def move_past(streams: Streams, index: int, offset: int) -> None:
+    """The row that ends a silence may have been open since the record at `offset`. The next needs another name."""
+    if streams[BLOCK]["last_offset"][index] == offset:
+        streams[BLOCK]["last_offset"][index] = next_offset(streams, index) - 1
+
+
 def next_offset(streams: Streams, indices: Ints | int) -> Ints:
     return streams[BLOCK]["next_offset"][indices]
 

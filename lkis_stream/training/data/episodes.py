@@ -90,13 +90,10 @@ def _per_episode(given: Any, count: int, what: str) -> Sequence[Any]:
 
 
 def _on_the_beat(
-    part: Measurements, exclude: Any, period: float | None, readings: Ints
+    part: Measurements, excluded: Bools, period: float | None, readings: Ints
 ) -> tuple[Floats, Floats, Bools]:
     """Rows one period apart, with NaN in short gaps; their times; and which of them to drop."""
     count, width = part.values.shape
-    excluded = np.zeros(count, bool) if exclude is None else np.asarray(exclude).astype(bool)
-    if excluded.shape != (count,):
-        raise DataError(f"an episode has {count} rows, but its `exclude` has the shape {excluded.shape}")
     clocks = np.zeros((1, timeline.CLOCK_FIELDS))
     gaps, flags = timeline.advance(clocks, np.zeros(count, np.int64), part.times, part.values, period or np.nan)
     kept, restarted = (flags & int(LEFT_OUT)) == 0, (flags & int(Flag.RESTARTED)) != 0
@@ -115,6 +112,39 @@ def _on_the_beat(
     return values, times, unwanted
 
 
+def require_channels(names: Sequence[str], rows: int) -> None:
+    require_distinct(names)
+    if not 0 < len(names) <= MAX_CHANNELS:
+        raise DataError(
+            f"the history has {len(names)} channels and {rows} rows; a model takes 1 to "
+            f"{MAX_CHANNELS} channels, one in each column"
+        )
+
+
+def read_episodes(
+    y: Any, times: Any, exclude: Any, channels: Sequence[str] | None
+) -> tuple[tuple[str, ...], list[Measurements], list[Bools]]:
+    """The channels, the episodes as arrays, and the rows to leave out of each."""
+    if not _is_episode_list(y):
+        y, times, exclude = [y], [times], [exclude]
+    times, exclude = _per_episode(times, len(y), "times"), _per_episode(exclude, len(y), "exclude")
+    parts = [as_measurements(y[0], times[0], channels)]
+    names = tuple(channels or parts[0].names or default_names(parts[0].values.shape[1]))
+    require_channels(names, len(parts[0].values))
+    for number in range(1, len(y)):
+        try:
+            parts.append(as_measurements(y[number], times[number], names))
+        except DataError as error:
+            raise DataError(f"episode {number + 1}: {error}") from None
+    masks = []
+    for part, given in zip(parts, exclude, strict=True):
+        count = len(part.values)
+        masks.append(np.zeros(count, bool) if given is None else np.asarray(given).astype(bool))
+        if masks[-1].shape != (count,):
+            raise DataError(f"an episode has {count} rows, but its `exclude` has the shape {masks[-1].shape}")
+    return names, parts, masks
+
+
 def prepare(
     y: Any,
     times: Any,
@@ -124,22 +154,7 @@ def prepare(
     read: Callable[[tuple[str, ...], list[Floats]], Ints] | None = None,
 ) -> Episodes:
     """`read` says, given the channels and episodes, which are counters. Without it, values stay as they are."""
-    if not _is_episode_list(y):
-        y, times, exclude = [y], [times], [exclude]
-    times, exclude = _per_episode(times, len(y), "times"), _per_episode(exclude, len(y), "exclude")
-    parts = [as_measurements(y[0], times[0], channels)]
-    names = tuple(channels or parts[0].names or default_names(parts[0].values.shape[1]))
-    require_distinct(names)
-    if not 0 < len(names) <= MAX_CHANNELS:
-        raise DataError(
-            f"the history has {len(names)} channels and {len(parts[0].values)} rows; a model takes 1 to "
-            f"{MAX_CHANNELS} channels, one in each column"
-        )
-    for number in range(1, len(y)):
-        try:
-            parts.append(as_measurements(y[number], times[number], names))
-        except DataError as error:
-            raise DataError(f"episode {number + 1}: {error}") from None
+    names, parts, exclude = read_episodes(y, times, exclude, channels)
     period = period or timeline.estimate_period([part.times for part in parts], [part.values for part in parts])
     readings = read(names, [part.values for part in parts]) if read else np.zeros(len(names), np.int64)
     beats = [_on_the_beat(part, excluded, period, readings) for part, excluded in zip(parts, exclude, strict=True)]

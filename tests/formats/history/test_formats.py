@@ -206,7 +206,6 @@ REFUSED = {
     "thousands or decimals": ("x\ty\n1,234\t5\n2,345\t7\n", "line 2.*--decimal"),
     "days or seconds": (with_time(EPOCH / 86400 + 25569), "--time-unit excel"),
     "unreadable times": (with_time("soon"), "'soon'.*--time-column"),
-    "same name twice": ("x,x\n1.5,2.5\n", "columns 1 and 2"),
     "cut gzip": (gzip.compress(CSV.encode())[:-20], "cut short"),
     "cut Parquet": (PARQUET[:-20], "cut short"),
     "cut workbook": (SAME["workbook"][:-200], "cut short"),

@@ -166,7 +166,7 @@ REJECTED = [
     (AVRO, "malformed", "Avro"),
     (FRAME + b"\0" + PROTOBUF, "protobuf", "Protobuf"),
     (PROTOBUF, "protobuf", "Protobuf"),
-    ({"humidity": 3}, "no_channels", "'humidity'"),
+    ({}, "no_channels", "no fields"),
     (b"21.5", "no_channels", "'temp', 'rpm'"),
     ({"a": {"temp": 1}, "b": {"temp": 2}}, "ambiguous_field", "'a.temp', 'b.temp'"),
     ({"temp": "hot", "rpm": None}, "not_a_number", "'temp' is 'hot'"),
@@ -232,7 +232,7 @@ def test_any_bytes_are_accounted_for_and_both_paths_agree(records, channels, opt
     ]
     keys, values = zip(*records, strict=True)
     together = Decoder(channels, options).decode(keys, values, [5] * len(keys))
-    assert len(set(together.records)) + len(together.rejects) + together.tombstones == len(records)
+    assert len(set(together.records)) + len(together.rejects + together.skipped) + together.tombstones == len(records)
     assert all(reject.reason in REASONS and len(reject.detail.encode()) < 2000 for reject in together.rejects)
     for index, (key, value) in enumerate(records):
         alone = Decoder(channels, options).decode([key], [value], [5])  # a first record takes the general path
@@ -241,3 +241,5 @@ def test_any_bytes_are_accounted_for_and_both_paths_agree(records, channels, opt
         np.testing.assert_array_equal(together.times[rows], alone.times)
         np.testing.assert_array_equal(together.values[rows], alone.values)
         assert [r[1:] for r in together.rejects if r.record == index] == [r[1:] for r in alone.rejects]
+        assert [s[1:] for s in together.skipped if s.record == index] == [s[1:] for s in alone.skipped]
+        assert together.series[rows].tolist() == alone.series.tolist()

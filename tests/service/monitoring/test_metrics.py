@@ -74,7 +74,9 @@ class Fleet:
         samples = Samples(indices, np.full(len(indices), np.nan), values[:, None], np.arange(len(indices)), ("temp",))
         progress.note_accepted(self.streams, indices, samples.positions, samples.times, self.now)
         for step in self.streams.pipeline.score(samples):
-            for index, alarm in dict(zip(indices[step.rows].tolist(), step.scored.alarm.tolist(), strict=True)).items():
+            for index, alarm in dict(
+                zip(step.samples.streams.tolist(), step.scored.alarm.tolist(), strict=True)
+            ).items():
                 self.set_alarm(index, alarm)
             self.metrics.observe(self.streams, step)
 

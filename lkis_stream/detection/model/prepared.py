@@ -1,0 +1,43 @@
+"""Scores one series under a model that prepares its rows, and puts each result where its row was completed."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from lkis_stream.arrays import Floats
+from lkis_stream.detection.engine.engine import Engine
+from lkis_stream.detection.outcomes import Scored
+from lkis_stream.preparation.rules import Preparation, rules_for
+from lkis_stream.preparation.tables import join_series
+
+
+def score_prepared(engine: Engine, preparation: Preparation, times: Floats, values: Floats) -> Scored:
+    """One row for each of the input. The last sample in a bucket has its score, and the others have none."""
+    rules = rules_for(values.shape[1], engine.model.period, preparation)
+    rows = join_series(rules, times, preparation.without_codes(values))
+    scored = engine.step(np.full(len(rows.times), engine.add()), rows.times, rows.values, rows.origins)
+    own = rows.repeats == 0
+
+    def placed(array: Any, blank: float) -> Any:
+        result = np.full((len(times), *array.shape[1:]), blank, array.dtype)
+        result[rows.origins[own]] = array[own]
+        return result
+
+    def carried(states: Any) -> Any:
+        latest = np.full(len(times), -1)
+        latest[rows.origins] = np.arange(len(states))
+        return np.append(states, False)[np.maximum.accumulate(latest)]
+
+    numbers = {
+        name: placed(getattr(scored, name), np.nan) for name in ("score", "phi", "expected", "error", "forecast")
+    }
+    factors = scored.band.factors
+    return Scored(
+        flags=placed(scored.flags, 0),
+        alarm=carried(scored.alarm),
+        drift=carried(scored.drift),
+        transitions=[replace(change, row=int(rows.origins[change.row])) for change in scored.transitions],
+        band=replace(scored.band, factors=None if factors is None else placed(factors, np.nan)),
+        **numbers,
+    )

@@ -1,0 +1,68 @@
+"""Collectors' records on a real broker, from `record` through `train` to the daemon."""
+
+import shlex
+from contextlib import closing
+
+import pytest
+from typer.testing import CliRunner
+
+from bench.chaos.workload import START
+from devtools.schema_registry import SchemaRegistry
+from lkis_stream.cli.main import build_app
+from tests.collectors import as_json, as_line, telegraf_scans
+from tests.serializers import avro_schema, serializer
+from tests.service.rig import signal
+
+HISTORY, FAULT = 800, range(1100, 1110)
+
+
+def run(command):
+    result = CliRunner().invoke(build_app(), shlex.split(command), catch_exceptions=False)
+    assert result.exit_code == 0, result.output
+    return result.stderr
+
+
+def test_stock_telegraf_is_quiet_when_healthy_and_a_memory_fault_names_memory(site, tmp_path):
+    """The history is line protocol and the rest JSON, so both must give the same channels."""
+    scans = list(telegraf_scans(1120, fault=FAULT))
+    site.send_raw("web1", [as_line(metric) for scan in scans[:HISTORY] for metric in scan])
+    saved = run(f"record -o {tmp_path}/history.csv --bootstrap-servers {site.servers} --topic {site.topics.input}")
+    assert f"Saved {HISTORY} samples of 1 stream" in saved and "warning" not in saved
+    (tmp_path / "quick.yaml").write_text("epochs: 2\nrestarts: 1\n")
+    run(f"train {tmp_path}/history.csv -o {site.model_path} --config {tmp_path}/quick.yaml")
+    site.send_raw("web1", [as_json(metric) for scan in scans[HISTORY:] for metric in scan])
+    site.start().catch_up()
+    assert (len(site.scores("web1")), site.records("dead_letters")) == (len(scans), [])
+    (firing,) = (alarm for alarm in site.alarms() if alarm["status"] == "firing")
+    assert firing["started_at"] == scans[FAULT[0]][0]["timestamp"]
+    assert firing["channels"][0]["name"].startswith("mem.used")
+
+
+@pytest.mark.parametrize("client", ["kafka-python", "confluent"])
+def test_a_registry_that_is_down_holds_its_partition_back_and_loses_nothing(make_site, client):
+    site, values = make_site(2, client), signal()
+    with SchemaRegistry() as registry, closing(site.client.producer()) as producer:
+        fields = {"timestamp": "double", "c0": "double", "c1": "double"}
+        old, new = (
+            serializer(registry, avro_schema(**fields)),
+            serializer(registry, avro_schema(**fields, note="null"), True),
+        )
+        rows = [{"timestamp": START + row, "c0": values[row, 0], "c1": values[row, 1]} for row in range(30)]
+        later, headers = [new(row, []) for row in rows[20:]], []
+        new(rows[0], headers)
+        site.send_raw("avro", list(map(old, rows[:10])))
+        daemon = site.start(input={"schema_registry": registry.url}).catch_up()
+
+        registry.outage = 503
+        site.send_raw("avro", list(map(old, rows[10:20])))
+        producer.send(site.topics.input, [b"avro"] * 11, [*later, later[0][:-1]], partition=0, headers=headers)
+        producer.flush()
+        daemon.run_until(lambda: "partitions [0] are held back" in (daemon.health.why_not_ready() or ""))
+        site.send("json", range(5), partition=1)
+        daemon.run_until(lambda: daemon.value("lkis_samples_total") == 25)
+        assert "HTTP 503" in daemon.health.why_not_ready() and daemon.value("lkis_dead_letters_total") == 0
+
+        registry.outage = None
+        daemon.catch_up()
+    assert [event["timestamp"] - START for event in site.scores("avro")] == list(range(30))
+    assert [letter.value for letter in site.records("dead_letters")] == [later[0][:-1]]
