@@ -55,7 +55,8 @@ def compare(
     swapped = {place for place, event in published if swapped_to and event.exact[-1] == swapped_to.id}
     samples, malformed = _sort(inputs)
     wanted_scores, wanted_alarms = dict[Place, Event](), dict[Place, Event]()
-    for stream, rows in samples.items():
+    for stream, records in samples.items():
+        rows = _joined(records, model.channels) if "tag" in records[0][1] else records
         places = [Place(stream, record.offset, fields["timestamp"]) for record, fields in rows]
         swap_at = next((row for row, place in enumerate(places) if place in swapped), len(rows))
         for start, own, scored in _offline(rows, [(model, 0, swap_at), (swapped_to, swap_at, len(rows))]):
@@ -84,6 +85,19 @@ def _sort(inputs: Iterable[Record]) -> tuple[dict[Stream, list[Sample]], Counter
         else:
             samples[record.partition, (record.key or b"").decode()].append((record, fields))
     return samples, malformed
+
+
+def _joined(parts: list[Sample], channels: tuple[str, ...]) -> list[Sample]:
+    """The rows of the workload's tag records, each at its last record. It shares no code with the daemon's joining."""
+    scans: dict[int, Sample] = {}
+    for record, part in parts:
+        fields = scans[second][1] if (second := int(part["timestamp"])) in scans else {"timestamp": part["timestamp"]}
+        if part["tag"] not in fields:
+            scans[second] = record, fields | {part["tag"]: part["value"]}
+    rows = list(scans.values())
+    if len(rows[-1][1]) <= len(channels):
+        rows.pop()  # it is still open
+    return [(record, dict.fromkeys(channels, np.nan) | fields) for record, fields in rows]
 
 
 def _offline(rows: list[Sample], parts: list[tuple[Any, int, int]]) -> Iterator[tuple[int, Model, Scored | Result]]:

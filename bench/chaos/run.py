@@ -42,6 +42,7 @@ class Plan:
     guarantee: str = "exactly_once"
     restore: bool = True
     upgrade: bool = True
+    joined: bool = False  # a record for each value, which the release cannot read
     session_timeout: float = 3.0
 
 
@@ -84,7 +85,9 @@ def run_chaos(
     own = {"client": "confluent", "transaction_timeout": 60, "options": {"client.id": "chaos"}}
     client = connect(KafkaSettings(bootstrap_servers=servers, **own))
     create_topic(client, topics["input"], plan.partitions)
-    records = list(workload.records(plan.streams, plan.samples // plan.streams, len(model.channels), plan.seed))
+    records = list(
+        workload.records(plan.streams, plan.samples // plan.streams, len(model.channels), plan.seed, plan.joined)
+    )
     order = schedule(plan.faults, cluster is not None, plan.upgrade, rng)
     head = plan.streams * _ROWS_BEFORE_UPGRADE * plan.upgrade
     _feed(client, topics["input"], records[:head], 0)

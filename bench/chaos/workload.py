@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator
+from itertools import zip_longest
 
 import numpy as np
 
@@ -42,13 +43,28 @@ def payload(row: int, values: Floats, names: list[str] | None = None) -> bytes:
     return json.dumps({"timestamp": START + row, **dict(fields)}).encode()
 
 
-def records(streams: int, rows: int, channels: int, seed: int) -> Iterator[tuple[bytes, bytes]]:
-    """Keys and values, row by row across the streams. About one in a thousand more is malformed."""
+def parts(row: int, values: Floats, rng: np.random.Generator) -> list[bytes]:
+    """The row as a historian sends it: a tag a record, in any order, milliseconds apart, at times one short."""
+    channels = rng.permutation(len(values))[: len(values) - (rng.random() < 0.02)].tolist()
+    return [
+        json.dumps({"timestamp": START + row + place / 256, "tag": f"c{channel}", "value": values[channel]}).encode()
+        for place, channel in enumerate(channels)
+    ]
+
+
+def records(streams: int, rows: int, channels: int, seed: int, joined: bool = False) -> Iterator[tuple[bytes, bytes]]:
+    """Keys and values, row by row across the streams. About one in a thousand more is malformed.
+
+    With `joined`, the streams take turns part by part, so that at any moment most of them have a row open.
+    """
     rng = np.random.default_rng(seed)
     signals = [faulty(rows, channels, rng) for _ in range(streams)]
     for row in range(rows):
-        for stream, signal in enumerate(signals):
-            key = f"stream-{stream}".encode()
-            yield key, payload(row, signal[row])
-            if rng.random() < 0.001:
-                yield key, b"{broken"
+        payloads = [parts(row, signal[row], rng) if joined else [payload(row, signal[row])] for signal in signals]
+        for turn in zip_longest(*payloads):
+            for stream, value in enumerate(turn):
+                key = f"stream-{stream}".encode()
+                if value:
+                    yield key, value
+                if rng.random() < 0.001:
+                    yield key, b"{broken"
