@@ -146,7 +146,7 @@ def name_channels(
         by_metric[series.metric].append((stream, series.labels, span))
     kinds = {(stream, name) for stream, (name, _) in sources}
     is_alone = may_be_renamed or len(kinds) == len({stream for stream, _ in kinds})
-    is_alone = is_alone and not _clashes((stream, span) for (stream, _), span in sources.items())
+    is_alone = is_alone and not clashes((stream, span) for (stream, _), span in sources.items())
     if is_alone and all(series.plain for _, series in spans):
         return {key: key[1].plain for key in spans}
     needed = {metric: _needed_labels(members) for metric, members in by_metric.items()}
@@ -156,7 +156,7 @@ def name_channels(
     }
 
 
-def _clashes(members: Iterable[tuple[object, Span]]) -> int:
+def clashes(members: Iterable[tuple[object, Span]]) -> int:
     """How many of the spans overlap the one before them in their group."""
     groups = defaultdict(list)
     for group, span in members:
@@ -165,8 +165,8 @@ def _clashes(members: Iterable[tuple[object, Span]]) -> int:
 
 
 def _needed_labels(members: list[tuple[str, Labels, Span]]) -> set[str]:
-    def clashes(kept: set[str]) -> int:
-        return _clashes(((stream, *(p for p in labels if p[0] in kept)), span) for stream, labels, span in members)
+    def left_mixed(kept: set[str]) -> int:
+        return clashes(((stream, *(p for p in labels if p[0] in kept)), span) for stream, labels, span in members)
 
     values = defaultdict(set)
     for _, labels, _ in members:
@@ -174,11 +174,11 @@ def _needed_labels(members: list[tuple[str, Labels, Span]]) -> set[str]:
             values[label].add(value)
     # With one disk in the history, the name still says which, so that a second one is not taken for it later.
     always = {label for label in _ALWAYS_NAMED if len(values.get(label, ())) == 1}
-    if not clashes(always):
+    if not left_mixed(always):
         return always
     kept = set(values)
-    fewest = clashes(kept)
+    fewest = left_mixed(kept)
     for label in sorted(kept - always, key=lambda name: (_PARTS.index(name) if name in _PARTS else 99, name))[::-1]:
-        if clashes(kept - {label}) <= fewest:
+        if left_mixed(kept - {label}) <= fewest:
             kept.remove(label)
     return kept

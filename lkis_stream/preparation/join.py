@@ -44,8 +44,10 @@ _UNKNOWN, _WHOLE, _IN_PARTS = range(3)
 _BEFORE, _AFTER = 0.5, 0.8  # how far from its first value a row reaches
 _SAME_MOMENT = 0.25
 _OWNED_FOR = 20  # a contested channel waits this long for its series
-_FAST_STEP, _FAST_SPAN = 0.6, 1.5  # a burst has short steps too, but does not keep them up
+_FAST_STEP = 0.6
+_BURST_STEP, _FAST_SPAN = 0.02, 1.5  # a burst has still shorter steps, and does not keep them up
 
+_BURST_SECONDS = 0.1
 _FINEST = 1e-5  # seconds; a shorter period asks for only equal times to be joined
 _FAST_ROWS, _SLOW_BUCKETS = 4, 8
 
@@ -161,15 +163,21 @@ def _take(cells: Floats, parts: Parts, at: int, period: float, coarse: bool, val
 
 @inlined
 def _follow_rate(rules: Rules, state: State, slot: int, time: float, out: Joined, count: int) -> int:
-    """Begin or cease to put a stream into buckets. That happens between two buckets, so that times keep rising."""
-    head = state.heads[slot]
+    """Begin or cease to put a stream into buckets. It begins soon, since the model misreads each row until then."""
+    head, period = state.heads[slot], rules.period
     if head[IS_FAST]:
-        is_due = head[RUN] >= _SLOW_BUCKETS
+        is_due = head[RUN] >= _SLOW_BUCKETS and bucket_of(time, period) > head[TIME]
+    elif head[RUN] >= _FAST_ROWS and time > head[TIME]:
+        span, step = head[TIME] - head[RUN_SINCE], time - head[TIME]
+        is_steady = abs(step * head[RUN] - span) < 0.5 * span and step >= min(_BURST_SECONDS, _BURST_STEP * period)
+        is_due = step < _FAST_STEP * period and (is_steady or span >= _FAST_SPAN * period)
     else:
-        is_due = head[RUN] >= _FAST_ROWS and head[TIME] - head[RUN_SINCE] >= _FAST_SPAN * rules.period
-    if is_due and bucket_of(time, rules.period) > head[TIME]:
+        is_due = False
+    if is_due:
         count = _close(rules, state, slot, out, count)
         head[IS_FAST], head[RUN], head[RUN_SINCE] = 1 - head[IS_FAST], 0, time
+        if head[IS_FAST]:
+            head[TIME] = bucket_of(head[TIME], period)
     return count
 
 

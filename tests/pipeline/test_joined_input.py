@@ -83,6 +83,24 @@ def test_irregular_values_get_buckets_unasked_and_regular_ones_do_not(tmp_path, 
     assert periods == [5, None, None]
 
 
+def test_a_stream_ten_times_as_fast_as_its_model_is_quiet_but_for_a_spike_of_one_sample(tmp_path):
+    def wave(name, times, spike=None):
+        values = (
+            np.sin(times / 100)
+            + 0.05 * np.random.default_rng(len(times)).normal(size=len(times))
+            + 3 * (times == spike)
+        )
+        np.savetxt(
+            tmp_path / name, np.column_stack([START + times, values]), delimiter=",", header="time,level", comments=""
+        )
+        return str(tmp_path / name)
+
+    train(wave("history.csv", np.arange(0, 20_000, 10))).save(tmp_path / "slow.lkis")
+    rows, changes = detect(tmp_path / "slow.lkis", wave("fast.csv", np.arange(6000), spike=4003))
+    assert [time - START for _, time, _ in rows[6:]] == list(range(10, 6000, 10))
+    assert [change.started_at - START for change in changes if change.status == "firing"] == [4000]
+
+
 def test_a_spike_and_a_new_word_outlive_their_buckets_and_daemons_agree_with_detect(bucketed, site, tmp_path):
     values, rng = list(plant(1800, 1, faulty=True)), random.Random(0)
     rows, changes = detect(bucketed, write(tmp_path / "live.csv", values))

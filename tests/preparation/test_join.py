@@ -104,7 +104,9 @@ def test_empty_buckets_are_filled_for_as_long_as_a_value_is_held_and_no_further(
 def test_a_faster_stream_goes_into_buckets_and_comes_out_again_but_bursts_do_not():
     fast, slow = [(time, 1) for time in range(200)], [(time + 1, 1) for time in range(200, 400, 10)]
     times = joined(fast + slow, series=0, fill=0)[0][:, 0]
-    assert times[20:40].tolist() == list(range(20, 220, 10)) and times[-1] == 391 and np.all(np.diff(times) > 0)
+    assert (
+        times[:25].tolist() == [*range(5), *range(0, 200, 10)] and times[-1] == 391 and np.all(np.diff(times[5:]) > 0)
+    )
     bursts = [(100 * burst + place / 100, place) for burst in range(5) for place in range(10)]
     assert len(joined(bursts, series=0, fill=0)[0]) == 50
 

@@ -87,18 +87,15 @@ def _table_mark(row: Row) -> str | None:
         return None
     if not is_row_of_names(row := [cell.lstrip("# ") for cell in row]):
         return None
-    return (
-        "clock"
-        if is_clock_only(row[0])
-        else next((fold(c) for c in row if time_name_rank(c) is not None and len(c) > 1), None)
-    )
+    if is_clock_only(row[0]):
+        return "clock"
+    return next((fold(cell) for cell in row if time_name_rank(cell) is not None and len(cell) > 1), None)
 
 
 def _same_names(one: Row, other: Row) -> bool:
     start = is_clock_only(one[0])  # sar repeats its names under another time
-    return [loose(cell) for cell in one[start:] if cell.strip()] == [
-        loose(cell) for cell in other[start:] if cell.strip()
-    ]
+    first, second = ([loose(cell) for cell in row[start:] if cell.strip()] for row in (one, other))
+    return first == second
 
 
 def _second_table(place: str, row: Row) -> DataError:
@@ -114,10 +111,10 @@ def _refuse_second_table(head: list[Numbered], line_word: str) -> None:
     rows_below = 0
     for line, row in head:
         if not (mark := row and _table_mark(row)):
-            rows_below += any(map(is_datum, row[:5]))
+            rows_below += len(row) == len(first[1] if first else row) and any(map(is_datum, row[:5]))
         elif first and rows_below >= _FEWEST_TABLE_ROWS and mark == first[0] and not _same_names(row, first[1]):
             raise _second_table(f"{line_word} {line}", row)
-        elif not first or rows_below < _FEWEST_TABLE_ROWS:
+        elif rows_below < _FEWEST_TABLE_ROWS:
             first, rows_below = (mark, row), 0
 
 

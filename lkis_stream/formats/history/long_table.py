@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 
@@ -16,7 +15,16 @@ from lkis_stream.formats.history.readings import NO_WORD, Readings, check_size, 
 from lkis_stream.formats.history.roles import RoleFinder
 from lkis_stream.formats.history.table import CellBlock, Oddities, Table, as_text
 from lkis_stream.formats.history.values import DecimalMarks, to_floats, to_labels
-from lkis_stream.formats.series import NAME_WORDS, QUALITY_WORDS, VALUE_WORDS, Series, is_bad, names_a_source
+from lkis_stream.formats.series import (
+    NAME_WORDS,
+    NO_SPAN,
+    QUALITY_WORDS,
+    VALUE_WORDS,
+    Series,
+    clashes,
+    is_bad,
+    names_a_source,
+)
 from lkis_stream.formats.status_words import Vocabulary
 from lkis_stream.names import LABELS, fold, listing, quote, squeezed, tidy
 from lkis_stream.preparation.rules import BAD
@@ -124,9 +132,9 @@ def _find_columns(table: Table, options: ReadOptions) -> _Columns | None:
 
 
 def _side_by_side(readings: Readings) -> bool:
-    """Whether any two series cover the same time. Names that follow one another are those of batches or trials."""
-    spans = sorted(span for span in readings.spans() if span.first <= span.last)
-    return any(later.first <= earlier.last for earlier, later in pairwise(spans))
+    """Whether two series of a stream cover the same time. Names that follow one another are those of batches."""
+    streams = (stream for stream, _ in readings.series)
+    return clashes(each for each in zip(streams, readings.spans(), strict=True) if each[1] != NO_SPAN) > 0
 
 
 def _is_wide_after_all(table: Table, known: ColumnNames, names: list[int], options: ReadOptions) -> bool:

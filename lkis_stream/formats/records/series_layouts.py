@@ -25,7 +25,7 @@ from lkis_stream.formats.records.paths import Fields, Path
 from lkis_stream.formats.records.samples import Origin, SampleReader, describe
 from lkis_stream.preparation.rules import BAD
 
-MEMORY_BYTES = 64 << 20  # of remembered series, after which all are forgotten
+MEMORY_BYTES = 128 << 20  # of remembered series, after which all are forgotten
 _BYTES_PER_SERIES = 600  # and a few times the record's own
 _LINE_NUMBER = re.compile(rb"=(-?\d++\.?+\d*+(?:[eE][+-]?\d++)?+)[iu]?(?:,|\Z)")
 

@@ -53,6 +53,7 @@ def resample(
     summary = np.where(_counters(episodes, channels, options), LAST, MEAN)
     summary[[bool(words) for words in preparation.words]] = RAREST
     hold = [_hold(own, share, len(busiest), bool(bucket)) for own, share in zip(steps, repeats, strict=True)]
+    hold = [0 if how == LAST and is_regular(own) else x for x, how, own in zip(hold, summary, steps, strict=True)]
     preparation = replace(
         preparation,
         bucketed=bool(bucket),

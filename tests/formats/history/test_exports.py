@@ -89,6 +89,12 @@ def test_a_second_table_is_not_read_as_more_of_the_first(read, second, count):
         read(report("%user;%idle") + report(second))
 
 
+def test_lines_of_words_among_the_rows_are_no_second_table(read):
+    words = {20: "ERR,FAIL", 40: "off line,reset"}
+    _, rows = read("".join(f"{stamp(n, '%H:%M:%S')},{words.get(n, f'{n}.5,2.25')}\n" for n in range(60)))
+    assert np.isnan(rows.values).all(axis=1).nonzero()[0].tolist() == [20, 40]
+
+
 @pytest.mark.parametrize("spelling", ["%m.%d.%y %H:%M:%S", "%d.%m.%y %H:%M:%S"])
 def test_dotted_dates_run_on_across_midnight(read, spelling):
     start = START - 10 * 86_400

@@ -134,6 +134,8 @@ def test_what_was_read_as_a_wide_file_still_is(read):
     history, _ = read(LAYOUTS["historian"], key_column="TagName")
     assert (history.streams, history.channels) == (list(VALUES), ("Value", "Quality"))
     assert read(lines("time,name,value", lambda n, t, x: f"{t},{n},{x}", STACKED[:COUNT]))[0].channels == ("value",)
+    described = lines("time,tag,name,value", lambda n, t, x: f"{t},{n},the {n},{x}")
+    assert read(described, wanted=["value"], key_column="tag")[0].streams == list(VALUES)
     batches = lines("time,name,value", lambda n, t, x: f"{t},batch {t // 100},{x}", STACKED[:COUNT])
     assert read(batches)[0].channels == read(batches, wanted=["value"])[0].channels == ("value",)
 
