@@ -34,6 +34,7 @@ class Policy(NamedTuple):
     record_rise: float = 1.0
     record_fall: float = 0.0003
     pace: float = 1.0  # of all that
+    fault_pace: float = 0.3  # of the usual high, where the peak came from an incident
     rest: float = 0.25  # of its floor. A block in which a track stays below this teaches it little.
     first_cap: float = 2.5  # a peak counts for at most this many usual ones, unless its like has been seen before
     youth: float = 2.0  # a threshold from n blocks is raised by this over n

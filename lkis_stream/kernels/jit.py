@@ -1,5 +1,6 @@
 """Compiles the per-sample loops with Numba."""
 
+import logging
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -8,6 +9,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 from numba import njit
+from numba.core import event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -35,6 +37,21 @@ def kernel(function: Function) -> Function:
         index = compiled._cache._cache_file
         index._source_stamp = (index._source_stamp, _sources_digest())
     return cast(Function, compiled)
+
+
+def announced(compiled: Function) -> Function:
+    """For a kernel that is slow to compile: say so when it is not in the cache."""
+
+    class Notice(event.Listener):
+        def on_start(self, started: Any) -> None:
+            if started.data["dispatcher"] is compiled:
+                logging.getLogger(__name__).warning("Compiling the scoring loop once, which takes about a minute.")
+
+        def on_end(self, ended: Any) -> None:
+            pass
+
+    event.register("numba:compile", Notice())
+    return compiled
 
 
 def inlined(function: Function) -> Function:

@@ -145,7 +145,8 @@ class Tracks:
         step, young = np.minimum(capped, 2 * high) - high, 0.15 / self.blocks
         self.usual += pace * np.maximum(1 / self.blocks, 0.004) * (high + step - self.usual)
         haste = np.clip(young / policy.high_fall, 1, 1 / policy.high_rise)
-        high += pace * step * haste * np.where(step > 0, policy.high_rise, policy.high_fall)
+        rise = policy.high_rise * np.where(peak > policy.calm * self.threshold, policy.fault_pace, haste)
+        high += pace * step * np.where(step > 0, rise, haste * policy.high_fall)
         record += pace * (capped - record) * np.where(capped > record, 1, np.maximum(policy.record_fall, young))
         np.maximum(record, high, out=record)
         tail, youth = np.clip(high / self.usual, 1, 6) / 2, 1 + policy.youth / self.blocks

@@ -108,7 +108,8 @@ def test_an_outage_breaks_the_line_and_a_lone_value_gets_a_dot(browser, tmp_path
 
 def test_bands_endings_and_high_scores_are_drawn_and_summaries_stay_text(browser, tmp_path):
     summary, width = "<img src=x onerror=alert(1)> $data is stuck.", np.linspace(1, 5, 400)[:, None]
-    batch = replace(made_up.every_ending(summary), expected_lower=20 - width, expected_upper=20 + 2 * width)
+    batch = made_up.every_ending(summary)
+    batch = replace(batch, band=replace(batch.band, factors=np.stack([width, width], axis=1)))
     report = Report(made_up.model(), "endings")
     report.add("pump", None, np.full((400, 1), 20.0), batch)
     with opened(browser, report, tmp_path / "endings.html") as page:

@@ -58,3 +58,10 @@ def test_vector_instructions_equal_numpy():
     values, out = np.linspace(-3, 3, LANES + 1, dtype=np.float32), np.zeros(LANES, np.float32)
     jit.njit(**jit._OPTIONS)(clip)(values, out)
     np.testing.assert_allclose(out, np.clip(1 + 2 * values[1:], -2, 3), rtol=1e-6)
+
+
+def test_an_announced_kernel_says_when_it_is_compiled(caplog):
+    compiled, other = jit.announced(jit.njit(**jit._OPTIONS)(_double)), jit.njit(**jit._OPTIONS)(_double)
+    for function in (compiled, other, compiled):
+        function(np.ones(1))
+    assert [message[:9] for message in caplog.messages] == ["Compiling"]

@@ -68,6 +68,8 @@ def gain_experience(
     course: Course, adaptation: Adaptation, scoring: Scoring, period: float | None, trusting: Bools
 ) -> Experience:
     """On the tracks that are `trusting`, the history's highest peaks count as usual, however rare they were."""
+    # Screening has taken the faults out, so the peaks that are left are how the system behaves.
+    adaptation = replace(adaptation, policy=adaptation.policy._replace(fault_pace=1.0))
     # A first round finds the habits, which would otherwise be records before they were known for habits.
     first = _go_through(
         course, replace(adaptation, policy=adaptation.policy._replace(record_rise=0.0, last_hour=0.0)), scoring, period

@@ -79,7 +79,7 @@ from lkis_stream.detection.signals.signal import (
     VALUE,
     Row,
 )
-from lkis_stream.kernels.jit import inlined, kernel
+from lkis_stream.kernels.jit import announced, inlined, kernel
 from lkis_stream.preparation import local_time
 
 # What a sample may do beyond being scored.
@@ -154,6 +154,7 @@ def _and_signal(others: _Measure, index: int) -> _Measure:
 _measure_signals: _Measure = reduce(_and_signal, range(len(SIGNALS)), _no_signals)
 
 
+@announced
 @kernel
 def run(
     compiled: CompiledModel,

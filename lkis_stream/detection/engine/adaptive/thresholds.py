@@ -118,7 +118,7 @@ def end_block(reference: Reference, stream: Stream, in_incident: bool, learns: b
         else:
             if not in_incident:  # an incident counts once, when it is over
                 peak, tracks[HELD, track] = max(peak, tracks[HELD, track]), 0
-            _learn(reference, tracks, track, peak)
+            _learn(reference, tracks, track, peak, in_incident or peak > policy.calm * tracks[THRESHOLD, track])
         set_threshold(reference, stream, track)
 
 
@@ -138,7 +138,7 @@ def _on_probation(tracks: Singles, track: int, peak: float) -> None:
 
 
 @inlined
-def _learn(reference: Reference, tracks: Singles, track: int, peak: float) -> None:
+def _learn(reference: Reference, tracks: Singles, track: int, peak: float, is_fault: bool) -> None:
     policy, high, record = reference.policy, float(tracks[HIGH, track]), float(tracks[RECORD, track])
     # A machine at rest must not forget what it does when it runs.
     pace = policy.pace * (1.0 if peak >= policy.rest * reference.tracks[FLOOR, track] else _PACE_AT_REST)
@@ -150,7 +150,9 @@ def _learn(reference: Reference, tracks: Singles, track: int, peak: float) -> No
     step = min(capped, 2 * high) - high
     tracks[USUAL, track] += pace * max(youth, _USUAL_RATE) * (high + step - tracks[USUAL, track])
     haste = min(max(1.0, _HASTE * youth / policy.high_fall), 1 / policy.high_rise)
-    high += pace * step * haste * (policy.high_rise if step > 0 else policy.high_fall)
+    # A fault that keeps coming back must not become usual as quickly as noise does.
+    rise = policy.high_rise * (policy.fault_pace if is_fault else haste)
+    high += pace * step * (rise if step > 0 else haste * policy.high_fall)
     record += (
         pace * (capped - record) * (policy.record_rise if capped > record else max(policy.record_fall, _HASTE * youth))
     )
