@@ -21,7 +21,7 @@ START_CHECKS = (1, 4, 16, 32)  # rows after which a new stream is compared with 
 
 
 class Policy(NamedTuple):
-    """The constants of the alarm decision. A model keeps those that it was trained with."""
+    """The constants of the alarm decision. A model stores them in this order, so new ones go at the end."""
 
     accept_seconds: float
     accept_rows: float

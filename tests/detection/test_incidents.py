@@ -14,7 +14,7 @@ def track(*stretches):
     batch.score[:] = score
     held, changes = incidents.Incidents(state["incident"], state["opened"], state["kinds"]), []
     for ledger in frozen.run(held, batch, score, np.ones((len(score), 2, 1))):
-        for entry, record in list(zip(ledger.entries, ledger.records, strict=True))[: ledger.count[0]]:
+        for entry, record in list(zip(ledger.entries, ledger.records, strict=True))[: ledger.used[0]]:
             changes.append((entry[CHANGE], entry[SAMPLE], record.copy()))
     return batch.alarm, changes
 

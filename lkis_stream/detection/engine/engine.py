@@ -76,8 +76,8 @@ class Engine:
     def step(self, slots: Ints, times: Floats, values: Floats, positions: Ints) -> Scored:
         """Score samples (n, r) in order. `times` are seconds or NaN; `positions` name the samples in incidents."""
         model, state = self.model, self._state
-        slots, positions = np.require(slots, np.int64, "CW"), np.require(positions, np.int64, "CW")
-        times, values = np.require(times, np.float64, "CW"), np.require(values, np.float64, "CW")
+        slots, positions = np.require(slots, np.int64, ["C", "W"]), np.require(positions, np.int64, ["C", "W"])
+        times, values = np.require(times, np.float64, ["C", "W"]), np.require(values, np.float64, ["C", "W"])
         self._check(slots, times, values, positions)
         gaps, flags = timeline.advance(state["clock"], slots, times, values, self._period)
         counts = None
@@ -171,7 +171,7 @@ class Engine:
     def _transitions(self, slots: Ints, ledgers: Iterable[Ledger]) -> list[Transition]:
         transitions = []
         for ledger in ledgers:
-            count = ledger.count[0]
+            count = ledger.used[0]
             for entry, record in zip(ledger.entries[:count].tolist(), ledger.records[:count].tolist(), strict=True):
                 row, change, position = entry[:ENTRY_FIELDS]
                 kinds = entry[ENTRY_FIELDS:]

@@ -33,7 +33,7 @@ class Incidents(NamedTuple):
 class Ledger(NamedTuple):
     """The changes in a batch. A compiled loop returns when it is full, and is then called again."""
 
-    count: Ints  # (1,)
+    used: Ints  # (1,) rows
     entries: Ints  # (rows, ENTRY_FIELDS + r)
     records: Floats
 
@@ -52,7 +52,7 @@ def ledgers(batch: Batch, go_on: Callable[[Ledger, int], int]) -> Iterator[Ledge
     entries = np.empty((_LEDGER_ROWS, ENTRY_FIELDS + channels), np.int64)
     ledger = Ledger(np.zeros(1, np.int64), entries, np.empty((_LEDGER_ROWS, RECORD_FIELDS + 3 * channels)))
     while done < len(batch.slots):
-        ledger.count[0] = 0
+        ledger.used[0] = 0
         done = go_on(ledger, done)
         yield ledger
 
@@ -60,13 +60,13 @@ def ledgers(batch: Batch, go_on: Callable[[Ledger, int], int]) -> Iterator[Ledge
 @inlined
 def has_room(ledger: Ledger) -> bool:
     """For another sample, which can end one incident and open the next."""
-    return ledger.count[0] + 2 <= len(ledger.entries)
+    return ledger.used[0] + 2 <= len(ledger.entries)
 
 
 @inlined
 def enter(ledger: Ledger, incidents: Incidents, slot: int, sample: int, change: int) -> None:
-    row = ledger.count[0]
-    ledger.count[0] += 1
+    row = ledger.used[0]
+    ledger.used[0] += 1
     ledger.entries[row, SAMPLE], ledger.entries[row, CHANGE] = sample, change
     ledger.entries[row, POSITION] = incidents.opened[slot]
     for c in range(incidents.kinds.shape[1]):

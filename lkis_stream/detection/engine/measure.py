@@ -143,8 +143,8 @@ def _forecast(compiled: CompiledModel, matrix: Singles, scratch: Scratch, ahead:
         return
     for start in range(0, len(ahead), model.channels):
         for c in range(model.channels):
-            index = np.uintp(start + c)
-            ahead[index] = scratch.ahead[index] * scale[c] + centre[c]
+            at = np.uintp(start + c)
+            ahead[at] = scratch.ahead[at] * scale[c] + centre[c]
 
 
 @inlined

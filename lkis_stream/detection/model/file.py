@@ -51,7 +51,7 @@ def _rebuild(kind: Any, stored: Any, arrays: Arrays) -> Any:
     if isinstance(kind, type) and dataclasses.is_dataclass(kind):
         hints = typing.get_type_hints(kind)
         return kind(**{name: _rebuild(hints[name], value, arrays) for name, value in stored.items()})
-    if isinstance(kind, type) and issubclass(kind, tuple):
+    if hasattr(kind, "_fields"):  # a named tuple of numbers
         return kind(*map(float, stored))
     if typing.get_origin(kind) is tuple:
         return tuple(_rebuild(typing.get_args(kind)[0], item, arrays) for item in stored)

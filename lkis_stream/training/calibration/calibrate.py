@@ -93,9 +93,19 @@ def calibrate(fitted: Fitted, options: TrainOptions, slack: Floats, direction: F
         usual_error=max(float(measures[:, ERROR].mean()), scoring.LEAST_USUAL[ERROR]),
         band=band * fitted.scale,
     )
-    kind = options.preset, "fused" if options.adapts else "phi"
-    numbers = fitted.centre, fitted.scale, final.dynamics, normal, scores, assessment
-    return Model(history.channels, history.period, *kind, *numbers, adaptation=following)
+    return Model(
+        channels=history.channels,
+        period=history.period,
+        preset=options.preset,
+        signal="fused" if options.adapts else "phi",
+        centre=fitted.centre,
+        scale=fitted.scale,
+        dynamics=final.dynamics,
+        normal=normal,
+        scoring=scores,
+        assessment=assessment,
+        adaptation=following,
+    )
 
 
 def _adaptation(
@@ -120,7 +130,7 @@ def _adaptation(
     trusted |= np.abs(offsets) <= np.max(np.abs(offsets), axis=0, where=trusted, initial=0)
     whole[~trusted] = offsets[~trusted] = np.nan
     facts = adaptation.channel_facts(
-        whole, offsets, normal.forecast_error[0], fitted.resolution, direction, history.differs * 1.0
+        whole, offsets, normal.forecast_error[0], fitted.resolution, direction, history.differs.astype(np.float64)
     )
     when = local[fitted.screened.rows[forecasts.rows]]
     noise, factors = fit_noise(forecasts.errors[:, 0], forecasts.next_row, when, facts)

@@ -9,6 +9,7 @@ from lkis_stream.arrays import Singles
 from lkis_stream.detection.adaptation import Adaptation
 from lkis_stream.detection.engine.adaptive import loop
 from lkis_stream.detection.engine.adaptive.layout import compile_reference, streams_of
+from lkis_stream.detection.engine.adaptive.work import new_work
 from lkis_stream.detection.engine.batch import Batch
 from lkis_stream.detection.engine.compiled import Buffers, CompiledModel
 from lkis_stream.detection.engine.fusion import Scoring
@@ -21,7 +22,7 @@ from lkis_stream.preparation.local_time import local_seconds
 class Follower:
     def __init__(self, adaptation: Adaptation, scoring: Scoring, period: float | None, state: StateStore) -> None:
         self.streams, self.reference = streams_of(state), compile_reference(adaptation, scoring, period)
-        self._zone, self._work = adaptation.timezone, loop.new_work(self.reference)
+        self._zone, self._work = adaptation.timezone, new_work(self.reference)
         self._buffers = Buffers(state["seen"], state["window"], state["memory"])
         self._incidents = Incidents(state["incident"], state["opened"], state["kinds"])
 

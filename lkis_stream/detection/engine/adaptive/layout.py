@@ -203,7 +203,7 @@ def stream_blocks(adaptation: Adaptation) -> list[Block]:
     known, channels = _experience(adaptation), adaptation.channels.shape[1]
     clock = np.zeros(CLOCK_FIELDS)
     clock[HOUR], clock[WEEKLY_EXCUSE] = np.nan, 1
-    initial = {
+    initial: dict[str, np.ndarray] = {
         "progress": clock,
         "tracks": known.thresholds,
         "levels": known.levels,

@@ -1,18 +1,15 @@
 """The compiled loop of a model that follows its streams: one sample from its values to its incident."""
 
 import math
-from collections.abc import Callable
-from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from lkis_stream.arrays import Floats, Ints, Singles
+from lkis_stream.arrays import Floats, Singles
 from lkis_stream.detection.engine import fusion, incidents
-from lkis_stream.detection.engine.adaptive import baseline, diagnosis, habits, rescaling, thresholds
-from lkis_stream.detection.engine.adaptive.baseline import COURSE, STEP, USUAL_ROWS
-from lkis_stream.detection.engine.adaptive.diagnosis import EXPECTED as EXPECTED_FINDING
-from lkis_stream.detection.engine.adaptive.diagnosis import FINDING_ROWS, PART
+from lkis_stream.detection.engine.adaptive import baseline, habits, rescaling, thresholds
+from lkis_stream.detection.engine.adaptive.alarms import track_incident
+from lkis_stream.detection.engine.adaptive.baseline import COURSE, STEP
 from lkis_stream.detection.engine.adaptive.layout import (
     AVERAGE,
     BLOCK_ROWS,
@@ -25,31 +22,24 @@ from lkis_stream.detection.engine.adaptive.layout import (
     MEAN_SEVERITY,
     OFFSET,
     PREVIOUS,
-    TELLING,
     UNFIT,
     WAKE,
     WEEKLY_EXCUSE,
     Reference,
     Stream,
 )
+from lkis_stream.detection.engine.adaptive.signal_chain import measure_signals
+from lkis_stream.detection.engine.adaptive.work import Work
 from lkis_stream.detection.engine.batch import Batch
 from lkis_stream.detection.engine.compiled import EXPECTED, Buffers, CompiledModel
 from lkis_stream.detection.engine.distances import PULL
 from lkis_stream.detection.engine.incidents import (
-    ACCEPTED,
-    FIRED,
     LENGTH,
     OPEN,
-    PEAK,
     PHI,
-    RECOVERED,
     SCORE,
-    STARTED,
-    SUPERSEDED,
     THRESHOLD,
     TIME,
-    WAIT,
-    WATCH,
     Incidents,
     Ledger,
 )
@@ -66,7 +56,6 @@ from lkis_stream.detection.engine.measure import (
 )
 from lkis_stream.detection.outcomes import LEFT_OUT, Flag
 from lkis_stream.detection.profile import ERROR
-from lkis_stream.detection.signals import SIGNALS
 from lkis_stream.detection.signals.signal import (
     ECHO,
     FORECAST_ERROR,
@@ -74,7 +63,6 @@ from lkis_stream.detection.signals.signal import (
     NEW_HOUR,
     READING,
     RELATION_OFFSET,
-    ROW_FIELDS,
     ROWS,
     VALUE,
     Row,
@@ -88,28 +76,10 @@ LIVE = ALARMS | TEACHES | STARTS
 
 _LEFT_OUT, _RESTARTED, _OWN_LEVEL = int(LEFT_OUT), int(Flag.RESTARTED), int(Flag.OWN_LEVEL)
 _DAMPING_FADE = 0.995  # in each block
-_SUPERSEDE_AFTER = 3 * thresholds.BLOCK  # rows in which one fault may spread
-_FEWEST_ACCEPT_ROWS = 3
 _NOTABLE = 0.6  # of a threshold
 _LASTING = 1.5 * local_time.DAY
 _ALERT_POWER = 0.6
 _SEVERITY_ROWS, _USUAL_SEVERITY = 20_000, 0.6
-
-
-class Work(NamedTuple):
-    """Room for one sample."""
-
-    row: Floats
-    usual: Floats
-    calendar: Floats
-    implied: Floats
-    findings: Floats
-    inputs: Singles
-    ratios: Singles
-    by_group: Singles
-    left: Singles
-    spare: Singles
-    averages: Floats
 
 
 class Extras(NamedTuple):
@@ -119,39 +89,6 @@ class Extras(NamedTuple):
     rights: np.ndarray
     band: Singles  # (n, 2, r) is filled in: the factors on the model's band for this row, and for the forecast
     scaling: Floats  # (n, 2, r) is filled in with the centre and scale, if it has any rows
-
-
-def new_work(reference: Reference) -> Work:
-    channels, tracks = reference.channels.shape[1], len(reference.groups)
-    rows = (np.zeros((count, channels)) for count in (ROW_FIELDS, USUAL_ROWS))
-    singles = (np.zeros(size, np.float32) for size in (tracks, tracks, 2 * channels + 2, 2 * channels + 1, 8))
-    vectors = np.zeros(channels), np.zeros(channels)
-    return Work(*rows, *vectors, np.zeros((FINDING_ROWS, channels)), *singles, np.zeros(len(reference.measures)))  # type: ignore[call-arg]
-
-
-_Measure = Callable[[Ints, Floats, Row, Singles, Singles], None]
-
-
-@inlined
-def _no_signals(places: Ints, parameters: Floats, row: Row, memory: Singles, inputs: Singles) -> None:
-    pass
-
-
-def _and_signal(others: _Measure, index: int) -> _Measure:
-    """Compiled code cannot go through a list of functions, so each is chained to those before it."""
-    measure = SIGNALS[index].measure
-
-    @inlined
-    def chained(places: Ints, parameters: Floats, row: Row, memory: Singles, inputs: Singles) -> None:
-        others(places, parameters, row, memory, inputs)
-        start, stop = places[index, 0], places[index, 1]
-        if stop[0] > start[0]:
-            measure(row, parameters[start[1] : stop[1]], memory[start[2] : stop[2]], inputs[start[0] : stop[0]])
-
-    return chained
-
-
-_measure_signals: _Measure = reduce(_and_signal, range(len(SIGNALS)), _no_signals)
 
 
 @announced
@@ -202,7 +139,7 @@ def run(
             compiled, reference, stream, memory, warm, hour, record[OPEN] == 0, extras, sample, work, scratch, out
         )
         baseline.compare(reference, stream, hour, warm, not lasting, work.usual, work.calendar, row)
-        _measure_signals(reference.places, reference.parameters, row, stream.signals, work.inputs)
+        measure_signals(reference.places, reference.parameters, row, stream.signals, work.inputs)
         thresholds.judge(reference, stream, work.inputs, work.ratios)
         severity = _severity(reference, stream, batch.flags[sample], row.measures, work.averages)
         alert = thresholds.strongest(reference, stream, work.ratios, work.by_group) / (1 + stream.clock[DAMPING])
@@ -211,7 +148,7 @@ def run(
 
         if rights & ALARMS:
             record[TIME], record[SCORE], record[PHI] = batch.times[sample], batch.score[sample], out.phi[sample]
-            _track_incident(reference, stream, window, memory, state, batch, sample, alert, row, work, scratch, ledger)
+            track_incident(reference, stream, window, memory, state, batch, sample, alert, row, work, scratch, ledger)
         batch.alarm[sample] = record[OPEN] != 0
         baseline.follow(reference, stream, work.usual, row)
         if _follow_level(reference, stream, window, memory, record[OPEN] != 0, rights, hour, row, work):
@@ -348,69 +285,6 @@ def _score(alert: float, severity: float) -> float:
     if alert >= THRESHOLD:
         return alert**_ALERT_POWER * (1 + severity / 2)
     return max(0.99 * severity / (severity + 1), alert**16)
-
-
-@inlined
-def _track_incident(
-    reference: Reference,
-    stream: Stream,
-    window: Singles,
-    memory: Singles,
-    state: Incidents,
-    batch: Batch,
-    sample: int,
-    alert: float,
-    row: Row,
-    work: Work,
-    scratch: Scratch,
-    ledger: Ledger,
-) -> None:
-    slot, policy, findings = batch.slots[sample], reference.policy, work.findings
-    record, kinds, damping = state.records[slot], state.kinds[slot], 1 + stream.clock[DAMPING]
-    fires = alert >= THRESHOLD and not record[OPEN]
-    spread = record[OPEN] != 0 and alert >= THRESHOLD and record[LENGTH] >= _SUPERSEDE_AFTER
-    supersedes = spread and thresholds.is_news(reference, stream, work.ratios, damping)
-    if supersedes:
-        incidents.enter(ledger, state, slot, sample, SUPERSEDED)
-        fires = True
-    if fires:
-        incidents.begin(state, slot, batch.times[sample], batch.positions[sample])
-        diagnosis.clear(stream, kinds)
-        rescaling.gather_afresh(stream)
-    lasted = record[OPEN] != 0 and not fires and alert >= THRESHOLD and _has_lasted(reference, record)
-    if record[OPEN]:
-        record[PEAK] = max(record[PEAK], batch.score[sample])
-        telling = diagnosis.examine(
-            reference, stream, row, work.ratios, supersedes, memory, work.implied, work.usual, kinds, findings
-        )
-        if fires or lasted or (alert >= THRESHOLD and telling > stream.clock[TELLING]):
-            stream.clock[TELLING] = telling
-            for c in range(len(kinds)):
-                expected = findings[EXPECTED_FINDING, c] * scratch.channels[SCALE, c] + scratch.channels[CENTRE, c]
-                incidents.blame(record, c, findings[PART, c], batch.values[sample, c], expected)
-    if incidents.has_recovered(record, alert, policy.calm, policy.wait, policy.longest_wait, policy.watch):
-        incidents.enter(ledger, state, slot, sample, RECOVERED)
-        stream.clock[DAMPING] = damping * (1 + policy.damping) - 1
-        diagnosis.clear(stream, kinds)
-        rescaling.gather_afresh(stream)
-    elif fires:
-        incidents.enter(ledger, state, slot, sample, FIRED)
-    elif lasted:
-        record[OPEN] = record[WAIT] = record[WATCH] = 0
-        incidents.enter(ledger, state, slot, sample, ACCEPTED)
-        rescaling.accept(reference, stream, window, memory, work.implied)
-        diagnosis.clear(stream, kinds)
-        for c in range(len(kinds)):
-            row.channels[VALUE, c] = math.nan  # it is on the old scale
-
-
-@inlined
-def _has_lasted(reference: Reference, record: Floats) -> bool:
-    rows, seconds = record[LENGTH], record[TIME] - record[STARTED]
-    if not seconds > 0:
-        seconds = rows * reference.period
-    policy = reference.policy
-    return rows >= max(policy.accept_rows, _FEWEST_ACCEPT_ROWS) and not seconds < policy.accept_seconds
 
 
 @inlined

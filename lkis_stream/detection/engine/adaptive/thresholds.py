@@ -68,8 +68,8 @@ def strongest(reference: Reference, stream: Stream, ratios: Singles, by_group: S
     for group in range(len(by_group)):
         by_group[group] = 0
     for track in range(len(ratios)):
-        group = np.uintp(reference.groups[track])
-        by_group[group] = max(by_group[group], ratios[track])
+        own = np.uintp(reference.groups[track])
+        by_group[own] = max(by_group[own], ratios[track])
     support, dynamics, calendar = 0.0, 0.0, 0.0
     for c in range(channels):
         dynamics, calendar = max(dynamics, by_group[c]), max(calendar, by_group[channels + c])
