@@ -21,6 +21,10 @@ class MissingTopics(BrokerRefused):
     """Topics that do not exist and could not be created."""
 
 
+class TooFewBrokers(BrokerRefused):
+    """Fewer brokers are up than new partitions need replicas."""
+
+
 class OffsetOutOfRange(BrokerError):
     """The position in these partitions is no longer in the log. They deliver nothing until the next seek."""
 

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
 
-from lkis_stream.kafka.errors import BrokerError, BrokerRefused, BrokerUnavailable, MissingTopics
+from lkis_stream.kafka.errors import BrokerError, BrokerRefused, BrokerUnavailable, MissingTopics, TooFewBrokers
 from lkis_stream.kafka.interface import Admin, Client, TopicSpec
 from lkis_stream.kafka.provisioning import ensure_topics, wait_for_partitions
 from lkis_stream.service.config import ServeConfig
@@ -150,6 +150,8 @@ class Topics:
         if admin.partition_counts([topic]).get(topic, 0) < wanted:
             try:
                 admin.add_partitions(topic, wanted)
+            except TooFewBrokers as error:  # the topic has had enough before, so one is only away
+                raise BrokerUnavailable(str(error)) from None
             except BrokerRefused as error:
                 if admin.partition_counts([topic]).get(topic, 0) < wanted:  # or another daemon was quicker
                     raise MissingTopics(f"topic {topic!r} needs {wanted} partitions, like the input. {error}") from None

@@ -7,6 +7,7 @@ from collections import defaultdict
 import pytest
 
 from bench.chaos.checker import Tally
+from lkis_stream.kafka.errors import TooFewBrokers
 from lkis_stream.service.durability.state_topic import StateKeys
 from tests.service.fake_kafka import FakeKafka
 from tests.service.rig import MID_INCIDENT, Site, model
@@ -196,4 +197,22 @@ def test_a_partition_without_a_leader_is_not_taken_for_empty(site, role):
         daemon.loop.step()
     site.client.leaderless = set()
     daemon.catch_up()
+    site.assert_equals_detect()
+
+
+def test_new_partitions_wait_for_a_broker_that_is_away(tmp_path, monkeypatch):
+    site, refusals = Site(kafka := FakeKafka(random.Random(0)), "test", tmp_path), iter(range(3))
+    daemon, grow = site.start().catch_up(), kafka.add_partitions
+
+    def add_partitions(topic, total):
+        if next(refusals, None) is not None:
+            raise TooFewBrokers("only 2 brokers are registered")
+        grow(topic, total)
+
+    grow(site.topics.input, 2)
+    monkeypatch.setattr(kafka, "add_partitions", add_partitions)
+    daemon.loop.member.rebalance()
+    site.send("pump", range(ROWS), partition=1)
+    daemon.catch_up()
+    assert kafka.counts[site.topics.state] == 2 and daemon.value("lkis_commits_total", result="failed") == 3
     site.assert_equals_detect()

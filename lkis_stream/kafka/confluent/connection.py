@@ -10,7 +10,7 @@ from confluent_kafka import KafkaError, KafkaException
 
 from lkis_stream.errors import ConfigError
 from lkis_stream.kafka import client_options
-from lkis_stream.kafka.errors import BrokerError, BrokerRefused, BrokerUnavailable
+from lkis_stream.kafka.errors import BrokerError, BrokerRefused, BrokerUnavailable, TooFewBrokers
 from lkis_stream.kafka.library_log import relay_library_log
 from lkis_stream.kafka.settings import KafkaSettings, TlsSettings
 from lkis_stream.kafka.tokens import Tokens, token_source
@@ -25,7 +25,6 @@ _REFUSALS = {
     KafkaError.INVALID_CONFIG,
     KafkaError.INVALID_PARTITIONS,
     KafkaError.INVALID_RECORD,
-    KafkaError.INVALID_REPLICATION_FACTOR,
     KafkaError.INVALID_SESSION_TIMEOUT,
     KafkaError.INVALID_TRANSACTION_TIMEOUT,
     KafkaError.POLICY_VIOLATION,
@@ -101,6 +100,8 @@ class Connector:
 
     def translate(self, error: Any, doing: str) -> BrokerError:
         message = f"Kafka failed while {doing}: {error.name()}: {self.redact(error.str())}"
+        if error.code() == KafkaError.INVALID_REPLICATION_FACTOR:
+            return TooFewBrokers(message)
         kind = BrokerRefused if error.code() in _REFUSALS else BrokerUnavailable if error.code() in _TIMEOUTS else None
         return self.refusal(error) or (kind or BrokerError)(message)
 

@@ -13,7 +13,7 @@ from kafka.net.selector import NetworkSelector
 
 from lkis_stream.errors import ConfigError
 from lkis_stream.kafka import client_options
-from lkis_stream.kafka.errors import BrokerError, BrokerRefused, BrokerUnavailable
+from lkis_stream.kafka.errors import BrokerError, BrokerRefused, BrokerUnavailable, TooFewBrokers
 from lkis_stream.kafka.library_log import relay_library_log
 from lkis_stream.kafka.settings import KafkaSettings
 from lkis_stream.kafka.tokens import Tokens, token_source
@@ -32,7 +32,6 @@ _REFUSALS = (
     errors.InvalidConfigurationError,
     errors.InvalidPartitionsError,
     errors.InvalidRecordError,
-    errors.InvalidReplicationFactorError,
     errors.InvalidSessionTimeoutError,
     errors.InvalidTopicError,
     errors.InvalidTransactionTimeoutError,
@@ -140,6 +139,8 @@ class Connector:
             message = f"Kafka failed while {doing}: {self.redact(error)}"
             if refusal := self.refusal(error):
                 raise refusal from None
+            if isinstance(error, errors.InvalidReplicationFactorError):
+                raise TooFewBrokers(message) from None
             if isinstance(error, _REFUSALS):
                 raise BrokerRefused(message) from None
             if isinstance(error, errors.KafkaTimeoutError | errors.KafkaConnectionError | errors.NodeNotReadyError):
