@@ -118,7 +118,7 @@ def test_an_offset_that_expires_under_a_running_daemon(site, admin):
     daemon.loop.member.pause([0])
     site.send("pump", range(10, 50))
     wait(admin.delete_records([TopicPartition(site.topics.input, 0, 30)]))
-    daemon.loop.member.seek({0: 10})
+    daemon.loop.member.seek({0: 11})  # a fetch from 10 may have been answered before the records were deleted
     assert daemon.catch_up().outcome("offset_expired") == 1
     assert len(site.scores()) == 30
 
