@@ -1,11 +1,9 @@
 """The detector of model format 1, whose reference never changes. The release that made it does the training."""
 
-import io
 import os
 import shutil
 import subprocess
 import sys
-import tarfile
 import tempfile
 from pathlib import Path
 
@@ -13,11 +11,10 @@ import joblib
 import numpy as np
 
 import lkis_stream
+from bench.chaos import release
 from bench.datasets import DataError
-from bench.runner import ROOT
 
 TITLE = "lkis-stream, frozen (model format 1)"
-RELEASE = "57ac2ff"
 _TRAIN = """
 import sys, numpy, lkis_stream
 history = numpy.load(sys.argv[1])
@@ -41,15 +38,13 @@ def train(values: np.ndarray, times: np.ndarray, cache: Path) -> lkis_stream.Mod
 
 
 def _source(cache: Path) -> Path:
-    folder = cache / f"release-{RELEASE}"
+    folder = cache / f"release-{release.COMMIT}"
     if not folder.exists():
-        archive = subprocess.run(["git", "archive", RELEASE, "lkis_stream"], cwd=ROOT, capture_output=True)
-        if archive.returncode:
-            raise DataError(f"the frozen detector needs a clone that holds commit {RELEASE}.")
         cache.mkdir(parents=True, exist_ok=True)
         unpacked = Path(tempfile.mkdtemp(dir=cache))
-        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-            files.extractall(unpacked, filter="data")
+        if not release.extract(unpacked):
+            unpacked.rmdir()
+            raise DataError(f"the frozen detector needs a clone that holds commit {release.COMMIT}.")
         try:
             unpacked.rename(folder)
         except OSError:  # another worker was quicker
