@@ -1,6 +1,5 @@
 """The lkis-stream command."""
 
-import os
 import re
 import sys
 from importlib import import_module
@@ -11,7 +10,7 @@ from lkis_stream import __version__
 from lkis_stream.errors import LkisError
 
 # Each names a module of this package that holds a function of the same name.
-COMMANDS = ("demo", "train", "inspect", "detect", "serve", "replay", "record")
+COMMANDS = ("demo", "train", "inspect", "detect", "serve", "learn", "mute", "accept", "replay", "record")
 
 
 def _print_version(wanted: bool) -> None:
@@ -30,8 +29,8 @@ def build_app() -> typer.Typer:
     app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
     app.callback()(_root)
     for name in COMMANDS:
-        if os.path.exists(os.path.join(os.path.dirname(__file__), f"{name}.py")):
-            app.command(name)(getattr(import_module(f"lkis_stream.cli.{name}"), name))
+        app.command(name)(getattr(import_module(f"lkis_stream.cli.{name}"), name))
+    app.add_typer(import_module("lkis_stream.cli.models").app, name="models")
     return app
 
 

@@ -16,7 +16,7 @@ from lkis_stream.names import default_names, listing, plural
 
 if TYPE_CHECKING:
     from lkis_stream.kafka.recording import RecordingCounts
-    from lkis_stream.service.config import ClientConfig
+    from lkis_stream.service.config import ServeConfig
 
 
 def record(
@@ -63,7 +63,7 @@ def record(
 
 
 def _from_topic(
-    output: Path, settings: "ClientConfig", span: tuple[float, float], key: str | None, channels: list[str]
+    output: Path, settings: "ServeConfig", span: tuple[float, float], key: str | None, channels: list[str]
 ) -> None:
     from lkis_stream.formats.csv_output import open_output
     from lkis_stream.formats.history.writer import HistoryWriter
@@ -114,7 +114,7 @@ def _from_topic(
 
 def _from_prometheus(
     output: Path,
-    settings: "ClientConfig",
+    settings: "ServeConfig",
     span: tuple[float, float],
     key: str | None,
     channels: list[str],

@@ -7,12 +7,17 @@ from typing import Annotated
 
 import typer
 
+from lkis_stream.cli.support.flags import SeedFiles
+from lkis_stream.errors import ConfigError, LkisError
+
 
 def serve(
     config: Annotated[Path | None, typer.Option(help="A YAML file of settings.", metavar="FILE")] = None,
     model: Annotated[Path | None, typer.Option(help="A model file, or a folder of them.")] = None,
     bootstrap_servers: Annotated[str | None, typer.Option(help="Kafka brokers.", metavar="HOST:PORT")] = None,
     topic: Annotated[str | None, typer.Option(help="The input topic.", metavar="NAME")] = None,
+    learn: Annotated[bool, typer.Option("--learn", help="Learn models from the topic, and keep them current.")] = False,
+    history: SeedFiles = None,
     check: Annotated[
         bool, typer.Option("--check", help="Test the config, model, broker and topics, and exit.")
     ] = False,
@@ -27,10 +32,15 @@ def serve(
     from lkis_stream.service.config import load_config
     from lkis_stream.service.monitoring.logs import configure_logging
 
-    settings = load_config(
-        config, {"model": model, "kafka.bootstrap_servers": bootstrap_servers, "topics.input": topic}
-    )
+    flags = {"model": model, "kafka.bootstrap_servers": bootstrap_servers, "topics.input": topic}
+    settings = load_config(config, flags | {"learn.enabled": learn or None, "learn.history": history or None})
     configure_logging(settings.log)
+    if settings.learn.enabled:
+        from lkis_stream.learning.requirements import check_requirements
+
+        check_requirements(settings)
+    elif history:
+        raise ConfigError("--history seeds the learner, so it needs --learn")
     if check:
         from lkis_stream.service.check import check_setup
 
@@ -40,11 +50,12 @@ def serve(
 
     import logging
 
-    from lkis_stream.errors import LkisError
     from lkis_stream.service.daemon import run
 
+    given = [("config", config), ("model", model), ("bootstrap-servers", bootstrap_servers), ("topic", topic)]
+    given += [("history", path) for path in history or ()]
     try:
-        run(settings)
+        run(settings, [f"--{name}={value}" for name, value in given if value is not None])
     except LkisError as error:
         if settings.log.format != "json":
             raise

@@ -117,6 +117,10 @@ class Scored:
         return self.band.end(1, self.expected)
 
     @property
+    def muted(self) -> Bools:
+        return (self.flags & int(Flag.MUTED)) != 0
+
+    @property
     def accepted(self) -> Bools:
         """False for repeated and late samples, which change no state."""
         return (self.flags & int(LEFT_OUT)) == 0

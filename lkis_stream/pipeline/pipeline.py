@@ -1,6 +1,6 @@
 """The one way from decoded samples to scores: sort them by model, join them into rows, step the engine."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import lru_cache, partial
 from typing import NamedTuple
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from lkis_stream.arrays import Bools, Floats, Ints
 from lkis_stream.detection.engine.state import Block, StateStore
-from lkis_stream.detection.outcomes import Flag, Scored
+from lkis_stream.detection.outcomes import Flag, Scored, Transition
 from lkis_stream.errors import DataError
 from lkis_stream.names import find, listing
 from lkis_stream.numerals import to_number
@@ -51,6 +51,9 @@ class Step(NamedTuple):
     samples: Samples  # the rows, as the engine saw them
     scored: Scored
     drift_changes: list[int]  # streams that have begun or ceased to drift
+
+
+Muted = Callable[[Ints, Floats, Ints], Bools]  # of rows, by their streams, times and origins
 
 
 class Pipeline:
@@ -113,7 +116,12 @@ class Pipeline:
         self._attach(index, loaded)
         self.restore(index, snapshot)
 
-    def score(self, samples: Samples, fates: np.ndarray | None = None) -> Iterator[Step]:
+    def accept(self, index: int) -> Transition | None:
+        """Take what the stream does now as its new normal."""
+        loaded, slot = self.place(index)
+        return loaded.engine.accept(slot)
+
+    def score(self, samples: Samples, fates: np.ndarray | None = None, muted: Muted | None = None) -> Iterator[Step]:
         """Each stream's samples keep their order. The outcome does not depend on how the input is cut.
 
         `fates` is filled with what joining made of each sample, as `preparation.open_row` numbers it.
@@ -124,7 +132,7 @@ class Pipeline:
             slots, numbers = self._routes["row_slot"][own.streams], preparer.as_numbers(decoded, own.words)
             parts = new_parts(slots, own.times, numbers, own.positions, own.series)
             for joined in preparer.rows(parts, self._step_rows):
-                yield self._step(loaded, joined, own.words)
+                yield self._step(loaded, joined, own.words, muted)
             preparer.keep_new_words(slots, decoded, numbers, own.words)
             if fates is not None:
                 fates[rows] = parts.fates
@@ -135,10 +143,11 @@ class Pipeline:
             if loaded.streams and len((joined := loaded.preparer.last_rows()).slots):
                 yield self._step(loaded, joined, ())
 
-    def _step(self, loaded: LoadedModel, joined: Joined, words: Sequence[str]) -> Step:
+    def _step(self, loaded: LoadedModel, joined: Joined, words: Sequence[str], muted: Muted | None = None) -> Step:
         preparer, channels = loaded.preparer, loaded.model.channels
         streams, positions = preparer.streams[joined.slots], joined.origins ^ (joined.repeats << _REPEAT_SHIFT)
-        scored = loaded.engine.step(self.slots(streams), joined.times, joined.values, positions)
+        silenced = muted(streams, joined.times, joined.origins) if muted else None
+        scored = loaded.engine.step(self.slots(streams), joined.times, joined.values, positions, silenced)
         for at, change in enumerate(scored.transitions if preparer.statuses else ()):
             word = partial(preparer.word, joined.slots[change.row], words=words)
             scored.transitions[at] = in_words(

@@ -22,6 +22,7 @@ class LoadedModel:
     horizon: int
     modified: float = math.nan  # when its file was written
     streams: int = 0
+    family: str = ""  # of a model from the models topic
 
     @cached_property
     def engine(self) -> Engine:

@@ -9,8 +9,10 @@ SAVED = (
     progress.BLOCK,
     anomalies.BLOCK,
     silence.BLOCK,
+    silence.MUTED,
     thinning.BLOCK,
     new_normal.BLOCK,
+    new_normal.ORDERED,
 )
 # Start afresh after a restore.
 TRANSIENT = (

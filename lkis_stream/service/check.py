@@ -3,6 +3,7 @@
 import uuid
 from collections.abc import Iterator
 from contextlib import closing
+from pathlib import Path
 
 from lkis_stream.detection.model import load
 from lkis_stream.errors import ConfigError, ModelFileError
@@ -26,7 +27,8 @@ from lkis_stream.service.topics import compaction_warning, output_specs
 def check_setup(config: ServeConfig) -> Iterator[str]:
     """A line for each finding. Raises at the first thing that would stop the daemon."""
     yield "ok: configuration"
-    yield from _check_models(config)
+    if config.model:
+        yield from _check_models(config.model)
     check_schemas(config.input)
     if config.input.schema_registry:
         yield f"ok: schema registry {registry_for(config.input.schema_registry).check()}"
@@ -62,10 +64,10 @@ def _check_readers(config: ServeConfig, client: Client) -> str:
     return f"ok: group {config.kafka.group}"
 
 
-def _check_models(config: ServeConfig) -> Iterator[str]:
-    files = model_files(config.model) if config.model.is_dir() else {FALLBACK: config.model}
+def _check_models(place: Path) -> Iterator[str]:
+    files = model_files(place) if place.is_dir() else {FALLBACK: place}
     if not files:
-        raise ModelFileError(f"the folder {config.model} holds no model")
+        raise ModelFileError(f"the folder {place} holds no model")
     for path in files.values():
         model = load(path)
         yield f"ok: model {path} ({model.id}) for channels {', '.join(map(repr, model.channels))}"
@@ -90,5 +92,6 @@ def _check_topics(config: ServeConfig, admin: Admin) -> Iterator[str]:
             yield f"note: topic {name} needs {partitions} partitions; the daemon will add them if it may"
         else:
             yield f"ok: topic {name}"
-    if topics.state in counts and (warning := compaction_warning(admin, topics.state)):
-        yield f"warning: {warning}"
+    for spec in specs:
+        if spec.config and spec.name in counts and (warning := compaction_warning(admin, spec.name)):
+            yield f"warning: {warning}"

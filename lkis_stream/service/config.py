@@ -13,9 +13,10 @@ from lkis_stream.errors import ConfigError
 from lkis_stream.formats.config_file import read_yaml, validate
 from lkis_stream.formats.records import InputSettings
 from lkis_stream.kafka.settings import KafkaSettings
-from lkis_stream.service.settings import LoopSettings, MetricsSettings
+from lkis_stream.service.settings import LearnSettings, LoopSettings, MetricsSettings
 
 _PREFIX = "LKIS_"
+_OPTIONAL_TOPICS = ("models", "control")  # whose default names an older configuration may use for something else
 _TOPIC_NAME = re.compile(r"(?!\.\.?$)[A-Za-z0-9._-]{1,249}")
 
 
@@ -27,6 +28,8 @@ class TopicSettings(BaseModel):
     scores: str = "lkis.scores"
     dead_letters: str = "lkis.dead-letters"
     state: str = "lkis.state"
+    models: str = "lkis.models"
+    control: str = "lkis.control"
 
     @field_validator("*")
     @classmethod
@@ -39,41 +42,49 @@ class TopicSettings(BaseModel):
     def _all_different(self) -> Self:
         roles: dict[str, str] = {}
         for role, name in self:
+            if role in _OPTIONAL_TOPICS and role not in self.model_fields_set:
+                continue
             if roles.setdefault(name, role) != role:
                 raise ValueError(f"{roles[name]} and {role} must be different topics")
         return self
 
 
-class ClientConfig(LoopSettings):
-    """The configuration less the model, which `replay` and `record` do without."""
+class ServeConfig(LoopSettings):
+    """One file serves every command."""
 
+    model: Path | None = None
     kafka: KafkaSettings = KafkaSettings()
     topics: TopicSettings = TopicSettings()
     input: InputSettings = InputSettings()
     metrics: MetricsSettings = MetricsSettings()
+    learn: LearnSettings = LearnSettings()
 
+    @property
+    def uses_learner(self) -> bool:
+        """Whether models come from the models topic."""
+        return self.learn.enabled or "models" in self.topics.model_fields_set
 
-class ServeConfig(ClientConfig):
-    model: Path
-
-
-class _AnyCommandConfig(ClientConfig):
-    """Lets one file serve every command."""
-
-    model: Path | None = None
+    @property
+    def needs_control(self) -> bool:
+        """Otherwise the control topic is obeyed only if it is there and may be read."""
+        return self.uses_learner or "control" in self.topics.model_fields_set
 
 
 def load_config(path: Path | None = None, overrides: Mapping[str, Any] | None = None) -> ServeConfig:
     """`overrides` maps dotted keys such as "topics.input" to the values of flags. None means not given."""
     content, source = _gather(path, overrides or {})
-    if "model" not in content:
-        validate(_AnyCommandConfig, content, source)  # a misspelt key is the likelier cause
-        raise ConfigError("no model is given: pass --model, set LKIS_MODEL, or put 'model:' in the config file")
-    return validate(ServeConfig, content, source)
+    config = validate(ServeConfig, content, source)
+    if config.model is None and not config.uses_learner:
+        raise ConfigError(
+            "no model is given: pass --model, set LKIS_MODEL, or put 'model:' in the config file. "
+            "To learn models instead, pass --learn; to take them from a learner that runs apart, set topics.models"
+        )
+    return config
 
 
-def load_client_config(path: Path | None = None, overrides: Mapping[str, Any] | None = None) -> ClientConfig:
-    return validate(_AnyCommandConfig, *_gather(path, overrides or {}))
+def load_client_config(path: Path | None = None, overrides: Mapping[str, Any] | None = None) -> ServeConfig:
+    """For the commands that need no model."""
+    return validate(ServeConfig, *_gather(path, overrides or {}))
 
 
 def config_keys(section: type[BaseModel] = ServeConfig) -> Iterator[str]:
@@ -135,9 +146,15 @@ def _anchor_paths(content: dict[str, Any], folder: Path) -> dict[str, Any]:
     """A relative path is looked for beside the config file first, then in the working directory."""
     anchored = dict(content)
     for key, value in content.items():
-        if isinstance(value, dict) and key in ("kafka", "tls", "sasl", "input", "schema_registry"):
+        if isinstance(value, dict) and key in ("kafka", "tls", "sasl", "input", "schema_registry", "learn"):
             anchored[key] = _anchor_paths(value, folder)
+        elif key == "history" and isinstance(value, str | list):
+            anchored[key] = [_anchored(str(each), folder) for each in ([value] if isinstance(value, str) else value)]
         elif isinstance(value, str) and (key == "model" or key.endswith("_file")):
-            named = os.path.expanduser(value)
-            anchored[key] = folder / named if os.path.exists(folder / named) else named
+            anchored[key] = _anchored(value, folder)
     return anchored
+
+
+def _anchored(path: str, folder: Path) -> Path | str:
+    named = os.path.expanduser(path)
+    return folder / named if os.path.exists(folder / named) else named

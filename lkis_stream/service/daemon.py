@@ -6,16 +6,19 @@ import os
 import signal
 import time
 import uuid
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, closing
 from functools import partial
 from types import FrameType
 
 from threadpoolctl import threadpool_limits
 
 from lkis_stream import __version__
+from lkis_stream.catalogue.catalogue import Catalogue
+from lkis_stream.control import Orders
 from lkis_stream.formats.codecs.with_schema import check_schemas
 from lkis_stream.kafka import connect
+from lkis_stream.kafka.compacted import CompactedTopic
 from lkis_stream.kafka.interface import Client
 from lkis_stream.service import blocks
 from lkis_stream.service.config import ServeConfig
@@ -29,14 +32,17 @@ from lkis_stream.service.ingest.hold_back import HoldBack
 from lkis_stream.service.ingest.input_warnings import InputWarnings
 from lkis_stream.service.ingest.intake import Intake
 from lkis_stream.service.ingest.scorer import Scorer
+from lkis_stream.service.learner_process import learner_process
 from lkis_stream.service.loop import Loop
 from lkis_stream.service.monitoring.health import Health
 from lkis_stream.service.monitoring.http import serve_http
+from lkis_stream.service.monitoring.learning import LearningSeries
 from lkis_stream.service.monitoring.logs import RateLimitedLog
 from lkis_stream.service.monitoring.metrics import Metrics
 from lkis_stream.service.streams.idle import IdleWatch
 from lkis_stream.service.streams.lifecycle import Lifecycle
 from lkis_stream.service.streams.models import ModelLibrary
+from lkis_stream.service.streams.operator import Operator
 from lkis_stream.service.streams.rerouting import Rerouting
 from lkis_stream.service.streams.table import Streams
 from lkis_stream.service.topics import Topics
@@ -48,8 +54,8 @@ _COLLECT_SECONDS = 0.5
 _SIGNAL_CHECK_SECONDS = 0.1
 
 
-def run(config: ServeConfig) -> None:
-    """Serve until SIGTERM or SIGINT."""
+def run(config: ServeConfig, learner_arguments: Sequence[str] = ()) -> None:
+    """Serve until SIGTERM or SIGINT. The arguments give a learner, if there is to be one, the same configuration."""
     check_schemas(config.input)
     health = Health(config.service.stall_timeout)
     metrics = Metrics(health, config.metrics.max_streams, config.metrics.peak_seconds)
@@ -64,6 +70,8 @@ def run(config: ServeConfig) -> None:
         topics = Topics(client, config, log)
         if not topics.prepare(health, stop.wait):
             return
+        if config.learn.enabled:
+            stack.enter_context(learner_process(learner_arguments, log))
         loop = assemble(config, client, topics, models, health, metrics, log, stack, _steady_clock())
         health.progress()
         stack.enter_context(health.watchdog(lambda reason: _abort(f"{reason}; exiting so as to be restarted")))
@@ -95,6 +103,12 @@ def assemble(
     stack.callback(state.close)
     outbox = Outbox(client, config, owner, topics.dead_letter_bytes, metrics, log)
     stack.callback(outbox.abandon)
+    orders, catalogue = Orders(stack.enter_context(closing(CompactedTopic(client, config.topics.control)))), None
+    if config.uses_learner:
+        catalogue = Catalogue(
+            stack.enter_context(closing(CompactedTopic(client, config.topics.models))), config.topics.input
+        )
+        models.follow(catalogue, config.input)
     streams = Streams(models, blocks.SAVED, blocks.TRANSIENT, blocks.PER_MODEL)
     metrics.show_streams(streams)
     lifecycle = Lifecycle(streams, outbox)
@@ -103,6 +117,8 @@ def assemble(
     recovery = Recovery(config, member, state, models, streams, lifecycle, resumption, log)
     warnings = InputWarnings(streams, topics, log)
     intake = Intake(config, models, streams, lifecycle, outbox, warnings, metrics, log)
+    ownership = Ownership(owner, member, topics, recovery, streams, metrics, log)
+    metrics.show_learning(LearningSeries(orders, catalogue, lambda: ownership.assignment))
     return Loop(
         config=config,
         member=member,
@@ -110,12 +126,13 @@ def assemble(
         models=models,
         streams=streams,
         outbox=outbox,
-        ownership=Ownership(owner, member, topics, recovery, streams, metrics, log),
+        ownership=ownership,
         hold_back=HoldBack(config.input, member, log),
-        scorer=Scorer(config.scores, intake, streams, lifecycle, outbox, warnings, metrics),
+        scorer=Scorer(config.scores, intake, streams, lifecycle, orders, outbox, warnings, metrics),
         checkpoints=Checkpoints(config.state, streams, lifecycle, state),
         rerouting=Rerouting(models, streams, lifecycle),
-        idle=IdleWatch(config.streams, streams, lifecycle, member, log),
+        idle=IdleWatch(config.streams, streams, lifecycle, member, orders, log),
+        operator=Operator(orders, topics, streams, lifecycle, log),
         health=health,
         metrics=metrics,
         log=log,

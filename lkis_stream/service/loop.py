@@ -22,6 +22,7 @@ from lkis_stream.service.monitoring.metrics import Metrics
 from lkis_stream.service.pace import Pace
 from lkis_stream.service.streams.idle import IdleWatch
 from lkis_stream.service.streams.models import ModelLibrary
+from lkis_stream.service.streams.operator import Operator
 from lkis_stream.service.streams.rerouting import Rerouting
 from lkis_stream.service.streams.table import Streams
 from lkis_stream.service.topics import Topics
@@ -51,6 +52,7 @@ class Loop:
     checkpoints: Checkpoints
     rerouting: Rerouting
     idle: IdleWatch
+    operator: Operator
     health: Health
     metrics: Metrics
     log: RateLimitedLog
@@ -110,7 +112,12 @@ class Loop:
         now, records = self.clock(), sum(len(batch.offsets) for batch in batches)
         if now >= self._reload_at:
             self._reload_at = now + self.config.service.reload_interval
-            self.models.refresh()
+            self.models.refresh(now)
+        self.operator.listen(now)
+        if self.models.is_waiting(now):
+            self.health.progress()
+            self._say_ready(self.topics.problem)
+            return False
         self.rerouting.advance(self.ownership.live, self._most_saves)
         work = [(self.ownership.partitions[batch.partition], batch) for batch in batches]
         self._fresh_records = sum(len(batch.offsets) - partition.reread(batch) for partition, batch in work)
@@ -167,6 +174,7 @@ class Loop:
 
     def _housekeep(self, now: float, records: int) -> None:
         live = self.ownership.live
+        self.operator.obey(live, self.member.lag(), now, self._most_saves)
         if self.topics.problem:
             for partition in live:
                 partition.listening_since = now  # producers cannot get through either
@@ -199,6 +207,9 @@ class Loop:
         waiting_for_input = self.topics.input_missing and not self.topics.broker_unreachable
         if progressed or waiting_for_input or self.hold_back.problem or not (unready or self._has_backlog(lag)):
             self.health.progress()
+        self._say_ready(unready)
+
+    def _say_ready(self, unready: str | None) -> None:
         if unready:
             self.health.not_ready(unready)
         else:

@@ -1,10 +1,14 @@
 """The sections of the configuration that only the daemon reads. Durations are in seconds."""
 
+from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, field_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator
+
+from lkis_stream.times import DAY, parse_duration
 
 Seconds = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+Duration = Annotated[Seconds, BeforeValidator(lambda given: parse_duration(str(given)) or given)]  # also as in 7d
 
 
 class _Section(BaseModel):
@@ -58,6 +62,34 @@ class MetricsSettings(_Section):
     peak_seconds: float = Field(
         30, ge=0.001, allow_inf_nan=False, description="The score gauge holds a peak this long. At least one scrape."
     )
+
+
+class PrometheusSeed(_Section):
+    url: str = Field(pattern=r"^https?://\S+$")
+    queries: tuple[str, ...] = Field(min_length=1, description="Each as EXPR or NAME=EXPR.")
+    span: Duration = Field(28 * DAY, description="How far back to ask.")
+    step: Duration | None = Field(None, description="Between points. Default: the scrape interval.")
+
+
+class LearnSettings(_Section):
+    """Read by the learner, whether it runs alone or as the daemon's child."""
+
+    enabled: bool = Field(False, description="Run the learner as a child of the daemon, as --learn does.")
+    min_rows: int = Field(300, ge=280, description="Rows of one stream from which a first model is trained.")
+    max_rows: int = Field(50_000, ge=1_000, description="Most rows of one stream that are kept for training.")
+    every: Duration = Field(7 * DAY, description="Try a new model after this much new data.")
+    budget: float = Field(360, ge=0, allow_inf_nan=False, description="Processor seconds an hour for retraining.")
+    memory: int = Field(256, ge=1, description="Megabytes for the rows that are kept.")
+    max_streams: int = Field(20_000, ge=1, description="Most streams that the learner follows.")
+    backlog: int = Field(20_000_000, ge=100_000, description="Most records of the input that are read again at start.")
+    history: tuple[Path, ...] = Field((), description="History files to start from.")
+    prometheus: PrometheusSeed | None = None
+    train: dict[str, Any] = Field({}, description="Options of `train`, such as timezone or false_alarms.")
+
+    @field_validator("history", mode="before")
+    @classmethod
+    def _one_or_many(cls, paths: Any) -> Any:
+        return (paths,) if isinstance(paths, str | Path) else paths
 
 
 class LogSettings(_Section):

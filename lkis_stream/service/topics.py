@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
 
+from lkis_stream.kafka.compacted import compacted_spec
 from lkis_stream.kafka.errors import BrokerError, BrokerRefused, BrokerUnavailable, MissingTopics, TooFewBrokers
 from lkis_stream.kafka.interface import Admin, Client, TopicSpec
 from lkis_stream.kafka.provisioning import ensure_topics, wait_for_partitions
@@ -19,7 +20,7 @@ _STATE_TUNING = {"segment.bytes": str(64 * 2**20)}
 
 _DEFAULT_MESSAGE_BYTES = 1_000_000
 _ROOM_FOR_HEADERS = 8192
-_WATCH_SECONDS = 5.0
+_WATCH_SECONDS = 2.0
 _RETRY_SECONDS = 1.0
 
 
@@ -27,7 +28,8 @@ def output_specs(config: ServeConfig, partitions: int) -> list[TopicSpec]:
     topics = config.topics
     plain = [topics.alarms, topics.dead_letters, *([topics.scores] if config.scores.every else [])]
     state = TopicSpec(topics.state, partitions, STATE_CONFIG, _STATE_TUNING)
-    return [*(TopicSpec(name, partitions) for name in plain), state]
+    optional = [topics.models] * config.uses_learner + [topics.control] * config.needs_control
+    return [*(TopicSpec(name, partitions) for name in plain), state, *map(compacted_spec, optional)]
 
 
 def topic_settings(admin: Admin, topic: str) -> dict[str, str]:
@@ -55,6 +57,8 @@ class Topics:
         self.input_missing = False
         self.input_replaced = threading.Event()  # a consumer may read on in a new topic without noticing
         self._input_id: str | None = None
+        self.has_control = config.needs_control
+        self._may_look_for_control = [name for _, name in config.topics].count(config.topics.control) == 1
 
     @property
     def problem(self) -> str | None:
@@ -127,7 +131,18 @@ class Topics:
             if self._input_id not in (None, input_id):
                 self.input_replaced.set()
             self._input_id = input_id
+        self._look_for_control(admin)
         return count
+
+    def _look_for_control(self, admin: Admin) -> None:
+        """The first `mute` or `accept` creates it. A daemon without the right to see it asks only once."""
+        if self._may_look_for_control and not self._config.needs_control:
+            try:
+                self.has_control = bool(admin.partition_counts([self._config.topics.control]))
+            except BrokerRefused:
+                self._may_look_for_control = self.has_control = False
+                message = "topic %r may not be read, so `mute` and `accept` do not reach this daemon"
+                self._log.write("no_control", message, self._config.topics.control, level=logging.INFO)
 
     def _lost_broker(self, error: BrokerError) -> None:
         self.broker_unreachable = True
@@ -138,8 +153,9 @@ class Topics:
         specs = output_specs(self._config, self.input_partitions)
         self._state_partitions = ensure_topics(admin, specs, self._config.kafka.replication_factor)[topics.state]
         self._grow_state(admin, self.input_partitions)
-        if warning := compaction_warning(admin, topics.state):
-            self._log.write("state_not_compacted", "%s", warning)
+        for spec in specs:
+            if spec.config and (warning := compaction_warning(admin, spec.name)):
+                self._log.write("state_not_compacted", "%s", warning)
         largest = int(topic_settings(admin, topics.dead_letters).get("max.message.bytes", _DEFAULT_MESSAGE_BYTES))
         self.dead_letter_bytes = max(0, min(largest, _DEFAULT_MESSAGE_BYTES) - _ROOM_FOR_HEADERS)
 

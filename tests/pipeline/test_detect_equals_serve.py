@@ -8,11 +8,11 @@ import polars as pl
 import pytest
 
 from bench.chaos import workload
+from bench.fake_kafka import FakeKafka
 from lkis_stream.formats.history import ReadOptions, open_history
 from lkis_stream.formats.model_folder import FALLBACK, file_name
 from lkis_stream.pipeline.backtest import Backtest
 from lkis_stream.pipeline.routing import load_router
-from tests.service.fake_kafka import FakeKafka
 from tests.service.rig import Site, model
 
 STREAMS, DRIFTING = 24, 4

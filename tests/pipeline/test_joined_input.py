@@ -8,12 +8,12 @@ import pytest
 
 import lkis_stream
 from bench.chaos import workload
+from bench.fake_kafka import FakeKafka
 from lkis_stream.formats.history import ReadOptions, open_history
 from lkis_stream.pipeline.backtest import Backtest
 from lkis_stream.pipeline.routing import load_router
 from lkis_stream.training.fleet import read_corpus
 from tests.collectors import START, tag_value
-from tests.service.fake_kafka import FakeKafka
 from tests.service.rig import Site, model, signal
 
 SPIKE, FAULT = 500, 1500

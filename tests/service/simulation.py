@@ -10,7 +10,7 @@ from collections import Counter
 from pathlib import Path
 
 from bench.chaos.checker import compare
-from tests.service.fake_kafka import FakeKafka
+from bench.fake_kafka import FakeKafka
 from tests.service.rig import Site, model
 
 STREAMS, ROWS = "abcde", 400

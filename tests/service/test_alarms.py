@@ -10,9 +10,9 @@ import pytest
 
 from bench.chaos.checker import Tally
 from bench.chaos.workload import START
+from bench.fake_kafka import FakeKafka
 from lkis_stream.detection.engine.engine import Engine
 from lkis_stream.detection.outcomes import Blame, Transition
-from tests.service.fake_kafka import FakeKafka
 from tests.service.rig import Site
 
 # Row: status, the row that opened the incident, kind and resolution.
@@ -29,7 +29,7 @@ def site(tmp_path, monkeypatch):
     """Its engines, in the daemon and in `detect`, have the incidents of SCRIPT."""
     step = Engine.step
 
-    def scripted(self, slots, times, values, positions):
+    def scripted(self, slots, times, values, positions, muted):
         transitions = []
         for at, row in enumerate(np.nan_to_num(times - START).tolist()):
             for status, opened, kind, resolution in SCRIPT.get(row, ()):

@@ -7,9 +7,9 @@ from collections import defaultdict
 import pytest
 
 from bench.chaos.checker import Tally
+from bench.fake_kafka import FakeKafka
 from lkis_stream.kafka.errors import TooFewBrokers
 from lkis_stream.service.durability.state_topic import StateKeys
-from tests.service.fake_kafka import FakeKafka
 from tests.service.rig import MID_INCIDENT, Site, model
 
 GUARANTEES = ["exactly_once", "at_least_once"]

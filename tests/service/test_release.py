@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 import lkis_stream
-from tests.service.fake_kafka import FakeKafka
+from bench.fake_kafka import FakeKafka
 from tests.service.rig import Site
 
 TESTS = Path(__file__).parents[1]

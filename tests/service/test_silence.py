@@ -5,7 +5,7 @@ import random
 import pytest
 
 from bench.chaos.workload import START
-from tests.service.fake_kafka import FakeKafka
+from bench.fake_kafka import FakeKafka
 from tests.service.rig import Site
 
 SETTINGS = {"streams": {"silent_after": 10, "evict_after": 40}}

@@ -13,6 +13,7 @@ import pytest
 
 import lkis_stream
 from bench.chaos.workload import START, healthy
+from bench.fake_kafka import FakeKafka
 from lkis_stream.detection.engine.state import Block, StateStore
 from lkis_stream.errors import StateError
 from lkis_stream.service.blocks import SAVED
@@ -24,7 +25,6 @@ from lkis_stream.service.durability.state_topic import (
     encode_streams,
     load_stream,
 )
-from tests.service.fake_kafka import FakeKafka
 from tests.service.rig import MID_INCIDENT, Site, signal
 
 FIXTURES = Path(__file__).parent / "fixtures"

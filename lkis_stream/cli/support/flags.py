@@ -12,6 +12,9 @@ BootstrapServers = Annotated[str | None, Option(metavar="HOST:PORT", help="Kafka
 ServeConfigFile = Annotated[
     Path | None, Option("--config", metavar="FILE", help="The config of `serve`, for brokers, TLS, SASL and `input`.")
 ]
+SeedFiles = Annotated[
+    list[Path] | None, Option("--history", metavar="FILE", help="Older history for the learner to start from.")
+]
 Columns = Annotated[list[str] | None, Option(metavar="A,B", help="The channels. Default: all that hold numbers.")]
 
 

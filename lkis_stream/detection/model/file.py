@@ -81,8 +81,7 @@ def checksum(model: Any) -> str:
     return _checksum(_flatten(model, "model", arrays), arrays)
 
 
-def write(model: Any, path: Path) -> None:
-    """Replace `path` in one step, so that a reader or a crash never meets half a model."""
+def encode(model: Any) -> bytes:
     arrays: Arrays = {}
     content = _flatten(model, "model", arrays)
     manifest = {
@@ -91,10 +90,15 @@ def write(model: Any, path: Path) -> None:
         "sha256": _checksum(content, arrays),
         "model": content,
     }
+    return safetensors.numpy.save(arrays, metadata={"lkis": json.dumps(manifest)})
+
+
+def write(data: bytes, path: Path) -> None:
+    """Replace `path` in one step, so that a reader or a crash never meets half a model."""
     scratch = path.parent / f".{secrets.token_hex(8)}.part"
     try:
         with scratch.open("xb") as file:
-            file.write(safetensors.numpy.save(arrays, metadata={"lkis": json.dumps(manifest)}))
+            file.write(data)
             file.flush()
             os.fsync(file.fileno())
         scratch.replace(path)
@@ -105,7 +109,7 @@ def write(model: Any, path: Path) -> None:
             scratch.unlink()
 
 
-def _read_bytes(path: Path) -> bytes:
+def read(path: Path) -> bytes:
     try:
         with path.open("rb") as file:
             head = file.read(_LENGTH_BYTES + len(_HEADER_START))
@@ -120,9 +124,8 @@ def _read_bytes(path: Path) -> bytes:
         raise ModelFileError(f"cannot read the model {path}: {error.strerror}") from None
 
 
-def read(kind: type[T], path: Path) -> tuple[T, str]:
-    """The model, and the checksum that its file carries."""
-    data = _read_bytes(path)
+def decode(kind: type[T], data: bytes, path: Path | str) -> tuple[T, str]:
+    """The model, and the checksum that its file carries. `path` says in errors where it came from."""
     header_end = _LENGTH_BYTES + int.from_bytes(data[:_LENGTH_BYTES], "little")
     try:
         manifest = json.loads(json.loads(data[_LENGTH_BYTES:header_end])["__metadata__"]["lkis"])

@@ -179,11 +179,15 @@ class Model(Parameters):
         }
 
     def save(self, path: str | PathLike[str]) -> None:
-        model_file.write(self, Path(path))
+        model_file.write(model_file.encode(self), Path(path))
 
 
 def load(path: str | PathLike[str]) -> Model:
     """Open a model file. Raises ModelFileError if it is damaged, foreign or from a newer release."""
-    model, checksum = model_file.read(Model, Path(path))
+    return from_bytes(model_file.read(Path(path)), Path(path))
+
+
+def from_bytes(data: bytes, source: Path | str) -> Model:
+    model, checksum = model_file.decode(Model, data, source)
     vars(model)["id"] = checksum[:ID_LENGTH]  # the file's, whatever fields a Model has gained since
     return model

@@ -59,6 +59,11 @@ class Survey:
             if max(len(self._names), len(self._beside_values), len(self._words)) > self._settings.limits.fields:
                 raise DataError(f"the records have over {self._settings.limits.fields:,} fields; choose with --columns")
 
+    @property
+    def has_series(self) -> bool:
+        """Whether records name their own channels, so that each may hold only some."""
+        return bool(self._spans)
+
     def channels(self) -> list[str]:
         named = self._named()
         is_flat = all(name == series.plain for (_, series), name in named.items())

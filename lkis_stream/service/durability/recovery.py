@@ -3,9 +3,11 @@
 import logging
 from collections.abc import Collection
 from dataclasses import dataclass, field
+from functools import partial
 
 from lkis_stream.errors import StateError
 from lkis_stream.kafka.interface import Commit, Member, Reader
+from lkis_stream.pipeline.routing import LoadedModel
 from lkis_stream.service.config import ServeConfig
 from lkis_stream.service.durability.partition import Partition, log_ranges
 from lkis_stream.service.durability.resumption import Found, Resumption
@@ -51,6 +53,7 @@ class Recovery:
         """`committed` must be fetched first: the state that belongs to it then lies before the end found here."""
         if not committed:
             return
+        self._models.catch_up()
         inputs, topic_id = log_ranges(self._member, committed), self._member.topic_id()
         # Past any open transaction of a dead daemon: committed state may lie behind it.
         states = log_ranges(self._state, committed)
@@ -93,8 +96,7 @@ class Recovery:
         earlier, snapshot = streams.by_partition[number].get(name), b""
         try:
             if value is not None:
-                # A stream whose model is gone needs some engine, to resolve its incident.
-                index, snapshot = streams.decode(number, name, self._models.route(name) or self._models.any(), value)
+                index, snapshot = streams.decode(number, name, partial(self._route, name), value)
                 if earlier is not None and progress.next_offset(streams, index) < progress.next_offset(
                     streams, earlier
                 ):
@@ -111,6 +113,10 @@ class Recovery:
         except StateError as error:
             load.unreadable[name] = str(error)
 
+    def _route(self, name: str, family: str) -> LoadedModel:
+        """A stream whose model is gone needs some engine, to resolve its incident."""
+        return self._models.route(name, family) or self._models.any()
+
     def _finish(self, load: _Load, now: float) -> Partition:
         number, checkpoint, log = load.found.number, load.found.checkpoint, self._log
         held = self._streams.by_partition[number]
@@ -125,6 +131,6 @@ class Recovery:
             if name in held:
                 self._lifecycle.retire(held[name], "reset")
         partition = self._resumption.decide(load.found, now)
-        for index in [index for name, index in held.items() if self._models.route(name) is None]:
+        for index in [at for name, at in held.items() if not self._models.route(name, self._streams.family(at))]:
             self._lifecycle.retire(index, "evicted")
         return partition

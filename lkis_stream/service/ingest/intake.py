@@ -27,6 +27,7 @@ from lkis_stream.service.streams.table import Streams
 Channels = tuple[str, ...]
 
 _UNKNOWN = -1  # in place of a stream's index
+_LEARNING = "learning"  # in place of a reason to dead-letter: the record is the learner's
 
 
 def select(batch: Batch, records: slice | Sequence[int]) -> Batch:
@@ -53,8 +54,9 @@ class Intake:
         self._models, self._streams, self._lifecycle, self._outbox = models, streams, lifecycle, outbox
         self._warnings, self._metrics, self._log = warnings, metrics, log
         self._decoders: dict[Channels, Decoder] = {}
+        self._recognised: dict[str, LoadedModel | None] = {}  # new streams of the batch at hand
         self._revision = (0, 0)  # of the models that they were made for
-        for reason in (*REASONS, *SKIP_REASONS, "no_model", "stream_limit", "tombstone", "other_series"):
+        for reason in (*REASONS, *SKIP_REASONS, "no_model", "stream_limit", "tombstone", "other_series", _LEARNING):
             metrics.rejects.labels(reason)  # a series born at 1 would show no increase
 
     def take(self, batch: Batch, live: bool, now: float) -> Iterator[tuple[Samples, Ints]]:
@@ -62,6 +64,7 @@ class Intake:
 
         In a catch-up (not `live`) the records have been judged before: nothing is admitted or dead-lettered.
         """
+        self._recognised.clear()
         for decoder, part in self._portions(with_schema_ids(batch) if self._settings.schema_registry else batch):
             channels, decoded = decoder.channels, decoder.decode(part.keys, part.values, part.timestamps)
             indices = self._look_up(part.partition, decoded.streams)
@@ -106,16 +109,34 @@ class Intake:
         if len(self._models.channel_sets) == 1:
             return [(usual, batch)]
         names = list(map(self._decoder(usual).stream_of, batch.keys, batch.values))
-        loaded = {name: self._model_of(batch.partition, name) for name in set(names) if name is not None}
+        firsts = dict(zip(names[::-1], range(len(names))[::-1], strict=True))
+        loaded = {name: self._model_of(batch, record, name) for name, record in firsts.items() if name is not None}
         groups = defaultdict(list)
         for record, name in enumerate(names):
             own = None if name is None else loaded[name]
             groups[own.model.channels if own else usual].append(record)
         return [(channels, select(batch, records)) for channels, records in groups.items()]
 
-    def _model_of(self, partition: int, name: str) -> LoadedModel | None:
-        index = self._streams.by_partition[partition].get(name)
-        return self._models.route(name) if index is None else self._streams.pipeline.model_of(index)
+    def _model_of(self, batch: Batch, record: int, name: str) -> LoadedModel | None:
+        if (index := self._streams.by_partition[batch.partition].get(name)) is not None:
+            return self._streams.pipeline.model_of(index)
+        if name not in self._recognised:
+            loaded, published = self._models.route(name), self._models.published
+            if published and not loaded:
+                loaded = published.recognise(name, batch.keys[record], batch.values[record])
+            self._recognised[name] = loaded
+        return self._recognised[name]
+
+    def _no_model(self, stream: str | None) -> tuple[str, str]:
+        if self._models.published:
+            return _LEARNING, ""
+        return "no_model", f"the model folder has no file for stream {stream!r} and no fallback"
+
+    def _was_fitted(self, loaded: LoadedModel, name: str, batch: Batch, record: int) -> bool:
+        """A stream starts where its model's history ends, so that no score has seen its own future."""
+        candidate = self._models.published.serving.get(loaded.family) if self._models.published else None
+        mark = candidate.fitted.get(name) if candidate else None
+        return mark is not None and mark.covers(batch.offsets[record], batch.timestamps[record] / 1000)
 
     def _look_up(self, partition: int, names: list[str]) -> Ints:
         return np.fromiter(
@@ -131,8 +152,10 @@ class Intake:
             name = decoded.streams[row]
             if name in held:
                 indices[row] = held[name]
-            elif (loaded := self._models.route(name)) is None:
-                refused[record] = "no_model", _no_model(name)
+            elif (loaded := self._model_of(batch, record, name)) is None:
+                refused[record] = self._no_model(name)
+            elif self._was_fitted(loaded, name, batch, record):
+                refused.setdefault(record, (_LEARNING, ""))
             elif len(self._streams) >= self._limit:
                 refused[record] = "stream_limit", f"stream {name!r} would exceed streams.limit ({self._limit})"
                 over_limit += 1
@@ -158,15 +181,13 @@ class Intake:
     def _skip(self, batch: Batch, decoded: Decoded, channels: Channels, refused: dict[int, tuple[str, str]]) -> None:
         """A stream without a model was read with a stranger's channels, so its records are dead-lettered as such."""
         skipped = decoded.skipped
-        streams = {each.stream for each in skipped if each.reason == "other_channels"}
-        if homeless := {name for name in streams if self._model_of(batch.partition, name) is None}:
-            refused |= {
-                each.record: ("no_model", _no_model(each.stream)) for each in skipped if each.stream in homeless
-            }
+        streams = {each.stream: each.record for each in skipped if each.reason == "other_channels"}
+        if homeless := {name for name, record in streams.items() if self._model_of(batch, record, name) is None}:
+            refused |= {each.record: self._no_model(each.stream) for each in skipped if each.stream in homeless}
             skipped = [each for each in skipped if each.stream not in homeless]
         for reason, count in Counter(each.reason for each in skipped).items():
             self._metrics.rejects.labels(reason).inc(count)
-        if not streams <= self._streams.by_partition[batch.partition].keys():
+        if not streams.keys() <= self._streams.by_partition[batch.partition].keys():
             self._warnings.skipped(batch.partition, skipped, channels)
 
     def _reject(self, whole: Batch, batch: Batch, decoded: Decoded, refused: dict[int, tuple[str, str]]) -> None:
@@ -177,13 +198,12 @@ class Intake:
                 name = self._decoder(self._models.any().model.channels).stream_of(
                     batch.keys[record], batch.values[record]
                 )
-            homeless = name is not None and self._model_of(batch.partition, name) is None
-            refused[record] = ("no_model", _no_model(name)) if homeless else (reason, detail)
-        for record in sorted(refused):
+            homeless = name is not None and self._model_of(batch, record, name) is None
+            refused[record] = self._no_model(name) if homeless else (reason, detail)
+        wrong = sorted(record for record, (reason, _) in refused.items() if reason != _LEARNING)
+        if len(wrong) < len(refused):
+            self._metrics.rejects.labels(_LEARNING).inc(len(refused) - len(wrong))
+        for record in wrong:
             self._outbox.reject(whole, bisect_left(whole.offsets, batch.offsets[record]), *refused[record])
         if decoded.tombstones:
             self._metrics.rejects.labels("tombstone").inc(decoded.tombstones)
-
-
-def _no_model(stream: str | None) -> str:
-    return f"the model folder has no file for stream {stream!r} and no fallback"

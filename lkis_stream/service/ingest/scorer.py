@@ -3,9 +3,10 @@
 import numpy as np
 
 from lkis_stream.arrays import Bools, Floats, Ints
+from lkis_stream.control import Orders
 from lkis_stream.formats.events import encode_scores
 from lkis_stream.kafka.interface import Batch
-from lkis_stream.pipeline.pipeline import Samples, Step
+from lkis_stream.pipeline.pipeline import Muted, Samples, Step
 from lkis_stream.service.durability.outbox import Outbox
 from lkis_stream.service.durability.partition import Partition
 from lkis_stream.service.ingest import thinning
@@ -25,12 +26,13 @@ class Scorer:
         intake: Intake,
         streams: Streams,
         lifecycle: Lifecycle,
+        orders: Orders,
         outbox: Outbox,
         warnings: InputWarnings,
         metrics: Metrics,
     ) -> None:
         self._settings, self._intake, self._streams, self._lifecycle = settings, intake, streams, lifecycle
-        self._outbox, self._warnings, self._metrics = outbox, warnings, metrics
+        self._orders, self._outbox, self._warnings, self._metrics = orders, outbox, warnings, metrics
 
     def process(self, partition: Partition, batch: Batch, now: float) -> Ints:
         """Reread the records that were published before, and score the rest. Returns the latter's timestamps."""
@@ -39,16 +41,18 @@ class Scorer:
         for part, live in parts:
             if len(part.offsets):
                 for samples, offsets in self._intake.take(part, live, now):
-                    self._score(partition, samples, offsets, live, now)
+                    self._score(partition, samples, offsets, self._muted(part), live, now)
         partition.note_read(batch)
         self._metrics.records.inc(len(batch.offsets) - reread)
         return np.asarray(batch.timestamps[reread:], np.int64)
 
-    def _score(self, partition: Partition, samples: Samples, offsets: Ints, live: bool, now: float) -> None:
+    def _score(
+        self, partition: Partition, samples: Samples, offsets: Ints, muted: Muted | None, live: bool, now: float
+    ) -> None:
         changed: set[int] = set()
         revived: dict[int, int] = {}
         fates = np.zeros(len(offsets), np.uint8)
-        for step in self._streams.pipeline.score(samples, fates):
+        for step in self._streams.pipeline.score(samples, fates, muted):
             indices, accepted, own_offsets = step.samples.streams, step.scored.accepted, step.origins >> POSITION_BITS
             rows = slice(None) if accepted.all() else accepted
             news = indices[rows], own_offsets[rows], step.samples.times[rows]
@@ -72,6 +76,14 @@ class Scorer:
             progress.move_past(self._streams, index, offset)
         partition.samples_since_sweep += len(offsets)
         self._lifecycle.save(partition.number, sorted({*changed, *revived}))
+
+    def _muted(self, batch: Batch) -> Muted | None:
+        def muted(streams: Ints, times: Floats, origins: Ints) -> Bools:
+            # A row that an earlier batch completed goes by this one's first record.
+            stamps = np.asarray(batch.timestamps)[np.searchsorted(batch.offsets, origins >> POSITION_BITS)] / 1000
+            return self._orders.muted(self._streams.names, streams, times, stamps)
+
+        return muted if self._orders.mutes else None
 
     def _end_silences(self, indices: Ints, offsets: Ints, times: Floats) -> dict[int, int]:
         """Those streams, each with the offset that its silence was named after."""

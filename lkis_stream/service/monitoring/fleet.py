@@ -13,11 +13,12 @@ from lkis_stream.arrays import Floats, Ints
 from lkis_stream.detection.outcomes import Blame
 from lkis_stream.pipeline.routing import LoadedModel, Router
 from lkis_stream.service.monitoring.gauges import Gauges
+from lkis_stream.service.monitoring.learning import LearningSeries
 from lkis_stream.service.streams import anomalies, new_normal, progress, silence
 from lkis_stream.service.streams.silence import Silence
 from lkis_stream.service.streams.table import Streams
 
-STATES = ("alarm", "silent", "drift", "warming", "normal")
+STATES = ("alarm", "silent", "muted", "drift", "warming", "normal", "learning")
 # A stream keeps its place this long after an incident, for the alert rule and for whoever comes to look.
 _RECENT_ALARM_SECONDS = 900
 
@@ -27,6 +28,7 @@ _PER_STREAM = {
     "alarm": "1 while an anomaly incident is open.",
     "silent": "1 while the stream has stopped sending.",
     "drift": "1 while the model no longer fits the stream.",
+    "muted": "1 while an operator has muted the stream.",
     "last_seen_timestamp_seconds": "When the daemon last accepted a sample of the stream.",
     "last_alarm_timestamp_seconds": "When the daemon last scored a sample in alarm, or 0.",
     "last_new_normal_timestamp_seconds": "When a lasting change was last accepted as the new normal, or 0.",
@@ -55,6 +57,7 @@ class FleetCollector(Collector):
         # The port answers before there are models or streams.
         self.router: Router | None = None
         self.streams: Streams | None = None
+        self.learning: LearningSeries | None = None
         self._gauges, self._max_streams, self._clock = gauges, max_streams, clock
 
     def collect(self) -> Iterator[Metric]:
@@ -63,8 +66,10 @@ class FleetCollector(Collector):
             with streams.lock:
                 states, shown = self._read(streams, self._clock())
         yield from _model_families(tuple(self.router.in_use.values()) if self.router else ())
-        yield from _count_families(states, len(shown))
+        yield from _count_families(states, len(shown), self.learning.learning_streams() if self.learning else 0)
         yield from _stream_families(shown)
+        if self.learning:
+            yield from self.learning.families(self._clock(), self._max_streams)
 
     def _read(self, streams: Streams, now: float) -> tuple[Ints, list[_Shown]]:
         """Every stream's place in STATES, and the details of the most urgent."""
@@ -72,6 +77,9 @@ class FleetCollector(Collector):
         latest, last_seen = self._gauges.latest(streams, held), progress.last_seen(streams, held)
         alarm, drift = anomalies.are_open(streams, held), streams.pipeline.drifting(held)
         silent = silence.state(streams, held) == Silence.OPEN
+        muted = np.zeros(len(held), bool)
+        for mute in self.learning.orders.active(now) if self.learning else ():
+            muted |= np.fromiter((mute.covers(streams.names[index]) for index in held.tolist()), bool, len(held))
         recent_alarm = now - latest["last_alarm"] < _RECENT_ALARM_SECONDS
         calm = np.select([alarm, recent_alarm, silent, drift], range(4), default=4).astype(np.int8)
         columns = (
@@ -79,6 +87,7 @@ class FleetCollector(Collector):
             alarm,
             silent,
             drift,
+            muted,
             last_seen,
             latest["last_alarm"],
             new_normal.accepted_at(streams, held),
@@ -92,7 +101,7 @@ class FleetCollector(Collector):
                 values = (self._gauges.recent_peak(streams, index, now), *(float(column[row]) for column in columns))
                 details = self._gauges.channel_values(streams, index), self._gauges.blame(streams, index)
                 shown[key] = _Shown(key, streams.pipeline.model_of(index), values, *details)
-        conditions = [alarm, silent, drift, np.isnan(latest["score"])]
+        conditions = [alarm, silent, muted, drift, np.isnan(latest["score"])]
         return np.select(conditions, range(len(conditions)), default=STATES.index("normal")), list(shown.values())
 
 
@@ -112,13 +121,14 @@ def _model_families(models: Iterable[LoadedModel]) -> Iterator[Metric]:
     yield from (info, modified)
 
 
-def _count_families(states: Ints, shown: int) -> Iterator[Metric]:
+def _count_families(states: Ints, shown: int, learning: int) -> Iterator[Metric]:
     counts = np.bincount(states, minlength=len(STATES))
+    counts[STATES.index("learning")] = learning
     streams = GaugeMetricFamily("lkis_streams", "Streams held, by the first state that applies.", labels=["state"])
     for state, count in zip(STATES, counts.tolist(), strict=True):
         streams.add_metric([state], count)
     yield streams
-    yield GaugeMetricFamily("lkis_streams_hidden", "Streams without series of their own.", int(counts.sum()) - shown)
+    yield GaugeMetricFamily("lkis_streams_hidden", "Streams without series of their own.", len(states) - shown)
 
 
 def _stream_families(shown: list[_Shown]) -> Iterator[Metric]:

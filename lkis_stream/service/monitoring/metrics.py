@@ -15,6 +15,7 @@ from lkis_stream.service.monitoring.fleet import FleetCollector
 from lkis_stream.service.monitoring.gauges import Gauges
 from lkis_stream.service.monitoring.health import Health
 from lkis_stream.service.monitoring.instruments import BatchHistogram, PartitionGauge
+from lkis_stream.service.monitoring.learning import LearningSeries
 from lkis_stream.service.streams.table import Streams
 
 _SECONDS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 15, 60, 300, 3600)
@@ -41,6 +42,9 @@ OUTCOMES = (
     "shared_channel",
     "late_values",
     "schema_unavailable",
+    "models_unavailable",
+    "control_unavailable",
+    "learner_exited",
 )
 
 
@@ -57,7 +61,10 @@ class Metrics:
         self.records = self._counter("records", "Kafka records read from the input topic.")
         self._samples = self._counter("samples", "Samples accepted and scored.")
         self._irregular = self._counter(
-            "irregular_samples", "Samples that arrived out of step.", "kind", [str(flag.name).lower() for flag in Flag]
+            "irregular_samples",
+            "Samples that arrived out of step, or in a mute.",
+            "kind",
+            [str(flag.name).lower() for flag in Flag],
         )
         self.dead_letters = self._counter("dead_letters", "Records sent to the dead-letter topic.")
         self.rejects = self._counter("rejects", "Records that were not scored.", "reason")
@@ -87,6 +94,9 @@ class Metrics:
 
     def show_streams(self, streams: Streams) -> None:
         self._fleet.streams = streams
+
+    def show_learning(self, learning: LearningSeries) -> None:
+        self._fleet.learning = learning
 
     def observe(self, streams: Streams, step: Step) -> None:
         self._gauges.observe(streams, step)

@@ -9,6 +9,7 @@ import logging
 import numpy as np
 
 from lkis_stream.arrays import Floats, Ints
+from lkis_stream.control import Orders
 from lkis_stream.kafka.interface import Reader
 from lkis_stream.service.durability.partition import Partition, log_ranges
 from lkis_stream.service.monitoring.logs import RateLimitedLog
@@ -27,10 +28,16 @@ _EVICTION_GRACE = 60.0  # after a restore, for producers that the same outage he
 
 class IdleWatch:
     def __init__(
-        self, settings: StreamSettings, streams: Streams, lifecycle: Lifecycle, source: Reader, log: RateLimitedLog
+        self,
+        settings: StreamSettings,
+        streams: Streams,
+        lifecycle: Lifecycle,
+        source: Reader,
+        orders: Orders,
+        log: RateLimitedLog,
     ) -> None:
         self._settings, self._streams, self._lifecycle = settings, streams, lifecycle
-        self._source, self._log = source, log
+        self._source, self._orders, self._log = source, orders, log
 
     def check(self, partitions: list[Partition], now: float, most: int) -> bool:
         """Act on up to `most` sure cases, and ask the broker about suspected ones. True if more is to do at once."""
@@ -43,7 +50,7 @@ class IdleWatch:
         self._probe([partition for partition, _ in suspected], now)
         budget = most
         for partition, own in suspected:
-            budget -= self._judge(partition, own, budget)
+            budget -= self._judge(partition, own, now, budget)
         return budget < most
 
     def _limits(self, periods: Floats) -> tuple[Floats, Floats]:
@@ -66,12 +73,15 @@ class IdleWatch:
             if partition.probe and partition.position >= partition.probe[1]:
                 partition.heard_until, partition.probe = partition.probe[0], None
 
-    def _judge(self, partition: Partition, suspects: Ints, budget: int) -> int:
+    def _judge(self, partition: Partition, suspects: Ints, now: float, budget: int) -> int:
         streams, until = self._streams, partition.heard_until
         silent_after, evict_after = self._limits(streams.pipeline.periods(suspects))
         states, listened = silence.state(streams, suspects), until - partition.listening_since
         # A stream that sends only repeats is silent, but is kept: once evicted, its next repeat would pass for news.
         idle, unheard = until - progress.last_seen(streams, suspects), until - progress.last_heard(streams, suspects)
+        if self._orders.mutes:  # muted time does not count
+            unmuted = until - np.array([self._orders.last_muted(streams.names[at], now) for at in suspects.tolist()])
+            idle, unheard = np.minimum(idle, unmuted), np.minimum(unheard, unmuted)
         expired = (unheard >= evict_after) & (listened >= np.minimum(evict_after, _EVICTION_GRACE))
         fell_silent = (states == Silence.NONE) & (np.minimum(idle, listened) >= silent_after)
         due = states == Silence.DUE

@@ -30,6 +30,7 @@ class Lifecycle:
         """A catch-up feeds only streams that have a record, so it cannot revive one that was refused or evicted."""
         index = self._streams.add(partition, name, loaded)
         progress.begin(self._streams, index, offset, now)
+        new_normal.note_order(self._streams, index, now)
         self._outbox.store(partition, [name], [self._streams.encode_new(index)])
         return index
 
@@ -56,6 +57,24 @@ class Lifecycle:
         self.end_silence(index, resolution)
         self._outbox.store(self._streams.partition(index), [self._streams.names[index]], [None])
         self._streams.remove(index)
+
+    def mute(self, index: int) -> None:
+        """Resolve the stream's incidents. The caller saves the stream."""
+        loaded, slot = self._streams.pipeline.place(index)
+        if transition := loaded.engine.close_incident(slot, "muted"):
+            self.announce(index, transition, None, "muted")
+        if silence.state(self._streams, index):
+            self.end_silence(index, "muted")
+            silence.note_muted(self._streams, index)
+
+    def accept(self, index: int, now: float) -> bool:
+        """False under a frozen model. The caller saves the stream."""
+        if not self._streams.pipeline.model_of(index).model.adaptation:
+            return False
+        if transition := self._streams.pipeline.accept(index):
+            self.announce(index, transition, None, "new_normal")
+        new_normal.note(self._streams, index, now)
+        return True
 
     def announce(self, index: int, change: Transition, offset: int | None, resolution: Resolution | None) -> None:
         """Publish the engine's transition. The caller saves the stream."""
@@ -100,7 +119,8 @@ class Lifecycle:
         # Named after the last sample, not after the clock, so that every daemon gives it the same id and times.
         offset, timestamp = progress.last_sample(self._streams, index)
         summary = _SENDING_AGAIN if fields.get("resolution") == "recovered" else _SILENT
-        self._publish(index, "silence", status, offset << POSITION_BITS, timestamp, summary=summary, **fields)
+        position = offset << POSITION_BITS | silence.times_muted(self._streams, index)
+        self._publish(index, "silence", status, position, timestamp, summary=summary, **fields)
 
     def _publish(
         self,

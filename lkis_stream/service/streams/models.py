@@ -1,21 +1,29 @@
-"""The models in service: one file or a folder of them, reloaded when they change."""
+"""The models in service: one file or a folder of them, or those of the models topic. Reloaded when they change."""
 
 import logging
+import math
 from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
+from lkis_stream.catalogue.catalogue import Catalogue
+from lkis_stream.catalogue.published import Published
 from lkis_stream.detection.model import Model, load
 from lkis_stream.errors import LkisError, ModelFileError
 from lkis_stream.formats.events.forecast_json import forecast_objects
+from lkis_stream.formats.input_settings import InputSettings
 from lkis_stream.formats.model_folder import FALLBACK, SUFFIX, model_files
-from lkis_stream.pipeline.routing import Router
+from lkis_stream.kafka.errors import BrokerError
+from lkis_stream.pipeline.routing import LoadedModel, Router
 from lkis_stream.preparation.rules import rules_for
 from lkis_stream.preparation.tables import join_series
 from lkis_stream.service.monitoring.logs import RateLimitedLog
 
 _Stamp = tuple[int, ...] | None
+
+_FIRST_ROUND_SECONDS = 120.0
+_RETRY_SECONDS = 30.0
 
 
 def _stamp(path: Path) -> _Stamp:
@@ -27,27 +35,69 @@ def _stamp(path: Path) -> _Stamp:
 
 
 class ModelLibrary(Router):
-    def __init__(self, path: Path, horizon: int, log: RateLimitedLog) -> None:
+    def __init__(self, path: Path | None, horizon: int, log: RateLimitedLog) -> None:
         super().__init__(horizon)
         self._path, self._log = path, log
         self._stamps: dict[str, _Stamp] = {}
         self._absent: set[str] = set()
         self._compiled: set[tuple[bool, bool]] = set()
+        self.published: Published | None = None
+        self._start_by, self._retry_at = math.inf, 0.0
+        if path is None:
+            return
         self._is_folder = path.is_dir()
         if self._is_folder:
-            self.refresh()
+            self._refresh_files(path)
         else:
             self._stamps[FALLBACK] = _stamp(path)
             self._load(FALLBACK, path)
         if not self.routes:
             raise ModelFileError(f"the folder {path} holds no usable model (*{SUFFIX})")
 
-    def refresh(self) -> None:
-        """Load what has changed. A file that cannot be loaded changes nothing."""
-        files = {} if self._is_folder else {FALLBACK: self._path}
+    def follow(self, catalogue: Catalogue, settings: InputSettings) -> None:
+        """Its models go before the files."""
+        self.published = Published(catalogue, self, settings)
+
+    def route(self, stream: str, family: str = "") -> LoadedModel | None:
+        learned = self.published.route(stream, family) if self.published else None
+        return learned or (super().route(stream) if self._path else None)
+
+    def is_waiting(self, now: float) -> bool:
+        """For the first models. Until then there is nothing to score, and a backlog is better left where it is."""
+        if self._path or not self.published:
+            return False
+        status = self.published.catalogue.status
+        if self.routes:
+            more_are_due = status and status.first_round and now - status.time < _FIRST_ROUND_SECONDS
+            self._start_by = min(self._start_by, now + _FIRST_ROUND_SECONDS if more_are_due else now)
+        return now < self._start_by
+
+    def refresh(self, now: float) -> None:
+        """Load what has changed. What cannot be loaded changes nothing."""
+        if self._path:
+            self._refresh_files(self._path)
+        if now >= self._retry_at:
+            try:
+                self.catch_up()
+            except BrokerError as error:
+                self._retry_at = now + _RETRY_SECONDS * bool(self.routes)
+                self._log.outcome("models_unavailable", "%s; streams keep the models they have", error)
+        self.release_unused()
+
+    def catch_up(self) -> None:
+        """With the models topic. A restore needs it, or streams that another daemon admitted would have no model."""
+        for news in self.published.refresh(self._compile) if self.published else ():
+            if isinstance(news, ModelFileError):
+                self._log.outcome("model_refused", "%s; an earlier model serves, if there is one", news)
+            else:
+                message = "%s: model %s is in service"
+                self._log.outcome("model_reloaded", message, news.family, news.model, level=logging.INFO)
+
+    def _refresh_files(self, place: Path) -> None:
+        files = {} if self._is_folder else {FALLBACK: place}
         if self._is_folder:
             with suppress(OSError):
-                files = model_files(self._path)
+                files = model_files(place)
         for name, path in files.items():
             stamp = _stamp(path)
             if name not in self._stamps or stamp != self._stamps[name]:
@@ -56,8 +106,7 @@ class ModelLibrary(Router):
                     self._load(name, path)
                 except (LkisError, OSError) as error:
                     self._log.outcome("model_refused", "%s; its streams keep the model they have", error)
-        self._forget_deleted(set(files))
-        self.release_unused()
+        self._forget_deleted(place, set(files))
 
     def _load(self, name: str, path: Path) -> None:
         model, modified, old = load(path), path.stat().st_mtime, self.routes.get(name)
@@ -73,7 +122,7 @@ class ModelLibrary(Router):
         else:
             self._log.write("model_loaded", "%s: model %s for %s", path, model.id, model.channels, level=logging.INFO)
 
-    def _forget_deleted(self, present: set[str]) -> None:
+    def _forget_deleted(self, folder: Path, present: set[str]) -> None:
         # A file must be gone on two looks, and others must be left: a copy or a lost mount is no deletion.
         absent = set(self._stamps) - present
         if present & set(self.routes):
@@ -81,7 +130,7 @@ class ModelLibrary(Router):
                 del self._stamps[name]
                 if name in self.routes:
                     self.withdraw(name)
-                    self._log.write("model_removed", "%s is gone; its streams use the fallback", self._path / name)
+                    self._log.write("model_removed", "%s is gone; its streams use the fallback", folder / name)
         self._absent = absent
 
     def _compile(self, model: Model) -> None:

@@ -25,8 +25,10 @@ class Rerouting:
     def _reroute(self, partition: int, names: list[str]) -> None:
         held, moved = self._streams.by_partition[partition], []
         for name in names:
-            index, loaded = held.get(name), self._models.route(name)
-            if index is None or loaded is self._streams.pipeline.model_of(index):
+            if (index := held.get(name)) is None:
+                continue
+            loaded = self._models.route(name, self._streams.family(index))
+            if loaded is self._streams.pipeline.model_of(index):
                 continue
             if loaded is None:
                 self._lifecycle.retire(index, "evicted")

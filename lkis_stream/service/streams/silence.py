@@ -9,6 +9,7 @@ from lkis_stream.detection.engine.state import Block
 from lkis_stream.service.streams.table import Streams
 
 BLOCK = Block("silence", np.uint8)
+MUTED = Block("muted_count", np.uint16)  # silences that a mute ended. One that goes on after it needs another id.
 
 
 class Silence(IntEnum):
@@ -24,3 +25,11 @@ def state(streams: Streams, indices: Ints | int) -> np.ndarray:
 
 def mark(streams: Streams, index: int, silence: Silence) -> None:
     streams[BLOCK][index] = silence
+
+
+def note_muted(streams: Streams, index: int) -> None:
+    streams[MUTED][index : index + 1] += 1
+
+
+def times_muted(streams: Streams, index: int) -> int:
+    return streams[MUTED].item(index)

@@ -2,7 +2,7 @@
 
 import threading
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from lkis_stream.pipeline.routing import LoadedModel, Router
 from lkis_stream.service.durability.state_topic import encode_streams, load_stream
 
 _PARTITION = Block("partition", np.int32)
+# Saved, since a new stream is scored by the kind of its first record before the learner has listed it.
+_FAMILY = Block("family", "S16", initial=np.array(b""))
 
 
 class Streams:
@@ -29,7 +31,7 @@ class Streams:
         self.names = self.pipeline.names
         self.by_partition: defaultdict[int, dict[str, int]] = defaultdict(dict)
         self.lock = threading.Lock()
-        self._saved, self._per_model = StateStore(saved), per_model
+        self._saved, self._per_model = StateStore([*saved, _FAMILY]), per_model
         self._arrays = {
             block: store[block.name] for store in (self.pipeline.state, self._saved) for block in store.blocks
         }
@@ -56,17 +58,30 @@ class Streams:
 
     def add(self, partition: int, name: str, loaded: LoadedModel) -> int:
         index = self._allocate(partition, name, loaded)
+        self[_FAMILY][index] = loaded.family
         self.enlist(index)
         return index
 
-    def decode(self, partition: int, name: str, loaded: LoadedModel, record: bytes) -> tuple[int, bytes]:
-        """A stream from its state record, and the snapshot for its engine. The caller enlists or removes it."""
-        index = self._allocate(partition, name, loaded)
-        try:
-            return index, load_stream(self._saved, index, record)
-        except StateError:
-            self.remove(index)
-            raise
+    def decode(
+        self, partition: int, name: str, route: Callable[[str], LoadedModel], record: bytes
+    ) -> tuple[int, bytes]:
+        """A stream from its state record, and the snapshot for its engine. The caller enlists or removes it.
+
+        `route` gives its model, by the family that it was saved with.
+        """
+        with self.lock:
+            index = self._saved.add()
+            try:
+                snapshot = load_stream(self._saved, index, record)
+            except StateError:
+                self.pipeline.remove(self.pipeline.add(name, route("")))  # the stores must stay alike
+                self._saved.remove(index)
+                raise
+            self[_PARTITION][self.pipeline.add(name, route(self.family(index)))] = partition
+        return index, snapshot
+
+    def family(self, index: int) -> str:
+        return self[_FAMILY].item(index).decode(errors="replace")
 
     def encode(self, indices: list[int]) -> list[bytes]:
         """The values of these streams' state records."""
@@ -99,6 +114,7 @@ class Streams:
     def move(self, index: int, loaded: LoadedModel) -> None:
         with self.lock:
             self.pipeline.move(index, loaded)
+            self[_FAMILY][index] = loaded.family
             for block in self._per_model:
                 self[block][index] = block.initial
 

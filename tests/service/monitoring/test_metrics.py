@@ -37,7 +37,7 @@ class Engine:
     def remove(self, slot):
         self.free.append(slot)
 
-    def step(self, slots, times, values, positions):
+    def step(self, slots, times, values, positions, muted):
         return self.output(positions)
 
     def snapshot(self, slot):

@@ -1,0 +1,1 @@
+"""The learner, measured: python -m bench.learning"""

@@ -1,0 +1,1 @@
+"""The models topic: learned models, the verdicts on them, and which streams they serve."""

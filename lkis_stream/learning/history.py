@@ -1,0 +1,98 @@
+"""The latest rows of one stream, and what happened in them."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from lkis_stream.arrays import Bools, Floats
+from lkis_stream.catalogue.entries import Family
+from lkis_stream.detection.outcomes import Resolution
+from lkis_stream.preparation.rules import rules_for
+from lkis_stream.preparation.tables import join_series
+
+# The columns of a table of rows. The channels follow.
+NUMBER = 0  # counts up through all that the learner has read
+OFFSET, STAMP = 1, 2  # of the record; −1 and NaN in a seed
+TIME = 3  # the sample's own, or else the record's
+VALUES = 4
+
+_MOST_BLOCKS, _MOST_LOOSE_ROWS = 256, 4096
+_RUN_UP = 3  # rows before an incident that are left out with it
+
+
+def count_rows(table: Floats) -> int:
+    """Of the busiest channel, since a sample may hold only some."""
+    return int(np.isfinite(table[:, VALUES:]).sum(axis=0).max())
+
+
+@dataclass
+class History:
+    kind: Family
+    most_rows: int
+    incidents: list[tuple[float, float]] = field(default_factory=list)  # the first and last NUMBER of past ones
+    open_since: float = math.inf
+    changed_at: float | None = None  # where the latest accepted change, or drift, began
+    _blocks: list[Floats] = field(default_factory=list)
+    _loose_rows: int = 0
+    _in_parts: bool = False
+
+    def __post_init__(self) -> None:
+        self._table = np.empty((0, VALUES + len(self.kind.channels)))
+
+    @property
+    def row_bytes(self) -> int:
+        return 8 * self._table.shape[1]
+
+    def add(self, block: Floats, in_parts: bool = False) -> None:
+        self._blocks.append(block)
+        self._loose_rows += len(block)
+        self._in_parts |= in_parts
+        if len(self._blocks) > _MOST_BLOCKS or self._loose_rows > min(_MOST_LOOSE_ROWS, self.most_rows):
+            self.table()
+
+    def table(self) -> Floats:
+        """All the rows."""
+        if self._blocks or len(self._table) > self.most_rows:
+            new = np.concatenate([self._table[:0], *self._blocks])
+            self._blocks, self._loose_rows = [], 0
+            if len(self._table) and self._table[-1, OFFSET] < 0 and self.kind.timed:  # the topic may repeat a seed
+                new = new[new[:, TIME] > self._table[-1, TIME]]
+            if self._in_parts and self.kind.period and len(new):
+                new = self._joined(new)
+            new = new[-self.most_rows :]
+            self._table = np.concatenate([self._table[max(len(self._table) + len(new) - self.most_rows, 0) :], new])
+            first = self._table[0, NUMBER] if len(self._table) else 0
+            self.incidents = [each for each in self.incidents if each[1] >= first]
+        return self._table
+
+    def settled(self) -> Floats:
+        """The rows before the open incident, which may yet prove a fault or a new normal."""
+        table = self.table()
+        if math.isinf(self.open_since):
+            return table
+        return table[: max(int(np.searchsorted(table[:, NUMBER], self.open_since)) - _RUN_UP, 0)]
+
+    def in_incidents(self, table: Floats) -> Bools:
+        inside = np.zeros(len(table), bool)
+        for first, last in self.incidents:
+            start, stop = np.searchsorted(table[:, NUMBER], [first, last + 0.5])
+            inside[max(start - _RUN_UP, 0) : stop] = stop > 0
+        return inside
+
+    def note(self, opened: float, now: float, resolution: Resolution | None) -> None:
+        """An incident has opened, or has ended with a resolution."""
+        self.open_since = math.inf if resolution else opened
+        if resolution == "new_normal":
+            self.changed_at = opened
+        elif resolution:
+            self.incidents.append((opened, now))
+
+    def _joined(self, parts: Floats) -> Floats:
+        """One value to a row would waste the memory. The last row may still be open, so its samples wait."""
+        rules = rules_for(parts.shape[1] - VALUES, self.kind.period)
+        rows = join_series(rules, parts[:, TIME], parts[:, VALUES:])
+        origins = rows.origins[:-1]
+        waiting = parts[origins[-1] + 1 if len(origins) else 0 :][-_MOST_LOOSE_ROWS:]
+        self._blocks = [waiting.copy()]
+        return np.column_stack([parts[origins, :TIME], rows.times[:-1], rows.values[:-1]])

@@ -1,0 +1,195 @@
+"""Decides what to train next. It goes by the rows and by the verdicts on the topic, which outlive a restart."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from itertools import takewhile
+from typing import NamedTuple
+
+import numpy as np
+
+from lkis_stream.catalogue.entries import Candidate, Family
+from lkis_stream.catalogue.published import Published
+from lkis_stream.detection.model import Model
+from lkis_stream.learning.fleet import Fleet, Stream
+from lkis_stream.learning.history import NUMBER, TIME, count_rows
+from lkis_stream.learning.jobs import Job, Material
+from lkis_stream.learning.misfit import fits_badly
+from lkis_stream.service.settings import LearnSettings
+from lkis_stream.times import DAY
+
+_GROWTH, _GROWTH_AFTER_REJECTION, _GROWTH_WITHOUT_MODEL = 1.8, 1.4, 1.6
+_POOL = (3, 8)  # the fewest and the most streams that a shared model is fitted to, where there are so many
+_MOST_REFUSALS = 3  # of models for single streams, in a row. Then a kind's streams wait for its next verdict.
+_LASTING_DRIFT = 2_000  # rows
+
+
+class _Screening(NamedTuple):
+    model: str
+    rows: int
+    until: float
+    is_bad: bool
+
+
+class Planner:
+    def __init__(self, settings: LearnSettings, fleet: Fleet, published: Published) -> None:
+        self._settings, self._fleet, self._published, self._catalogue = settings, fleet, published, published.catalogue
+        self._screened: dict[tuple[str, bool], _Screening] = {}  # by stream, and whether only since a change
+
+    def first_models(self) -> Iterator[Job]:
+        for family, streams in self._members().items():
+            if family.name in self._published.serving:
+                continue
+            material = self._pool(streams, None, None)
+            tried = self._catalogue.candidates.get(family.name)
+            rows = count_rows(material[0].table) if material else 0
+            # The history that is kept may have stopped growing.
+            is_renewed = tried and rows >= self._settings.min_rows and self._is_time(material, tried[-1], DAY)
+            if rows >= self.rows_for_first_model(tried) or is_renewed:
+                yield Job(family, "first", material, None)
+
+    def rows_for_first_model(self, tried: list[Candidate] | None) -> float:
+        return max(self._settings.min_rows, _GROWTH_WITHOUT_MODEL * tried[-1].rows if tried else 0)
+
+    def retrainings(self) -> Iterator[Job]:
+        """The most urgent first. Take one, and ask again."""
+        served = {
+            family: streams
+            for family, streams in self._members().items()
+            if family.name in self._published.serving and family.name not in self._catalogue.pins
+        }
+        self._screened = {key: each for key, each in self._screened.items() if key[0] in self._fleet.kept}
+        for plan in (self._after_change, self._by_age, self._for_misfits):
+            for family, streams in sorted(served.items(), key=lambda item: self._last_verdict(item[0])):
+                yield from (job for job in plan(family, streams) if any(each.is_testable for each in job.material))
+
+    def _members(self) -> dict[Family, list[Stream]]:
+        """The streams with rows, by the family that serves them."""
+        members = defaultdict(list)
+        for stream in self._fleet.kept.values():
+            loaded = self._published.route(stream.name, stream.kind.name)
+            members[self._catalogue.families.get(loaded.family if loaded else "", stream.kind)].append(stream)
+        return members
+
+    def _last_verdict(self, family: Family) -> float:
+        return max((each.created for each in self._catalogue.candidates.get(family.name, [])), default=0.0)
+
+    def _model(self, family: Family) -> Model:
+        return self._fleet.pipeline.router.routes[family.name].model
+
+    def _pool(self, streams: Sequence[Stream], since: float | None, serving: Candidate | None) -> list[Material]:
+        """The longest histories, and fewer of them as they grow."""
+        material = [(each.rows, each) for stream in streams for each in [Material.of(stream, since, serving)]]
+        ranked = sorted(material, key=lambda pair: (-pair[0], pair[1].stream.name))
+        if not ranked or not ranked[0][0]:
+            return []
+        count = int(np.clip(self._settings.max_rows // 2 // ranked[0][0], *_POOL))
+        pool = [each for rows, each in ranked[:count] if rows >= self._settings.min_rows // 3]
+        if not any(each.is_testable for each in pool):  # they are seeds, or have stopped sending
+            pool += [each for rows, each in ranked if each.is_testable and rows][:1]
+        return pool
+
+    def _has_grown(self, material: Sequence[Material], last: Candidate, growth: float | None = None) -> bool:
+        growth = growth or (_GROWTH if last.accepted else _GROWTH_AFTER_REJECTION)
+        return max(each.rows for each in material) >= growth * last.rows
+
+    def _is_time(self, material: Sequence[Material], last: Candidate, seconds: float | None = None) -> bool:
+        latest = max(each.until or -math.inf for each in material)
+        return math.isfinite(latest) and abs(latest - (last.until or last.created)) >= (seconds or self._settings.every)
+
+    def _tried(self, family: Family, since: float | None) -> Candidate | None:
+        tried = self._catalogue.candidates.get(family.name, [])
+        return next((each for each in reversed(tried) if each.since == since), None)
+
+    def _by_age(self, family: Family, streams: list[Stream]) -> Iterator[Job]:
+        """On the rows since the change that the serving model was made for, and on all: it may have been a weekend."""
+        serving = self._published.serving[family.name]
+        for since in dict.fromkeys([serving.since, None]):
+            last, material = self._tried(family, since) or serving, self._pool(streams, since, serving)
+            if not material or count_rows(material[0].table[material[0].start :]) < self._settings.min_rows:
+                continue
+            if since is not None and not any(each.start for each in material):
+                continue  # no older rows are left
+            if self._has_grown(material, last):
+                yield Job(family, "growth", material, self._model(family), since)
+            elif self._is_time(material, last):
+                yield Job(family, "schedule", material, self._model(family), since)
+
+    def _after_change(self, family: Family, streams: list[Stream]) -> Iterator[Job]:
+        """Only on the rows since then. Where half of a kind has changed, its shared model is replaced."""
+        serving = self._published.serving[family.name]
+        changes = {stream: since for stream in streams if (since := self._misfit_since(stream, family)) is not None}
+        sample = [stream for stream in streams if not stream.is_suspect and stream.index is not None]
+        if changes and (family.stream or 2 * sum(stream in changes for stream in sample) > len(sample)):
+            since = float(np.median(list(changes.values())))
+            yield from self._unless_tried(family, "drift", self._pool(list(changes), since, serving), family, since)
+            return
+        for stream, since in changes.items():
+            if self._may_leave(family):
+                material = [Material.of(stream, since, serving)]
+                yield from self._unless_tried(family.own(stream.name), "drift", material, family, since)
+
+    def _for_misfits(self, family: Family, streams: list[Stream]) -> Iterator[Job]:
+        serving, live = self._published.serving[family.name], [each for each in streams if each.index is not None]
+        for stream in live if family.stream is None and len(streams) > 1 else ():
+            material = Material.of(stream, None, serving)
+            if material.rows < 2 * self._settings.min_rows or not material.is_testable or not self._may_leave(family):
+                continue
+            if self._fits_badly(material, family):
+                yield from self._unless_tried(family.own(stream.name), "misfit", [material], family, None)
+            elif stream.is_suspect and material.rows >= _LASTING_DRIFT and not self._fleet.is_drifting(stream):
+                self._fleet.drop_rows(stream)
+
+    def _unless_tried(
+        self, family: Family, reason: str, material: list[Material], served_by: Family, since: float | None
+    ) -> Iterator[Job]:
+        tried = self._catalogue.candidates.get(family.name, [])
+        last = next((each for each in reversed(tried) if since is None or (each.until or 0) > since), None)
+        if last and since is not None and last.since is None:
+            last = self._tried(family, since)
+        if material and (last is None or self._has_grown(material, last, _GROWTH) or self._is_time(material, last)):
+            yield Job(family, reason, material, self._model(served_by), since, leaves_kind=family != served_by)
+
+    def _may_leave(self, kind: Family) -> bool:
+        """Trying every stream in turn would spend the budget on a fleet that only has many faults."""
+        own = [family.name for family in self._catalogue.families.values() if family.kind == kind.name]
+        latest = self._last_verdict(kind)
+        tries = [
+            each
+            for name in own
+            for each in self._catalogue.candidates.get(name, [])
+            if each.reason in ("misfit", "drift")
+        ]
+        recent = sorted((each for each in tries if each.created >= latest), key=lambda each: -each.created)
+        return len(list(takewhile(lambda each: not each.accepted, recent))) < _MOST_REFUSALS
+
+    def _misfit_since(self, stream: Stream, family: Family) -> float | None:
+        """The time of the stream's latest change, if the model has fitted it badly since."""
+        history = stream.history
+        if not history or history.changed_at is None or not len(table := history.settled()):
+            return None
+        serving = self._published.serving[family.name]
+        since = float(table[max(int(np.searchsorted(table[:, NUMBER], history.changed_at)) - 1, 0), TIME])
+        material = Material.of(stream, since, serving)
+        if count_rows(table[material.start :]) < 2 * self._settings.min_rows or not material.is_testable:
+            return None
+        is_drifting = self._fleet.is_drifting(stream)
+        if (serving.since or -math.inf) < since and math.isfinite(since):
+            if self._fits_badly(material, family) or (is_drifting and material.rows >= _LASTING_DRIFT):
+                return since
+            if is_drifting or material.rows < _LASTING_DRIFT:
+                return None
+        history.changed_at = None
+        return None
+
+    def _fits_badly(self, material: Material, family: Family) -> bool:
+        """Looks again once there are more rows, or later ones, or another model."""
+        model, key = self._model(family), (material.stream.name, material.start > 0)
+        rows, until, last = material.rows, material.until or 0.0, self._screened.get(key)
+        is_recent = (
+            last and last.rows / _GROWTH < rows < last.rows * _GROWTH and until - last.until < self._settings.every
+        )
+        if not (last and is_recent and last.model == model.id):
+            is_bad = fits_badly(model, material.case(self._fleet), material.start)
+            last = self._screened[key] = _Screening(model.id, rows, until, is_bad)
+        return last.is_bad

@@ -1,0 +1,45 @@
+"""History from before the topic's retention: files, and Prometheus."""
+
+import logging
+import time
+
+import numpy as np
+
+from lkis_stream.errors import LkisError
+from lkis_stream.formats.history import History, ReadOptions, open_history
+from lkis_stream.formats.history.prometheus import fetch_history
+from lkis_stream.learning.fleet import Fleet
+from lkis_stream.learning.recognition import kind_of, shape_of
+from lkis_stream.names import plural
+from lkis_stream.pipeline.pipeline import columns_of
+from lkis_stream.service.config import ServeConfig
+
+logger = logging.getLogger(__name__)
+
+
+def sow(fleet: Fleet, config: ServeConfig) -> None:
+    """A file that cannot be read is an error. A server that does not answer must not keep the learner from its work."""
+    for path in config.learn.history:
+        with open_history(str(path), ReadOptions()) as history:
+            _add(fleet, history)
+    if seed := config.learn.prometheus:
+        span = time.time() - seed.span, time.time()
+        try:
+            _add(fleet, fetch_history(seed.url, seed.queries, span, seed.step, config.input, (), lambda *_: None))
+        except LkisError as error:
+            logger.warning("learning without Prometheus until the next start: %s", error, extra={"kind": "seed"})
+
+
+def _add(fleet: Fleet, history: History) -> None:
+    rows = history.read_all()
+    for stream, own in rows.groups(rows.streams) if len(rows) else ():
+        if not len(present := np.flatnonzero(np.isfinite(own.values).any(axis=0))):
+            continue
+        channels = tuple(history.channels[column] for column in present)
+        statuses, values = tuple(name for name in channels if name in history.statuses), own.values[:, present]
+        kind = kind_of(shape_of(channels, statuses, own.times, values, own_times=True), fleet.kinds)
+        fleet.seed(
+            history.streams[stream], kind, own.times, values[:, columns_of(kind.channels, channels)], history.words
+        )
+    sizes = plural(len(rows), "row"), plural(len(history.streams), "stream")
+    logger.info("%s: %s of %s", history.name, *sizes, extra={"kind": "seed"})

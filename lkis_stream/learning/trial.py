@@ -1,0 +1,196 @@
+"""The backtest of a candidate beside the model in service, on recent rows that neither was fitted to.
+
+The model in service takes each stream up to those rows. There the candidate takes over a copy, as it would in the
+daemon, so whatever the swap itself causes counts against it.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from lkis_stream.arrays import Bools, Floats
+from lkis_stream.detection.model import Model
+from lkis_stream.learning.faults import FAULT_ROWS, fault_sizes, with_faults
+from lkis_stream.names import find, plural
+from lkis_stream.pipeline.pipeline import Pipeline, Samples, Step
+from lkis_stream.pipeline.routing import Router
+
+STEPS = (1, 8)  # ahead, at which forecasts are compared
+_RUN_UP_ROWS = 20_000
+_PLACES = 12  # at which faults are injected
+_CLIP = 0.95  # errors above this quantile are faults, which no model should be praised for following
+
+_SAME_FORECAST, _OWN_FORECAST = 0.02, 0.05  # by which errors must differ to count; to earn a stream its own model
+_SAME_TIME_IN_ALARM = 0.05
+_STILL_CAUGHT = 0.85
+_DRIFTING_ERROR = 1.5
+_MOST_TIME_IN_ALARM = 0.5  # of a first model
+
+
+class Case(NamedTuple):
+    """One stream. Its samples are numbered in their `positions`, and those from `cut` on are the test."""
+
+    samples: Samples
+    muted: Bools
+    cut: int
+
+
+class Verdict(NamedTuple):
+    accepted: bool
+    text: str
+
+
+@dataclass
+class Showing:
+    """How one model did."""
+
+    rows: int = 0
+    incidents: int = 0
+    rows_in_alarm: int = 0
+    injected: int = 0
+    caught: int = 0
+    errors: list[dict[str, Floats]] = field(default_factory=list)  # for each case and channel: (STEPS, rows)
+    surprise: list[float] = field(default_factory=list)  # errors against those of the model's own history
+
+    @property
+    def time_in_alarm(self) -> float:
+        return self.rows_in_alarm / max(self.rows, 1)
+
+
+class Run:
+    """One stream under one model."""
+
+    def __init__(self, model: Model, case: Case, snapshot: bytes = b"") -> None:
+        router, self._case = Router(max(STEPS)), case
+        self._pipeline = Pipeline(router)
+        self._pipeline.add("", router.install("", model, ""))
+        if snapshot:
+            self._pipeline.restore(0, snapshot)
+
+    def snapshot(self) -> bytes:
+        return self._pipeline.snapshot(0)
+
+    def score(self, rows: slice, values: Floats | None = None) -> list[Step]:
+        everything, muted, _ = self._case
+        samples = everything.take(rows)
+        samples = samples if values is None else samples._replace(values=values)
+        return list(self._pipeline.score(samples, muted=lambda _, __, at: muted[everything.positions.searchsorted(at)]))
+
+    def catches(self, rows: slice, values: Floats) -> bool:
+        """It leaves no trace."""
+        before = self.snapshot()
+        caught = openings(self.score(rows, values)) > 0
+        self._pipeline.restore(0, before)
+        return caught
+
+
+def judge(candidate: Model, incumbent: Model | None, cases: Sequence[Case], is_own: bool = False) -> Verdict:
+    """`is_own` asks for a clearer gain: the candidate would take one stream away from a shared model."""
+    new, old = Showing(), Showing()
+    for case in cases:
+        snapshot = b""
+        if incumbent:
+            run = Run(incumbent, case)
+            run.score(slice(max(case.cut - _RUN_UP_ROWS, 0), case.cut))
+            snapshot = run.snapshot()
+            _test(run, case, candidate, old)
+        _test(Run(candidate, case, snapshot), case, candidate, new)
+    return _compare(new, old, is_own) if incumbent else _admit(new)
+
+
+def openings(steps: Sequence[Step]) -> int:
+    return sum(change.status == "firing" for step in steps for change in step.scored.transitions)
+
+
+def forecast_errors(steps: Sequence[Step]) -> Floats:
+    """(channels, STEPS, rows), by the row that was forecast. NaN where there is none, or it was left out or muted."""
+    values = np.concatenate([step.samples.values for step in steps])
+    forecasts = np.concatenate([step.scored.forecast for step in steps])
+    plain = np.concatenate([step.scored.accepted & ~step.scored.muted for step in steps])
+    errors = np.full((values.shape[1], len(STEPS), len(values)), np.nan)
+    for place, ahead in enumerate(STEPS):
+        errors[:, place, ahead:] = np.abs(values[ahead:] - forecasts[:-ahead, ahead - 1]).T
+    return np.where(plain, errors, np.nan)
+
+
+def error_ratio(new: Floats, old: Floats) -> float:
+    """Of the mean errors in one channel, as a logarithm. NaN if there is nothing to compare."""
+    ratios = []
+    for own, other in zip(new, old, strict=True):
+        if len(own) == len(other):  # or the two make different rows of the samples
+            own, other = np.where(np.isnan(other), np.nan, own), np.where(np.isnan(own), np.nan, other)
+        own, other = own[np.isfinite(own)], other[np.isfinite(other)]
+        if len(own) and len(other) and (most := max(np.quantile(own, _CLIP), np.quantile(other, _CLIP))) > 0:
+            sizes = [np.minimum(errors, most).mean() + 1e-3 * most for errors in (own, other)]
+            ratios.append(math.log(sizes[0] / sizes[1]))
+    # One channel that hardly moves must not outvote the rest.
+    return float(np.clip(np.mean(ratios), -1, 1)) if ratios else math.nan
+
+
+def _test(run: Run, case: Case, candidate: Model, showing: Showing) -> None:
+    samples, muted, cut = case
+    is_counter = [name in candidate.counters for name in samples.channels]
+    sizes = fault_sizes(samples.values[cut:], is_counter)
+    usable = [name not in samples.statuses and find(name, candidate.channels) is not None for name in samples.channels]
+    channels, count = np.flatnonzero(np.isfinite(sizes) & usable), len(muted)
+    edges = np.unique(np.linspace(cut, count, _PLACES + 2).astype(int)).tolist()
+    steps = []
+    for place, (start, stop) in enumerate(pairwise(edges)):
+        rows = slice(start, start + FAULT_ROWS)
+        if place and len(channels) and not muted[rows].any():
+            c = channels[place * len(channels) // _PLACES - 1 if len(channels) > _PLACES else place % len(channels)]
+            for values in with_faults(samples.values[rows], c, sizes[c], is_counter[c], place):
+                showing.injected += 1
+                showing.caught += run.catches(rows, values)
+        steps += run.score(slice(start, stop))
+    showing.errors.append(dict(zip(steps[0].samples.channels, forecast_errors(steps), strict=True)) if steps else {})
+    showing.incidents += openings(steps)
+    for step in steps:
+        showing.rows += int(np.sum(~step.scored.muted))
+        showing.rows_in_alarm += int(step.scored.alarm.sum())
+        showing.surprise += step.scored.error[np.isfinite(step.scored.error) & ~step.scored.muted].tolist()
+
+
+def _admit(new: Showing) -> Verdict:
+    facts = (
+        f"On {new.rows:,} later rows it opened {plural(new.incidents, 'incident')}, was in alarm for "
+        f"{new.time_in_alarm:.0%} of the time, and caught {new.caught} of {new.injected} injected faults."
+    )
+    if new.time_in_alarm > _MOST_TIME_IN_ALARM:
+        return Verdict(False, f"Rejected: it is mostly in alarm. {facts}")
+    if new.injected and not new.caught:
+        return Verdict(False, f"Rejected: it catches nothing. {facts}")
+    return Verdict(True, f"Accepted as the first model. {facts}")
+
+
+def _compare(new: Showing, old: Showing, is_own: bool) -> Verdict:
+    pairs = zip(new.errors, old.errors, strict=True)
+    logs = [error_ratio(own[name], other[name]) for own, other in pairs for name in own if name in other]
+    known = [each for each in logs if not math.isnan(each)]
+    change = math.exp(np.mean(known)) - 1 if known else 0.0
+    drifts = [bool(each.surprise) and np.median(each.surprise) > _DRIFTING_ERROR for each in (new, old)]
+    worse = {
+        "it forecasts worse": change > _SAME_FORECAST,
+        "it opens more incidents": new.incidents > old.incidents,
+        "it is longer in alarm": new.time_in_alarm > old.time_in_alarm + _SAME_TIME_IN_ALARM,
+        "it misses more faults": new.caught < _STILL_CAUGHT * old.caught,
+    }
+    better = {
+        "it forecasts better": change < -(_OWN_FORECAST if is_own else _SAME_FORECAST),
+        "it opens fewer incidents": new.incidents < old.incidents,
+        "it catches more faults": _STILL_CAUGHT * new.caught > old.caught,
+        "the model in service has drifted": drifts == [False, True],
+    }
+    against, in_favour = ([text for text, holds in reasons.items() if holds] for reasons in (worse, better))
+    accepted = bool(in_favour) and not against
+    why = " and ".join(in_favour if accepted else against or ["it is no better"])
+    return Verdict(
+        accepted,
+        f"{'Accepted' if accepted else 'Rejected'}: {why}. On {new.rows:,} recent rows its forecast errors were "
+        f"{abs(change):.0%} {'larger' if change > 0 else 'smaller'}, it opened {plural(new.incidents, 'incident')} "
+        f"against {old.incidents}, and it caught {new.caught} of {new.injected} injected faults against {old.caught}.",
+    )
