@@ -56,7 +56,7 @@ def train(
         bool, Option("--no-screen", help="Learn all of the history as normal, even what looks anomalous.")
     ] = False,
     per_key: Annotated[bool, Option("--per-key", help="Write a folder with a model for each key.")] = False,
-    device: Annotated[str | None, Option(metavar="NAME", help="Where torch trains: cpu (default), cuda, mps.")] = None,
+    device: Annotated[str | None, Option(metavar="NAME", help="For --preset paper: cpu (default), cuda, mps.")] = None,
     *,
     reading: dict[str, Any],
 ) -> None:
@@ -73,8 +73,8 @@ def train(
     if str(output) == "-":
         raise ConfigError("a model cannot be written to standard output; give -o a file's name")
     check_output(output, [*data, *([config] if config else [])], folder=settings.per_key)
-    if find_spec("torch") is None:
-        raise ConfigError("training needs torch: in your clone of the project, run pip install '.[train]'")
+    if settings.preset == "paper" and find_spec("torch") is None:
+        raise ConfigError("the paper preset needs torch: in your clone of the project, run pip install '.[train]'")
 
     corpus = read_corpus(data, settings, settings.excluded_ranges(), _FileDescriber())
     warn(f"no row lies in the excluded range {quote(text)}" for text in corpus.unused_ranges)

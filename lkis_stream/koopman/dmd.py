@@ -37,7 +37,9 @@ class Spectrum:
         """
         bounded = self.eigenvalues / np.maximum(np.abs(self.eigenvalues), 1.0)
         powers = bounded ** steps[:, None]
-        return np.ascontiguousarray((self.left.conj() @ (powers[:, :, None] * (self.modes.T @ readout))).real)
+        faded = powers[:, :, None] * (self.modes.T @ readout)
+        # Only the real part of the product is wanted, which is half the work.
+        return np.hstack([self.left.real, self.left.imag]) @ np.concatenate([faded.real, faded.imag], axis=1)
 
     def propagator(self, steps: int) -> Floats:
         """The (n, n) matrix that moves rows of observables `steps` ahead."""

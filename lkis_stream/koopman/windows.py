@@ -32,4 +32,7 @@ def pool(windows: Floats, bins: Ints) -> Floats:
     """
     delay = int(bins[-1, 1])
     rows = windows.reshape(len(windows), delay, windows.shape[1] // delay)
-    return np.concatenate([rows[:, start:stop].mean(axis=1) for start, stop in bins], axis=1)
+    starts, stops = bins[:, :1], bins[:, 1:]
+    shares = ((starts <= np.arange(delay)) & (np.arange(delay) < stops)) / (stops - starts)
+    pooled: Floats = windows @ shares.T if rows.shape[2] == 1 else shares @ rows
+    return pooled.reshape(len(windows), len(bins) * rows.shape[2])

@@ -1,4 +1,4 @@
-"""What a user can say about training. Imports no torch, so that a config is checked before torch loads."""
+"""What a user can say about training. Imports little, so that a config is checked at once."""
 
 import difflib
 import math

@@ -1,7 +1,6 @@
 """From history to a calibrated model."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -10,29 +9,21 @@ from threadpoolctl import threadpool_limits
 
 from lkis_stream.arrays import Floats, Ints
 from lkis_stream.detection.model import Model
-from lkis_stream.errors import ConfigError, DataError, LkisError
-from lkis_stream.koopman.windows import window_ends
+from lkis_stream.errors import ConfigError, DataError
 from lkis_stream.names import find, listing, suggestion
 from lkis_stream.preparation.counters import COUNTER, find_readings
 from lkis_stream.preparation.local_time import DAY
 from lkis_stream.preparation.rules import Preparation
-
-try:
-    import torch
-except ImportError:
-    raise LkisError("training needs PyTorch: install lkis-stream with its `train` extra") from None
-
 from lkis_stream.training.calibration.calibrate import Fitted, calibrate
 from lkis_stream.training.data import screening
 from lkis_stream.training.data.episodes import Episodes, prepare, read_episodes
 from lkis_stream.training.data.resampling import Episode
 from lkis_stream.training.data.split import Fold, Split
-from lkis_stream.training.fitting import default, paper
+from lkis_stream.training.fitting import default
 from lkis_stream.training.options import TrainOptions, parse_options
 from lkis_stream.training.prepared import train_prepared
 
 MIN_ROWS = 200
-MIN_PAPER_PAIRS = 40
 _ROUNDING, _ROUNDED_VALUES = 1e-6, 64
 
 
@@ -61,30 +52,13 @@ def train(
     slack = _by_channel(whole.channels, "min_deviation", chosen.min_deviation)
     ways = {name: 1 if way == "up" else -1 for name, way in chosen.direction.items()}
     direction = _by_channel(whole.channels, "direction", ways)
-    _require_enough(whole, chosen)
-    with _repeatable(chosen):
+    _check(whole, chosen)
+    with threadpool_limits(1, "blas"):  # repeatable, and the fastest for matrices this small
         fitted = _fit(whole, chosen, report)
         report("calibrating", 0.0)
         model = calibrate(fitted, chosen, slack * np.where(whole.readings, whole.period or 1, 1), direction)
     report("calibrating", 1.0)
     return model
-
-
-@contextmanager
-def _repeatable(options: TrainOptions) -> Iterator[None]:
-    """Seeded and on one thread, which is also the fastest for networks this small. The caller's settings return."""
-    try:
-        torch.zeros(1, device=options.device).item()
-    except (RuntimeError, AssertionError, ImportError) as error:
-        raise ConfigError(f"device {options.device!r} cannot be used: {str(error).splitlines()[0][:200]}") from None
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        with torch.random.fork_rng(devices=[]), torch.enable_grad(), threadpool_limits(1, "blas"):
-            torch.manual_seed(options.seed)
-            yield
-    finally:
-        torch.set_num_threads(threads)
 
 
 def _by_channel(channels: tuple[str, ...], option: str, given: Mapping[str, float]) -> Floats:
@@ -104,19 +78,16 @@ def _readings(options: TrainOptions, channels: tuple[str, ...], episodes: list[F
     return _by_channel(channels, "counters", dict.fromkeys(options.counters, COUNTER)).astype(np.int64)
 
 
-def _require_enough(history: Episodes, options: TrainOptions) -> None:
+def _check(history: Episodes, options: TrainOptions) -> None:
     rows = len(history.values)
     if options.preset == "default" and rows < MIN_ROWS:
         raise DataError(
             f"too little history: {rows} usable rows; training needs at least {MIN_ROWS}, and thousands are better"
         )
-    delay = options.delay or paper.DELAY
-    needed = max(MIN_PAPER_PAIRS, 2 * (options.observables or paper.OBSERVABLES))
-    if options.preset == "paper" and len(window_ends(history.lengths, delay)) < needed:
-        raise DataError(
-            f"too little history: {rows} usable rows; training needs at least {needed} beyond the first {delay} of "
-            f"each episode, so {needed + delay} in one piece"
-        )
+    if options.preset == "paper" or options.device != "cpu":
+        from lkis_stream.training.fitting import paper
+
+        paper.check(history.lengths, options)
 
 
 def _scaling(rows: Floats, options: TrainOptions) -> tuple[Floats, Floats]:
@@ -144,15 +115,17 @@ def _fit(whole: Episodes, options: TrainOptions, report: Callable[[str, float], 
     centre, scale = _scaling(rows, options)
     rows -= centre
     rows /= scale
-    split = Split(rows, history.lengths, options.holdout or (paper if options.preset == "paper" else default).HOLDOUT)
     progress = partial(report, "fitting")
     progress(0.0)
     if options.preset == "default":
         # The calendar knows a daily season better than a window that reaches back to it.
         day = DAY / whole.period if whole.period and options.adapts and np.isfinite(whole.times).any() else np.inf
+        split = Split(rows, history.lengths, options.holdout or default.HOLDOUT)
         final, folds = default.fit(split, np.asarray(np.isnan(history.values).any(axis=1)), day, options, progress)
     else:
-        delay = options.delay or paper.DELAY
+        from lkis_stream.training.fitting import paper  # torch takes seconds to load
+
+        split, delay = Split(rows, history.lengths, options.holdout or paper.HOLDOUT), options.delay or paper.DELAY
         final = Fold(paper.fit(split, delay, options, progress), *split.pairs(delay))
         folds = [final]
     steps = np.array([screening.resolution(channel) for channel in whole.values.T]) / scale

@@ -161,9 +161,9 @@ def test_detect_reports_drift(run, model_path):
     assert re.search("'mended' .* fits again", second)
 
 
-def test_training_without_torch_names_an_install_that_exists(run, monkeypatch):
+def test_the_paper_preset_without_torch_names_an_install_that_exists(run, monkeypatch):
     monkeypatch.setitem(sys.modules, "torch", None)
-    assert "pip install '.[train]'" in run("train a.csv -o m.lkis", status=1).err
+    assert "pip install '.[train]'" in run("train a.csv -o m.lkis --preset paper", status=1).err
 
 
 def test_labels_reach_the_report(run, model_path):

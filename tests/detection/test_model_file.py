@@ -91,16 +91,19 @@ def test_a_failed_save_leaves_the_old_file_and_no_litter(saved, monkeypatch):
     assert saved.read_bytes() == before and list(saved.parent.iterdir()) == [saved]
 
 
-def test_scoring_needs_no_torch_and_training_says_that_it_does(saved):
+def test_only_the_paper_preset_needs_torch(saved):
     code = f"""
-import sys; sys.modules["torch"] = None
+import sys
 import lkis_stream
 print(len(lkis_stream.load({str(saved)!r}).detect([[0.0] * 8] * 99).score))
-try: lkis_stream.train([0.0] * 999)
+print(lkis_stream.train([0.0, 1.0, 3.0] * 99, epochs=1).preset)
+assert "torch" not in sys.modules
+sys.modules["torch"] = None
+try: lkis_stream.train([0.0] * 999, preset="paper")
 except lkis_stream.LkisError as error: print(error)
 """
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
-    assert done.stdout.startswith("99\ntraining needs PyTorch")
+    assert done.stdout.startswith("99\ndefault\nthe paper preset") and "need PyTorch" in done.stdout
 
 
 if __name__ == "__main__":

@@ -48,8 +48,10 @@ class Forecasts:
         """(2, steps, r): the 5% and 95% quantiles, once each window's errors are divided by its `noise` (T, r)."""
         errors = self.errors / noise[:, None]
         errors[:, :, is_rate] = np.cumsum(errors[:, :, is_rate], axis=1)
-        known = ~np.isnan(errors[:, :, 0])
-        ends = [np.quantile(errors[known[:, step], step], [0.05, 0.95], axis=0) for step in range(self._steps)]
+        counts = np.sum(~np.isnan(errors[:, :, 0]), axis=0)
+        # Sorting whole rows is several times quicker than letting `quantile` search columns. NaN comes last.
+        ordered = np.sort(np.ascontiguousarray(errors.transpose(1, 2, 0)))
+        ends = [np.quantile(ordered[step, :, : counts[step]], [0.05, 0.95], axis=1) for step in range(self._steps)]
         return np.stack(ends, axis=1)
 
     def skill(self) -> dict[int, float]:

@@ -84,22 +84,29 @@ def _remember(states: Floats, most: int) -> Floats:
     if len(states) <= most:
         return states
     states = states[np.random.default_rng(0).permutation(len(states))]
-    lengths, kept = np.sum(states**2, axis=1), list(range(most // 2))
-    distance = lengths + (lengths[kept] - 2 * states @ states[kept].T).min(axis=1)
+    # Each column of `rest` gives its squared distance from a state in one product with that state's row of `probes`.
+    lengths, ones = np.sum(states**2, axis=1), np.ones(len(states))
+    probes = np.column_stack([-2 * states, lengths, ones]).astype(np.float32)
+    first = most // 2
+    rest = np.column_stack([states, ones, lengths])[first:].T.astype(np.float32, order="C")
+    distance = np.min([(block @ rest).min(axis=0) for block in np.array_split(probes[:first], 32)], axis=0)
+    kept = list(range(first))
     while len(kept) < most:
-        kept.append(int(distance.argmax()))
-        distance = np.minimum(distance, lengths + lengths[kept[-1]] - 2 * states @ states[kept[-1]])
+        kept.append(first + int(distance.argmax()))
+        np.minimum(distance, probes[kept[-1]] @ rest, out=distance)
     return states[kept]
 
 
 def _sensitivity(dynamics: Dynamics, windows: Floats, noise: Floats) -> Floats:
     """Found by nudging each channel's past, with an offset and with jitter."""
     random, channels = np.random.default_rng(0), len(noise)
-    undisturbed, rows = dynamics.forecast(windows, 1), []
+    readout = dynamics.forecast_matrix(1)
+    undisturbed, rows = dynamics.rows_from(dynamics.observe(windows) @ readout), []
     for channel, size in enumerate(noise):
         nudged = windows.copy()
         nudged[:, channel::channels] += size * (1 + random.standard_normal((len(windows), dynamics.delay)))
-        rows.append(np.sqrt(np.mean((dynamics.forecast(nudged, 1) - undisturbed) ** 2, axis=0))[0] / size)
+        moved = dynamics.rows_from(dynamics.observe(nudged) @ readout) - undisturbed
+        rows.append(np.sqrt(np.mean(moved**2, axis=0))[0] / size)
     return np.array(rows)
 
 

@@ -49,7 +49,7 @@ class Split:
         stops = np.cumsum(self.lengths)
         last = stops[np.searchsorted(stops, ends, side="right")][:, None] - 1
         targets = ends[:, None] + np.arange(1, steps + 1)
-        futures: Floats = self.rows[np.minimum(targets, last)]
+        futures: Floats = self.rows.take(np.minimum(targets, last), axis=0)
         futures[targets > last] = np.nan
         return futures
 

@@ -5,11 +5,11 @@ from collections.abc import Callable
 import numpy as np
 
 from lkis_stream.arrays import Bools, Floats, Ints
-from lkis_stream.koopman.dynamics import Dynamics, with_linear_path
+from lkis_stream.koopman.dynamics import with_linear_path
 from lkis_stream.koopman.windows import pool, window_ends
 from lkis_stream.training.data.split import Fold, Split, thin
 from lkis_stream.training.fitting import lags
-from lkis_stream.training.fitting.observables import Examples, assemble, learn
+from lkis_stream.training.fitting.observables import Examples, Learned, assemble, fit_readouts, learn
 from lkis_stream.training.options import TrainOptions
 
 HOLDOUT = 1 / 3
@@ -39,9 +39,8 @@ def _parts(ends: Ints, parts: int, delay: int) -> Ints:
     return (stretches - 1 - np.arange(len(ends)) * stretches // len(ends)) % parts
 
 
-def _log_error(dynamics: Dynamics, examples: Examples) -> float:
-    observables = with_linear_path(examples.now, dynamics.network)
-    forecast = dynamics.rows_from(observables @ dynamics.forecast_matrix(len(dynamics.leads)))
+def _log_error(learned: Learned, readouts: Floats, examples: Examples) -> float:
+    forecast = np.tensordot(with_linear_path(examples.now, learned.network), readouts, axes=(1, 1))
     return float(np.log(np.mean((forecast - examples.future) ** 2, axis=0) + 1e-7).mean())
 
 
@@ -71,9 +70,11 @@ def fit(
         def report(done: float, restart: int = restart) -> None:
             progress((restart + done) / restarts)
 
-        learned = learn(examples, fitted, held_out, options, random, report)
-        candidates.append(assemble(learned, examples))
+        seen = examples[fitted]
+        learned = learn(examples, fitted, held_out, seen.own, options, random, report)
+        candidates.append((learned, fit_readouts(learned, examples)))
         if restart < parts:
-            folds.append(Fold(assemble(learned, examples[fitted]), ends[fitted], everything[part_of == restart]))
-    best = min(candidates, key=lambda dynamics: _log_error(dynamics, examples))
-    return Fold(best, ends, ends[:0]), folds
+            dynamics = assemble(learned, fit_readouts(learned, seen), seen)
+            folds.append(Fold(dynamics, ends[fitted], everything[part_of == restart]))
+    best = min(candidates, key=lambda candidate: _log_error(*candidate, examples))
+    return Fold(assemble(*best, examples), ends, ends[:0]), folds

@@ -1,13 +1,16 @@
 """The networks of LKIS in torch, and their frozen NumPy form."""
 
-from collections.abc import Iterable
+import copy
+from collections.abc import Callable, Iterable
 from itertools import pairwise
 
 import numpy as np
+import torch
 from torch import Tensor, nn
 
-from lkis_stream.arrays import Floats
+from lkis_stream.arrays import Floats, Ints
 from lkis_stream.koopman.network import Layer, Network, linear
+from lkis_stream.training.fitting.smorms3 import Smorms3
 
 
 def perceptron(*sizes: int) -> nn.Sequential:
@@ -16,6 +19,31 @@ def perceptron(*sizes: int) -> nn.Sequential:
     for inputs, outputs in pairwise(sizes[:-1]):
         modules += [nn.Linear(inputs, outputs), nn.BatchNorm1d(outputs), nn.PReLU(outputs)]
     return nn.Sequential(*modules, nn.Linear(sizes[-2], sizes[-1]))
+
+
+class TorchTrainee:
+    """A `descent.Trainee`, which ends in evaluation mode."""
+
+    def __init__(self, network: nn.Module, loss: Callable[[Ints], Tensor], held_out: Ints) -> None:
+        self._network, self._loss, self._held_out = network.train(), loss, held_out
+        self._optimiser = Smorms3(network.parameters())
+
+    def step(self, rows: Ints, learning_rate: float) -> None:
+        self._optimiser.descend(self._loss(rows), learning_rate)
+
+    def held_out_loss(self) -> float:
+        self._network.eval()
+        with torch.no_grad():
+            loss = float(self._loss(self._held_out))
+        self._network.train()
+        return loss
+
+    def save(self) -> dict[str, Tensor]:
+        return copy.deepcopy(self._network.state_dict())
+
+    def restore(self, saved: dict[str, Tensor]) -> None:
+        self._network.load_state_dict(saved)
+        self._network.eval()
 
 
 def _array(tensor: Tensor | None) -> Floats:

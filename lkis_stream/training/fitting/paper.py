@@ -1,20 +1,30 @@
 """LKIS-DMD as published (Takeishi, Kawahara and Yairi, 2017)."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
-import torch
-from torch import Tensor, nn
 
 from lkis_stream.arrays import Floats, Ints
+from lkis_stream.errors import ConfigError, DataError, LkisError
+
+try:
+    import torch
+    from torch import Tensor, nn
+except ImportError:
+    raise LkisError(
+        "the paper preset and other devices than cpu need PyTorch: install lkis-stream with its `train` extra"
+    ) from None
+
 from lkis_stream.koopman.dmd import dmd
 from lkis_stream.koopman.dynamics import Dynamics
+from lkis_stream.koopman.windows import window_ends
 from lkis_stream.training.data.split import Split, thin
 from lkis_stream.training.fitting.descent import descend
 from lkis_stream.training.fitting.losses import rss
-from lkis_stream.training.fitting.networks import freeze, perceptron
+from lkis_stream.training.fitting.networks import TorchTrainee, freeze, perceptron
 from lkis_stream.training.options import TrainOptions
 
 DELAY = 10
@@ -23,7 +33,9 @@ ALPHA = 0.01
 BATCH_SIZE = 250
 LEARNING_RATE = 3e-3
 STEPS = 2_000
+PATIENCE = 10
 HOLDOUT = 0.2
+MIN_PAIRS = 40
 MIN_HELD_OUT_PAIRS, MAX_CHECKED_PAIRS = 100, 2_000
 MAX_DMD_PAIRS = 50_000
 KINK_SPREAD = 1.5  # in standard deviations of a hidden unit's input
@@ -108,11 +120,10 @@ class _Restart:
         epochs = self.options.epochs
         steps = epochs * max(1, len(self.fit) // batch_size) if epochs else STEPS
         descend(
-            part,
-            loss,
-            lambda: loss(self.checked),
+            TorchTrainee(part, loss, self.checked),
             self.fit,
             steps=math.ceil(steps * share),
+            patience=PATIENCE,
             batch_size=batch_size,
             learning_rate=self.options.learning_rate or LEARNING_RATE,
             random=self.random,
@@ -137,16 +148,44 @@ class _Restart:
         return float(np.mean((predicted - self.split.rows[self.checked + 1]) ** 2))
 
 
+def check(lengths: list[int], options: TrainOptions) -> None:
+    try:
+        torch.zeros(1, device=options.device).item()
+    except (RuntimeError, AssertionError, ImportError) as error:
+        raise ConfigError(f"device {options.device!r} cannot be used: {str(error).splitlines()[0][:200]}") from None
+    delay, needed = options.delay or DELAY, max(MIN_PAIRS, 2 * (options.observables or OBSERVABLES))
+    if options.preset == "paper" and len(window_ends(lengths, delay)) < needed:
+        raise DataError(
+            f"too little history: {sum(lengths)} usable rows; training needs at least {needed} beyond the first "
+            f"{delay} of each episode, so {needed + delay} in one piece"
+        )
+
+
+@contextmanager
+def _repeatable(seed: int) -> Iterator[None]:
+    """Seeded and on one thread, which is also the fastest for networks this small. The caller's settings return."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        with torch.random.fork_rng(devices=[]), torch.enable_grad():
+            torch.manual_seed(seed)
+            yield
+    finally:
+        torch.set_num_threads(threads)
+
+
 def fit(split: Split, delay: int, options: TrainOptions, progress: Callable[[float], None]) -> Dynamics:
     """Both stages. Of several restarts, the one that forecasts best goes on to the second."""
     random = np.random.default_rng(options.seed)
-    restarts = [_Restart(split, delay, options, random) for _ in range(options.restarts or 1)]
+    count = options.restarts or 1
 
     def stage(index: int) -> Callable[[float], None]:
-        return lambda done: progress((index + done) / (len(restarts) + 1))
+        return lambda done: progress((index + done) / (count + 1))
 
-    for index, restart in enumerate(restarts):
-        restart.learn_observables(stage(index))
-    best = min(restarts, key=_Restart.forecast_error)
-    best.refine_reconstructor(stage(len(restarts)))
-    return best.dynamics()
+    with _repeatable(options.seed):
+        restarts = [_Restart(split, delay, options, random) for _ in range(count)]
+        for index, restart in enumerate(restarts):
+            restart.learn_observables(stage(index))
+        best = min(restarts, key=_Restart.forecast_error)
+        best.refine_reconstructor(stage(count))
+        return best.dynamics()

@@ -14,25 +14,30 @@ def ridge(inputs: Floats, targets: Floats, weights: Floats | None = None, *, cau
     Penalties are judged on blocks of consecutive rows: neighbouring rows are too alike to test each other. The
     largest penalty whose error is within the share `caution` of the best one wins.
     """
-    weights = np.ones(len(inputs)) if weights is None else weights / weights.mean()
-    input_mean, target_mean = weights @ inputs / len(inputs), weights @ targets / len(inputs)
-    root = np.sqrt(weights)[:, None]
-    inputs, targets = (inputs - input_mean) * root, (targets - target_mean) * root
+    root = None if weights is None else np.sqrt(weights / weights.mean())[:, None]
+    shares = np.full(len(inputs), 1 / len(inputs)) if weights is None else weights / weights.sum()
+    input_mean, target_mean = shares @ inputs, shares @ targets
+    inputs, targets = inputs - input_mean, targets - target_mean
+    if root is not None:
+        inputs, targets = inputs * root, targets * root
     # With fewer rows than inputs, the solution lies in the rows' span, where it is far cheaper to find.
     span = np.linalg.qr(inputs.T)[0] if len(inputs) < inputs.shape[1] else None
     inputs = inputs if span is None else inputs @ span
-    parts = zip(np.array_split(inputs, BLOCKS), np.array_split(targets, BLOCKS), strict=True)
+    parts = list(zip(np.array_split(inputs, BLOCKS), np.array_split(targets, BLOCKS), strict=True))
     blocks = [(x.T @ x, x.T @ y) for x, y in parts]
-    gram, moment = (np.sum(sums, axis=0) for sums in zip(*blocks, strict=True))
+    gram, moment = (sum(sums[1:], sums[0]) for sums in zip(*blocks, strict=True))
     penalties = PENALTIES * len(inputs)
-    errors = np.tile(np.sum(targets**2, axis=0), (len(penalties), 1))
-    for block_gram, block_moment in blocks:
+    errors = np.zeros((len(penalties), targets.shape[1]))
+    for (x, y), (block_gram, block_moment) in zip(parts, blocks, strict=True):
         energy, axes = np.linalg.eigh(gram - block_gram)
-        fitted = axes.T @ (moment - block_moment)
-        test_gram, test_moment = axes.T @ block_gram @ axes, axes.T @ block_moment
-        for index, penalty in enumerate(penalties):
-            solution = fitted / (energy[:, None] + penalty)
-            errors[index] += np.sum(solution * (test_gram @ solution - 2 * test_moment), axis=0)
+        fitted, shrinking = axes.T @ (moment - block_moment), 1 / (energy + penalties[:, None, None])
+        if len(x) < len(gram):  # then the block's rows are the smaller way to describe it
+            misses = (x @ axes * shrinking) @ fitted - y
+            errors += np.einsum("prt,prt->pt", misses, misses)
+        else:
+            test_gram = axes.T @ block_gram @ axes * shrinking * shrinking.mT
+            errors += np.einsum("pit,it->pt", test_gram @ fitted, fitted) + np.einsum("rt,rt->t", y, y)
+            errors -= 2 * shrinking[:, 0] @ (axes.T @ block_moment * fitted)
     energy, axes = np.linalg.eigh(gram)
     good_enough = errors <= errors.min(axis=0) + caution * np.abs(errors.min(axis=0))
     solution = axes @ (axes.T @ moment / (energy[:, None] + np.max(penalties[:, None] * good_enough, axis=0)))
@@ -48,7 +53,7 @@ def own_past(pooled: Floats, future: Floats) -> Floats:
     _, steps, channels = future.shape
     solution = np.zeros((pooled.shape[1] + 1, steps, channels))
     for channel in range(channels):
-        own = ridge(pooled[:, channel::channels], future[:, :, channel])
+        own = ridge(pooled[:, channel::channels].copy(), future[:, :, channel].copy())
         solution[channel:-1:channels, :, channel], solution[-1, :, channel] = own[:-1], own[-1]
     return solution
 
