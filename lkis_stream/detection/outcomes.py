@@ -21,12 +21,13 @@ class Flag(IntFlag):
     MISSING = 16  # at least one channel had no usable value and was filled in
     OFF_RATE = 32  # the stream runs at another rate than the model
     OWN_LEVEL = 64  # the stream began unlike the history, and is learning its own level and scale
+    MUTED = 128  # it is scored, but opens no incident and teaches nothing
 
 
 LEFT_OUT = Flag.REPEATED | Flag.LATE
 
 
-Resolution = Literal["recovered", "new_normal", "superseded"]
+Resolution = Literal["recovered", "new_normal", "superseded", "muted"]
 # What is wrong with a channel. A model that does not adapt to its streams can only say "unusual".
 KINDS = (
     "spike",

@@ -21,7 +21,7 @@ _DRIFTS_ABOVE = 0.6
 _FITS_BELOW = 0.3
 _FULL_MISFIT = 2.0
 _ERROR_CEILING = 4.0  # one wild sample must not spoil its run
-_BRIDGED = int(Flag.BRIDGED)
+_UNTELLING = int(Flag.BRIDGED | Flag.MUTED)
 
 _DRIFTING, _SUM, _SAMPLES, _RUNS, _MISFITS = range(5)  # the last is a ring of KEPT_RUNS
 BLOCK = Block("drift", np.float32, (_MISFITS + KEPT_RUNS,))
@@ -47,8 +47,8 @@ def _watch(
         # A stream that stays in alarm is a misfit too, even if each next step is predictable.
         if scores[sample] >= 1 and not error > _FULL_MISFIT:
             error = _FULL_MISFIT
-        # After a gap the error measures the gap, not the model.
-        if not (math.isnan(error) or flags[sample] & _BRIDGED):
+        # After a gap the error measures the gap, and in a mute the maintenance, not the model.
+        if not (math.isnan(error) or flags[sample] & _UNTELLING):
             stream[_SUM] += min(error, _ERROR_CEILING)
             stream[_SAMPLES] += 1
         if stream[_SAMPLES] == RUN_SAMPLES:

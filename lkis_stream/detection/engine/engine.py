@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from lkis_stream.arrays import Floats, Ints
+from lkis_stream.arrays import Bools, Floats, Ints
 from lkis_stream.detection.adaptation import Adaptation
 from lkis_stream.detection.engine import drift, frozen, incidents, timeline
 from lkis_stream.detection.engine.adaptive import layout, loop
@@ -19,14 +19,15 @@ from lkis_stream.detection.engine.measure import Measured, new_measured
 from lkis_stream.detection.engine.parameters import Parameters
 from lkis_stream.detection.engine.snapshot import header, read_snapshot
 from lkis_stream.detection.engine.state import Block, StateStore
-from lkis_stream.detection.engine.transitions import Reporter
-from lkis_stream.detection.outcomes import LEFT_OUT, Band, Scored, Transition
+from lkis_stream.detection.engine.transitions import RESOLUTIONS, Reporter
+from lkis_stream.detection.outcomes import LEFT_OUT, Band, Flag, Resolution, Scored, Transition
 from lkis_stream.detection.profile import ERROR
 from lkis_stream.errors import ConfigError, DataError
 from lkis_stream.kernels.tiles import aligned, tile
 from lkis_stream.preparation import counters
 
 MAX_HORIZON = 10_000
+_KEPT_ON_ACCEPT = ("clock", "counts", "drift", "tracks", "daily", "day_habits", "week_habits")
 
 
 def state_blocks(compiled: CompiledModel, scoring: Scoring, adaptation: Adaptation | None) -> list[Block]:
@@ -73,13 +74,18 @@ class Engine:
     def remove(self, slot: int) -> None:
         self._state.remove(slot)
 
-    def step(self, slots: Ints, times: Floats, values: Floats, positions: Ints) -> Scored:
-        """Score samples (n, r) in order. `times` are seconds or NaN; `positions` name the samples in incidents."""
+    def step(self, slots: Ints, times: Floats, values: Floats, positions: Ints, muted: Bools | None = None) -> Scored:
+        """Score samples (n, r) in order. `times` are seconds or NaN; `positions` name the samples in incidents.
+
+        A `muted` sample ends an open incident, opens none, and teaches its stream nothing.
+        """
         model, state = self.model, self._state
         slots, positions = np.require(slots, np.int64, ["C", "W"]), np.require(positions, np.int64, ["C", "W"])
         times, values = np.require(times, np.float64, ["C", "W"]), np.require(values, np.float64, ["C", "W"])
         self._check(slots, times, values, positions)
         gaps, flags = timeline.advance(state["clock"], slots, times, values, self._period)
+        if muted is not None:
+            flags[np.asarray(muted, bool) & (flags & int(LEFT_OUT) == 0)] |= int(Flag.MUTED)
         counts = None
         if model.adaptation and model.is_rate.any():
             skipped, readings = (flags & int(LEFT_OUT)) != 0, model.adaptation.readings
@@ -98,17 +104,27 @@ class Engine:
     def incident_open(self, slot: int) -> bool:
         return bool(self._incidents.records[slot, OPEN])
 
-    def close_incident(self, slot: int) -> Transition | None:
+    def close_incident(self, slot: int, resolution: Resolution | None = None) -> Transition | None:
         """Resolve the stream's open incident, if it has one, without a sample."""
         if not self.incident_open(slot):
             return None
-        records, opened, kinds = self._incidents
-        records[slot, OPEN] = 0
         if self._follower:
-            self._follower.streams.levels[slot, layout.HOT_ROWS :] = 0
-        return self._reporter.transition(
-            -1, slot, None, int(opened[slot]), records[slot].tolist(), kinds[slot].tolist()
-        )
+            self._follower.forget_incident(slot)
+        records, opened, kinds = self._incidents
+        records[slot, OPEN], change = 0, RESOLUTIONS.index(resolution) if resolution else None
+        record = records[slot].tolist()
+        return self._reporter.transition(-1, slot, change, int(opened[slot]), record, kinds[slot].tolist())
+
+    def accept(self, slot: int) -> Transition | None:
+        """Take what the stream does now as its new normal. A frozen model has no other normal, and does nothing."""
+        self._state.require(slot)
+        if not self._follower:
+            return None
+        ended, saved = self.close_incident(slot, "new_normal"), read_snapshot(self.snapshot(slot)).blocks
+        # The change may be only a few rows old, so the stream finds its level from here on, as a new one does.
+        self._state.load(slot, {name: block for name, block in saved.items() if name in _KEPT_ON_ACCEPT})
+        self._follower.put_on_probation(slot)
+        return ended
 
     def drifting(self, slot: int) -> bool:
         return drift.is_drifting(self._state["drift"], slot)
@@ -129,7 +145,10 @@ class Engine:
         if old.model_id == self.model.id:
             self._state.load(slot, old.blocks)
             return True
-        self._adopt(slot, read_handover(old), old.has_channels(self.model.channels), old.period)
+        same_channels = old.has_channels(self.model.channels)
+        self._adopt(slot, read_handover(old), same_channels, old.period)
+        if same_channels and self._follower:
+            self._follower.keep_habits(slot, old.blocks)
         return False
 
     def _adopt(self, slot: int, old: Handover, same_channels: bool, period: float) -> None:

@@ -34,7 +34,7 @@ from lkis_stream.detection.engine.measure import (
     no_forecast,
     take_sample,
 )
-from lkis_stream.detection.outcomes import LEFT_OUT
+from lkis_stream.detection.outcomes import LEFT_OUT, Flag
 from lkis_stream.kernels.jit import kernel
 from lkis_stream.kernels.tiles import aligned_zeros
 
@@ -42,7 +42,7 @@ CALM = 0.8  # an incident resolves once the score has stayed below this for WAIT
 WAIT = 12
 RELAPSE_WITHIN = 100  # rows after resolving in which a new incident shows that the wait was too short
 LONGEST_RELAPSE_WAIT = 200  # any longer, and separate faults would merge into one endless incident
-_LEFT_OUT = int(LEFT_OUT)
+_LEFT_OUT, _MUTED = int(LEFT_OUT), int(Flag.MUTED)
 
 
 def measure(compiled: CompiledModel, buffers: Buffers, batch: Batch, forecast_matrix: Singles, out: Measured) -> Floats:
@@ -100,6 +100,11 @@ def _track(state: Incidents, batch: Batch, phi: Floats, blame: Floats, ledger: L
         record = state.records[slot]
         if not math.isnan(score):
             record[TIME], record[SCORE], record[PHI] = batch.times[sample], score, phi[sample]
+        elif not math.isnan(phi[sample]):
+            batch.score[sample] = record[SCORE]
+        if batch.flags[sample] & _MUTED:
+            incidents.mute(ledger, state, slot, sample)
+        elif not math.isnan(score):
             fires = score >= THRESHOLD and not record[OPEN]
             if fires:
                 incidents.begin(state, slot, batch.times[sample], batch.positions[sample])
@@ -109,7 +114,5 @@ def _track(state: Incidents, batch: Batch, phi: Floats, blame: Floats, ledger: L
                     incidents.blame(record, c, blame[sample, 0, c], batch.values[sample, c], blame[sample, 1, c])
             if incidents.has_recovered(record, score, CALM, WAIT, LONGEST_RELAPSE_WAIT, RELAPSE_WITHIN) or fires:
                 incidents.enter(ledger, state, slot, sample, FIRED if fires else RECOVERED)
-        elif not math.isnan(phi[sample]):
-            batch.score[sample] = record[SCORE]
         batch.alarm[sample] = record[OPEN] != 0
     return len(batch.slots)

@@ -18,7 +18,7 @@ THRESHOLD = 1.0
 OPEN, STARTED, LENGTH, PEAK, QUIET, WAIT, WATCH, TIME, SCORE, PHI, RECORD_FIELDS = range(11)
 
 # What a sample did to the incident.
-FIRED, RECOVERED, ACCEPTED, SUPERSEDED = range(4)
+FIRED, RECOVERED, ACCEPTED, SUPERSEDED, MUTED = range(5)
 # A row of the ledger, followed by the record and the kinds as they then stood.
 SAMPLE, CHANGE, POSITION, ENTRY_FIELDS = range(4)
 _LEDGER_ROWS = 64
@@ -80,6 +80,13 @@ def begin(incidents: Incidents, slot: int, time: float, position: int) -> None:
     record = incidents.records[slot]
     record[OPEN], record[STARTED], record[LENGTH], record[PEAK] = 1, time, 0, 0
     incidents.opened[slot] = position
+
+
+@inlined
+def mute(ledger: Ledger, incidents: Incidents, slot: int, sample: int) -> None:
+    if incidents.records[slot, OPEN]:
+        incidents.records[slot, OPEN] = 0
+        enter(ledger, incidents, slot, sample, MUTED)
 
 
 @inlined

@@ -9,7 +9,8 @@ from lkis_stream.names import tidy
 
 MOST_BLAMED, LEAST_SHARE = 5, 0.1
 
-_RESOLUTIONS: tuple[Resolution | None, ...] = (None, "recovered", "new_normal", "superseded")  # by the change
+# By the change.
+RESOLUTIONS: tuple[Resolution | None, ...] = (None, "recovered", "new_normal", "superseded", "muted")
 _PHRASES = {
     "spike": "jumped to {observed}, where {expected} was expected",
     "dip": "fell to {observed}, where {expected} was expected",
@@ -27,6 +28,7 @@ _ENDINGS = {
     "recovered": "Back to normal: ",
     "new_normal": "Accepted as the new normal: ",
     "superseded": "Superseded by a new incident: ",
+    "muted": "Muted: ",
 }
 
 
@@ -58,7 +60,7 @@ class Reporter:
             )
             for c in ranked[:1] + [c for c in ranked[1:] if parts[c] >= LEAST_SHARE * total]
         )
-        resolution = None if change is None else _RESOLUTIONS[change]
+        resolution = None if change is None else RESOLUTIONS[change]
         return Transition(
             row=row,
             slot=slot,

@@ -17,6 +17,7 @@ from lkis_stream.detection.engine.adaptive.layout import (
     EXCUSE,
     FORMER_GAIN,
     GAIN,
+    HOT_ROWS,
     HOUR,
     LEARNING,
     MEAN_SEVERITY,
@@ -75,6 +76,7 @@ ALARMS, TEACHES, STARTS = 1, 2, 4  # open and resolve incidents; teach the thres
 LIVE = ALARMS | TEACHES | STARTS
 
 _LEFT_OUT, _RESTARTED, _OWN_LEVEL = int(LEFT_OUT), int(Flag.RESTARTED), int(Flag.OWN_LEVEL)
+_MUTED = int(Flag.MUTED)
 _DAMPING_FADE = 0.995  # in each block
 _NOTABLE = 0.6  # of a threshold
 _LASTING = 1.5 * local_time.DAY
@@ -118,13 +120,14 @@ def run(
             no_forecast(out, sample)
             batch.alarm[sample] = record[OPEN] != 0
             continue
-        stream, rights, local = _stream_at(streams, slot), extras.rights[sample], extras.local[sample]
+        stream, local, muted = _stream_at(streams, slot), extras.local[sample], batch.flags[sample] & _MUTED != 0
+        rights = 0 if muted else extras.rights[sample]
         window, memory = buffers.windows[slot], buffers.memory[slot]
         row, hour = Row(work.row, out.signals[sample], stream.clock), baseline.hour_of_day(local)
         lasting = record[OPEN] != 0 and record[LENGTH] * reference.period > _LASTING
         if batch.flags[sample] & _RESTARTED:
             _restart(stream)
-        _keep_time(reference, stream, local, lasting, work)
+        _keep_time(reference, stream, local, lasting, muted, work)
         baseline.look_up(reference, stream, local, work.usual, work.calendar)
         _scale(compiled, reference, stream, window, memory, batch.values[sample], rights, work, scratch)
 
@@ -135,19 +138,23 @@ def run(
         if warm:
             found = scratch.channels
             baseline.discount_errors(reference, stream, record[OPEN] == 0, found[ROW], found[PLAIN_ERROR], work.usual)
-        _read_row(
-            compiled, reference, stream, memory, warm, hour, record[OPEN] == 0, extras, sample, work, scratch, out
-        )
+        calm = record[OPEN] == 0 and not muted
+        _read_row(compiled, reference, stream, memory, warm, hour, calm, extras, sample, work, scratch, out)
         baseline.compare(reference, stream, hour, warm, not lasting, work.usual, work.calendar, row)
         measure_signals(reference.places, reference.parameters, row, stream.signals, work.inputs)
         thresholds.judge(reference, stream, work.inputs, work.ratios)
         severity = _severity(reference, stream, batch.flags[sample], row.measures, work.averages)
         alert = thresholds.strongest(reference, stream, work.ratios, work.by_group) / (1 + stream.clock[DAMPING])
-        _note_peaks(reference, stream, compiled.delay, work)
+        _note_peaks(reference, stream, compiled.delay, not muted, work)
         batch.score[sample] = _score(alert, severity)
 
-        if rights & ALARMS:
+        if muted or rights & ALARMS:
             record[TIME], record[SCORE], record[PHI] = batch.times[sample], batch.score[sample], out.phi[sample]
+        if muted:
+            incidents.mute(ledger, state, slot, sample)
+            _pass_over(stream, row)
+            continue
+        if rights & ALARMS:
             track_incident(reference, stream, window, memory, state, batch, sample, alert, row, work, scratch, ledger)
         batch.alarm[sample] = record[OPEN] != 0
         baseline.follow(reference, stream, work.usual, row)
@@ -185,7 +192,17 @@ def _restart(stream: Stream) -> None:
 
 
 @inlined
-def _keep_time(reference: Reference, stream: Stream, local: float, lasting: bool, work: Work) -> None:
+def _pass_over(stream: Stream, row: Row) -> None:
+    """Keep of a muted row only what the next one needs. A new stream is still new after it."""
+    stream.clock[UNFIT], stream.clock[HOURS_UNBROKEN] = 1, 0
+    for c in range(stream.levels.shape[1]):
+        stream.levels[HOT_ROWS, c] = 0
+        if stream.clock[ROWS] and not math.isnan(row.channels[VALUE, c]):
+            stream.levels[PREVIOUS, c] = row.channels[VALUE, c]
+
+
+@inlined
+def _keep_time(reference: Reference, stream: Stream, local: float, lasting: bool, muted: bool, work: Work) -> None:
     clock, hour = stream.clock, np.floor(local / local_time.HOUR)
     clock[NEW_HOUR] = -1
     if math.isnan(local) or hour == clock[HOUR]:
@@ -195,7 +212,7 @@ def _keep_time(reference: Reference, stream: Stream, local: float, lasting: bool
     clock[HOUR], clock[NEW_HOUR] = hour, begun
     baseline.turn_hour(reference, stream, ended, begun)
     counted = reference.policy.first_hour < hour <= reference.policy.last_hour
-    habits.turn_hour(reference, stream, ended, begun, counted, lasting, work.left, work.spare)
+    habits.turn_hour(reference, stream, ended, begun, counted or muted, lasting, work.left, work.spare)
 
 
 @inlined
@@ -255,13 +272,13 @@ def _read_row(
 
 
 @inlined
-def _note_peaks(reference: Reference, stream: Stream, delay: int, work: Work) -> None:
+def _note_peaks(reference: Reference, stream: Stream, delay: int, learns: bool, work: Work) -> None:
     peaks, groups, echo = stream.hour_peaks, len(stream.hour_peaks) - 1, max(stream.clock[ECHO] - 1, 0)
     for group in range(groups):
         ratio = work.by_group[group] / stream.tracks[EXCUSE, reference.leaders[group]]
         echo = delay if ratio >= _NOTABLE and group < groups - 1 else echo
-        peaks[group] = max(peaks[group], ratio)
-        peaks[groups] = max(peaks[groups], work.by_group[group] / stream.clock[WEEKLY_EXCUSE])
+        peaks[group] = max(peaks[group], ratio * learns)
+        peaks[groups] = max(peaks[groups], learns * work.by_group[group] / stream.clock[WEEKLY_EXCUSE])
     stream.clock[ECHO], wakes = echo, stream.levels[WAKE]
     for c in range(len(wakes)):
         faded = wakes[c] * (1 - reference.policy.echo_fade / max(delay, 8))
@@ -275,7 +292,8 @@ def _severity(reference: Reference, stream: Stream, flags: int, measures: Floats
     if math.isnan(measures[ERROR]):
         return 0.0
     severity, mean = fusion.severity(reference.centre, reference.joint, averages), stream.clock[MEAN_SEVERITY]
-    stream.clock[MEAN_SEVERITY] += (min(severity, mean + 1) - mean) / _SEVERITY_ROWS
+    if not flags & _MUTED:
+        stream.clock[MEAN_SEVERITY] += (min(severity, mean + 1) - mean) / _SEVERITY_ROWS
     return severity / max(1.0, mean / _USUAL_SEVERITY)
 
 
