@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import joblib
 import numpy as np
 
 import lkis_stream
@@ -21,6 +22,7 @@ from lkis_stream.training.data.resampling import Episode
 from lkis_stream.training.prepared import train_prepared
 
 _SPARSE = 1 / 3  # of the values that the fullest channel has
+_ROWS_WORTH_PROCESSES = 5_000  # fewer are trained on sooner than a process starts
 
 Progress = Callable[[str, float], None]  # the stage, and the fraction done
 
@@ -103,7 +105,8 @@ def read_corpus(
                 known = known | inside
         on_file(history, rows, known)
         marked = replace(rows, labels=known)
-        episodes += [(history.streams[stream], part) for stream, part in marked.groups(rows.streams)]
+        groups = [(0, marked)] if len(history.streams) == 1 else marked.groups(rows.streams)
+        episodes += [(history.streams[stream], part) for stream, part in groups]
     if channels is None:
         raise ConfigError("name at least one history file")
     codes = options.codes if options.missing else None
@@ -116,19 +119,28 @@ class Attempt(NamedTuple):
     outcome: Model | DataError  # the model that was written, or why there is none
 
 
+def _attempt(corpus: Corpus, options: dict[str, Any], progress: Progress = lambda *_: None) -> Model | DataError:
+    try:
+        return corpus.train(options, progress)
+    except DataError as error:
+        return error
+
+
 def train_folder(
     corpus: Corpus, options: dict[str, Any], folder: Path, progress: Callable[[str], AbstractContextManager[Progress]]
 ) -> Iterator[Attempt]:
     """A key with too little history does not stop the others: the fallback, trained on all keys, serves it."""
     jobs = {file_name(key): (quote(key), own) for key, own in corpus.by_key().items()}
     jobs[FALLBACK] = ("all keys together", corpus)
+    cores = joblib.cpu_count() if sum(len(rows) for _, rows in corpus.episodes) >= _ROWS_WORTH_PROCESSES else 1
+    pool = joblib.Parallel(min(cores, len(jobs)), return_as="generator", batch_size=1, max_nbytes=None)
+    outcomes = pool(joblib.delayed(_attempt)(own, options) for _, own in jobs.values()) if cores > 1 else None
     for name, (title, own) in jobs.items():
-        try:
-            with progress(f"training on {title}") as report:
-                model = own.train(options, report)
-        except DataError as error:
-            yield Attempt(title, folder / name, error)
-            continue
-        folder.mkdir(exist_ok=True)
-        model.save(folder / name)
-        yield Attempt(title, folder / name, model)
+        with progress(f"training on {title}") as report:
+            if outcomes:
+                report("fitting", 0.0)
+            outcome = next(outcomes) if outcomes else _attempt(own, options, report)
+        if isinstance(outcome, Model):
+            folder.mkdir(exist_ok=True)
+            outcome.save(folder / name)
+        yield Attempt(title, folder / name, outcome)
