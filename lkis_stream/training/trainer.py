@@ -18,7 +18,7 @@ from lkis_stream.training.calibration.calibrate import Fitted, calibrate
 from lkis_stream.training.data import screening
 from lkis_stream.training.data.episodes import Episodes, prepare, read_episodes
 from lkis_stream.training.data.resampling import Episode
-from lkis_stream.training.data.split import Fold, Split
+from lkis_stream.training.data.split import Fold, Split, scaled_array
 from lkis_stream.training.fitting import default
 from lkis_stream.training.options import TrainOptions, parse_options
 from lkis_stream.training.prepared import train_prepared
@@ -90,38 +90,33 @@ def _check(history: Episodes, options: TrainOptions) -> None:
         paper.check(history.lengths, options)
 
 
-def _scaling(rows: Floats, options: TrainOptions) -> tuple[Floats, Floats]:
-    size = np.maximum(rows.max(axis=0), -rows.min(axis=0))
-    size[size == 0] = 1
+def _scaling(channel: Floats, options: TrainOptions) -> tuple[float, float]:
+    """The centre and the scale. A constant stays one though rounding moves its last digits: that is mended in place."""
+    size = max(channel.max(), -channel.min()) or 1.0
     if options.preset == "paper":
-        return np.zeros_like(size), size  # centring would change the spectrum
-    spread = np.array([np.std(channel / largest) * largest for channel, largest in zip(rows.T, size, strict=True)])
-    centre = np.median(rows, axis=0)
-    # A constant stays one though rounding moves its last digits.
-    rounded = [
-        0 < each < _ROUNDING * top and len(np.unique(c)) <= _ROUNDED_VALUES
-        for each, top, c in zip(spread, size, rows.T, strict=True)
-    ]
-    rows[:, rounded] = centre[rounded]
-    return centre, np.where((spread > 1e-14 * size) & ~np.array(rounded), spread, size)
+        return 0.0, size  # centring would change the spectrum
+    centre, spread = float(np.median(channel)), np.std(channel / size) * size
+    if 0 < spread < _ROUNDING * size and len(np.unique(channel)) <= _ROUNDED_VALUES:
+        channel[:], spread = centre, 0
+    return centre, spread if spread > 1e-14 * size else size
 
 
 def _fit(whole: Episodes, options: TrainOptions, report: Callable[[str, float], None]) -> Fitted:
-    history, suspects = whole, 0
     if options.screens:
         report("screening", 0.0)
-        history, suspects = screening.screen(whole)
-    rows = history.filled()
-    centre, scale = _scaling(rows, options)
-    rows -= centre
-    rows /= scale
+    history = screening.screen(whole) if options.screens else screening.Screened.all_of(whole)
+    channels = len(whole.channels)
+    rows, centre, scale = scaled_array(len(history.rows), channels), np.zeros(channels), np.zeros(channels)
+    for c in range(channels):
+        centre[c], scale[c] = _scaling(channel := history.channel(c), options)
+        rows[:, c] = (channel - centre[c]) / scale[c]
     progress = partial(report, "fitting")
     progress(0.0)
     if options.preset == "default":
         # The calendar knows a daily season better than a window that reaches back to it.
         day = DAY / whole.period if whole.period and options.adapts and np.isfinite(whole.times).any() else np.inf
         split = Split(rows, history.lengths, options.holdout or default.HOLDOUT)
-        final, folds = default.fit(split, np.asarray(np.isnan(history.values).any(axis=1)), day, options, progress)
+        final, folds = default.fit(split, np.asarray(history.missing().any(axis=1)), day, options, progress)
     else:
         from lkis_stream.training.fitting import paper  # torch takes seconds to load
 
@@ -129,4 +124,4 @@ def _fit(whole: Episodes, options: TrainOptions, report: Callable[[str, float], 
         final = Fold(paper.fit(split, delay, options, progress), *split.pairs(delay))
         folds = [final]
     steps = np.array([screening.resolution(channel) for channel in whole.values.T]) / scale
-    return Fitted(whole, history, suspects, centre, scale, steps, split, final, folds)
+    return Fitted(whole, history, centre, scale, steps, split, final, folds)

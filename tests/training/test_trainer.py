@@ -6,7 +6,8 @@ import lkis_stream
 from bench import synthetic
 from lkis_stream import ConfigError, DataError
 from lkis_stream.training.calibration.tails import outlier_limit, return_level
-from lkis_stream.training.data.episodes import prepare
+from lkis_stream.training.data import split
+from lkis_stream.training.data.episodes import filled, prepare
 from lkis_stream.training.options import TrainOptions
 
 VALUES = synthetic.noisy_periodic(400, 0)
@@ -29,7 +30,7 @@ def test_history_is_cut_at_long_gaps_and_known_incidents_and_bridged_at_short_ga
     history = prepare([times * 1.0, np.ones(7)], [times, None], [times == 110, None], None, None)
     assert (history.period, history.lengths) == (1.0, [20, 10, 19, 7])
     assert np.flatnonzero(np.isnan(history.values)).tolist() == [10, 11]
-    assert history.filled()[:20, 0].tolist() == list(range(20))
+    assert filled(history.values[:, 0], "value")[:20].tolist() == list(range(20))
 
 
 def test_no_pair_is_learned_across_episodes():
@@ -76,3 +77,17 @@ def test_a_heavy_tail_is_no_contamination():
     random = np.random.default_rng(0)
     assert outlier_limit(np.abs(random.standard_t(3, 10_000)), 0.2, 0.06) == np.inf
     assert 3 < outlier_limit(np.abs(np.r_[random.standard_normal(10_000), np.full(200, 8)]), 0.2, 0.06) < 8
+
+
+def test_single_precision_for_a_large_history_hardly_changes_the_model_and_the_callers_array_is_left_alone(monkeypatch):
+    values = 1e6 + synthetic.coupled_channels(1_500, 0, channels=2)
+    values[700, 0], values[900:903, 1] = 2e6, np.nan
+    given, times = values.copy(), 300.0 * np.arange(len(values))
+    double = lkis_stream.train(given, times=times, epochs=1)
+    monkeypatch.setattr(split, "_MOST_DOUBLES", 0)
+    single = lkis_stream.train(given, times=times, epochs=1)
+    np.testing.assert_array_equal(given, values)
+    assert single.id != double.id and single.assessment.suspect_stretches == double.assessment.suspect_stretches > 0
+    np.testing.assert_allclose(
+        *(model.detect(values, 0, times).score for model in (single, double)), rtol=0.02, atol=0.01
+    )

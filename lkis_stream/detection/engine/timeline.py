@@ -188,7 +188,7 @@ def estimate_period(episodes: Sequence[Floats], values: Sequence[Floats] | None 
     """
     times = [np.asarray(episode, float) for episode in episodes]
     steps = np.concatenate([np.empty(0), *(np.diff(episode) for episode in times)])
-    if values is not None and len(steps):
+    if values is not None and (steps == 0).any():
         steps = _without_copies(steps, values)
     steps = steps[np.isfinite(steps) & (steps >= 0)]
     forward = steps[steps > 0]

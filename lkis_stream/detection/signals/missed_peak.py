@@ -43,7 +43,10 @@ def _three_hour_peaks(past: Past) -> Floats:
     hours = (past.times[timed] // HOUR).astype(np.int64)
     weeks, week = np.unique(hours // _WEEK, return_inverse=True)
     peaks = np.full((len(weeks) * _WEEK, past.values.shape[1]), np.nan)
-    np.fmax.at(peaks, week * _WEEK + hours % _WEEK, past.values[timed])
+    places = week * _WEEK + hours % _WEEK
+    starts = np.flatnonzero(np.diff(places, prepend=-1))
+    rows = past.values if len(timed) == len(past.times) else past.values[timed]
+    np.fmax.at(peaks, places[starts], np.fmax.reduceat(rows, starts))
     around = np.maximum(peaks, np.maximum(np.roll(peaks, 1, axis=0), np.roll(peaks, -1, axis=0)))
     return around.reshape(len(weeks), _WEEK, -1)
 

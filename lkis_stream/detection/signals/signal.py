@@ -1,6 +1,6 @@
 """What a signal is: a measure of each row, and the tracks along which it is averaged and judged."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -36,6 +36,11 @@ class Row(NamedTuple):
     channels: Floats  # (ROW_FIELDS, r)
     measures: Floats  # the Koopman model's, in the order of MEASURES; NaN where there is none
     clock: Floats
+
+
+def by_channel(*tables: Floats) -> Iterator[tuple[Floats, ...]]:
+    """Each channel's column of every table, in double precision. A table may be too large to copy whole."""
+    return zip(*((column.astype(np.float64) for column in table.T) for table in tables), strict=True)
 
 
 @dataclass(frozen=True)

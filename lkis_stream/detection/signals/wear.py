@@ -10,7 +10,17 @@ import numpy as np
 
 from lkis_stream.arrays import Floats, Singles
 from lkis_stream.detection.adaptation import SCATTER
-from lkis_stream.detection.signals.signal import CALENDAR_OFFSET, READING, ROWS, VALUE, Past, Row, Signal, Track
+from lkis_stream.detection.signals.signal import (
+    CALENDAR_OFFSET,
+    READING,
+    ROWS,
+    VALUE,
+    Past,
+    Row,
+    Signal,
+    Track,
+    by_channel,
+)
 from lkis_stream.kernels.jit import inlined
 
 _SPAN = 200
@@ -33,11 +43,12 @@ def _measure(row: Row, parameters: Floats, memory: Singles, out: Singles) -> Non
 def _fit(past: Past) -> Floats:
     """A channel that swung slowly in the history may swing much further."""
     longest = max(np.split(past.offsets, np.cumsum(past.lengths)[:-1]), key=len)
-    parts = np.array_split(np.ma.masked_invalid(longest), min(6, len(longest)))
-    means = np.array([part.mean(axis=0).filled(0) for part in parts])
+    parts = np.array_split(longest, min(6, len(longest)))
+    means = np.array([[np.ma.masked_invalid(own).mean() or 0.0 for (own,) in by_channel(part)] for part in parts])
     trend = np.abs(means[-1] - means[0]) / (len(longest) * (1 - 1 / len(parts)))
     scatter = past.least(1).clip(min=past.channels[SCATTER])
-    course = np.sqrt(np.maximum(np.nanvar(past.values, axis=0) - scatter**2, 0))
+    variance = np.array([np.nanvar(own) for (own,) in by_channel(past.values)])
+    course = np.sqrt(np.maximum(variance - scatter**2, 0))
     return np.array([_SCATTERS * scatter + _SWINGS * means.std(axis=0) + course, _TRENDS * trend])
 
 

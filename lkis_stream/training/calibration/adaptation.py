@@ -35,6 +35,7 @@ from lkis_stream.detection.signals.signal import (
     WEIGHT,
     Past,
     Track,
+    by_channel,
 )
 from lkis_stream.preparation.local_time import DAY, HOUR
 
@@ -51,7 +52,7 @@ def channel_facts(
 ) -> Floats:
     """The rows of `Adaptation.channels`, apart from the band."""
     facts = np.zeros((CHANNEL_ROWS, values.shape[1]))
-    for c, (channel, offset) in enumerate(zip(values.T, offsets.T, strict=True)):
+    for c, (channel, offset) in enumerate(by_channel(values, offsets)):
         known = ~np.isnan(channel)
         facts[LOWEST, c], facts[HIGHEST, c] = channel[known].min(), channel[known].max()
         steps = np.abs(np.diff(channel[known], prepend=channel[known][0]))
@@ -66,7 +67,7 @@ def channel_facts(
 def start_ranges(past: Past) -> Floats:
     """What the first rows of a stream like the history's can look like, with a margin."""
     ranges, least = np.zeros((len(START_CHECKS), 4, past.values.shape[1])), past.least(1, 3)
-    for c, (channel, offset) in enumerate(zip(past.values.T, past.offsets.T, strict=True)):
+    for c, (channel, offset) in enumerate(by_channel(past.values, past.offsets)):
         known = ~np.isnan(channel)
         offset, steps = offset[known], np.abs(np.diff(channel[known], append=channel[known][-1]))
         for check, rows in enumerate(START_CHECKS):

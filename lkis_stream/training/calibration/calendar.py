@@ -1,5 +1,7 @@
 """Finds each channel's daily and weekly course, as finely as other days and weeks bear it out."""
 
+from collections.abc import Iterable, Iterator
+
 import numpy as np
 
 from lkis_stream.arrays import Floats, Ints
@@ -53,7 +55,7 @@ def _best_profile(cells: Floats, choices: list[int]) -> Floats | None:
     return _profile(cells, best) if best else None
 
 
-def _table(values: Floats, local: Floats, cycle: float, finest: int, choices: tuple[int, ...]) -> Floats:
+def _table(channels: Iterable[Floats], local: Floats, cycle: float, finest: int, choices: tuple[int, ...]) -> Floats:
     """(finest, r), or no rows if no channel has such a course."""
     cycles, slots = _slots(local - np.floor(local.min() / cycle) * cycle, cycle, finest)
     # Counted from the first row, so that a history of two cycles is two, wherever in the cycle it begins.
@@ -61,24 +63,27 @@ def _table(values: Floats, local: Floats, cycle: float, finest: int, choices: tu
     cycles = np.unique(cycles - (slots < slots[first]), return_inverse=True)[1]
     kept = cycles > cycles.max() - _MOST_CYCLES
     places = ((cycles - cycles[kept].min()) * finest + slots)[kept]
-    size, table, found = (places.max() // finest + 1) * finest, np.zeros((finest, values.shape[1])), False
-    for c, channel in enumerate(values[kept].T if size > finest else ()):
+    size, profiles = (places.max() // finest + 1) * finest, []
+    for whole in channels:
+        channel = whole[kept]
         known = ~np.isnan(channel)
         counts = np.bincount(places[known], minlength=size)
         cells = np.bincount(places[known], channel[known], size) / np.where(counts, counts, np.nan)
-        profile = _best_profile(cells.reshape(-1, finest), sorted({min(slots, finest) for slots in choices}))
-        if profile is not None:
-            table[:, c], found = profile, True
-    return table if found else table[:0]
+        fineness = sorted({min(slots, finest) for slots in choices})
+        profiles.append(_best_profile(cells.reshape(-1, finest), fineness) if size > finest else None)
+    table = np.column_stack([np.zeros(finest) if profile is None else profile for profile in profiles])
+    return table[:0] if all(profile is None for profile in profiles) else table
 
 
-def course(calendar: Calendar, local: Floats) -> Floats:
-    """(T, r): what the calendar says of these times; 0 where a time is NaN."""
-    total, timed = np.zeros((len(local), calendar.daily.shape[1])), ~np.isnan(local)
-    for table, cycle in ((calendar.daily, DAY), (calendar.weekly, WEEK)):
-        if len(table):
-            total[timed] += table[_slots(local[timed], cycle, len(table))[1]]
-    return total
+def courses(calendar: Calendar, local: Floats) -> Iterator[Floats]:
+    """For each channel, what the calendar says of these times; 0 where a time is NaN."""
+    timed, cycles = ~np.isnan(local), ((calendar.daily, DAY), (calendar.weekly, WEEK))
+    tables = [(table, _slots(local[timed], cycle, len(table))[1]) for table, cycle in cycles if len(table)]
+    for c in range(calendar.daily.shape[1]):
+        total = np.zeros(len(local))
+        for table, slots in tables:
+            total[timed] += table[slots, c]
+        yield total
 
 
 def fit_calendar(values: Floats, local: Floats, period: float | None) -> Calendar:
@@ -86,10 +91,11 @@ def fit_calendar(values: Floats, local: Floats, period: float | None) -> Calenda
     daily = weekly = np.zeros((0, values.shape[1]))
     timed = ~np.isnan(local)
     if period and timed.any():
-        values, local = values[timed], local[timed]
+        local = local[timed]
         if (finest := min(round(DAY / period), FINEST_DAILY)) > 1 and np.ptp(local) > 1.5 * DAY:
-            daily = _table(values, local, DAY, finest, _DAILY_SLOTS)
+            daily = _table((channel[timed] for channel in values.T), local, DAY, finest, _DAILY_SLOTS)
         if (finest := min(round(WEEK / period), FINEST_WEEKLY)) > 1 and np.ptp(local) > 1.9 * WEEK:
-            rest = values - course(Calendar(daily.astype(np.float32), weekly.astype(np.float32)), local)
+            usual = courses(Calendar(daily.astype(np.float32), weekly.astype(np.float32)), local)
+            rest = (channel[timed] - course for channel, course in zip(values.T, usual, strict=True))
             weekly = _table(rest, local, WEEK, finest, _WEEKLY_SLOTS)
     return Calendar(daily.astype(np.float32), weekly.astype(np.float32))

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lkis_stream.arrays import Bools, Floats, Ints
+from lkis_stream.arrays import Floats, Ints
 from lkis_stream.detection.adaptation import BAND_HIGH, BAND_LOW, Adaptation
 from lkis_stream.detection.engine.adaptive.layout import track_table
 from lkis_stream.detection.engine.compiled import CompiledModel, compile_model
@@ -18,18 +18,18 @@ from lkis_stream.training.calibration import adaptation, calendar, held_out, pro
 from lkis_stream.training.calibration.experience import Course, gain_experience
 from lkis_stream.training.calibration.noise import fit_noise
 from lkis_stream.training.data.episodes import Episodes, runs
-from lkis_stream.training.data.split import Fold, Split
+from lkis_stream.training.data.screening import Screened
+from lkis_stream.training.data.split import Fold, Split, scaled_array
 from lkis_stream.training.fitting import lags
 from lkis_stream.training.options import TrainOptions
 
 
 @dataclass(frozen=True)
 class Fitted:
-    """What training has made of the history before calibration. Only the two sets of episodes are in input units."""
+    """What training has made of the history before calibration. Only `whole` and `screened` are in input units."""
 
     whole: Episodes
-    screened: Episodes
-    suspects: int  # stretches that screening took out
+    screened: Screened
     centre: Floats
     scale: Floats
     resolution: Floats
@@ -37,8 +37,13 @@ class Fitted:
     final: Fold
     folds: list[Fold]
 
-    def scaled(self, episodes: Episodes) -> Floats:
-        return (episodes.values - self.centre) / self.scale
+    def scaled(self, rows: slice) -> Floats:
+        """Of the whole history."""
+        return (self.whole.values[rows] - self.centre) / self.scale
+
+    def kept(self, rows: slice) -> Floats:
+        """Of the screened history, scaled and with NaN where missing."""
+        return np.where(self.screened.missing(rows), np.nan, self.split.rows[rows].astype(np.float64))
 
 
 def _compiled(fold: Fold, normal: NormalProfile, facts: Floats | None = None) -> CompiledModel:
@@ -48,15 +53,15 @@ def _compiled(fold: Fold, normal: NormalProfile, facts: Floats | None = None) ->
 
 
 def calibrate(fitted: Fitted, options: TrainOptions, slack: Floats, direction: Floats) -> Model:
-    history, split, final, folds = fitted.screened, fitted.split, fitted.final, fitted.folds
-    values, slack, suspects = fitted.scaled(history), slack / fitted.scale, fitted.suspects
+    history, split, final, folds = fitted.whole, fitted.split, fitted.final, fitted.folds
+    slack, suspects = slack / fitted.scale, fitted.screened.suspects
     budget = options.incidents_per_sample(history.period)
 
     def describe(fold: Fold) -> NormalProfile:
         return profile.describe(split, fold, slack, direction != 0, fitted.resolution)
 
     normals = [describe(fold) for fold in folds]
-    rows, measures = held_out.held_out_measures(values, folds, list(map(_compiled, folds, normals)))
+    rows, measures = held_out.held_out_measures(fitted.kept, folds, list(map(_compiled, folds, normals)))
     if not len(rows):
         raise DataError("the held-out part of the history has no values to set the threshold from")
     # Anomalies of shape pass the screen, and must not be remembered as usual states.
@@ -64,11 +69,11 @@ def calibrate(fitted: Fitted, options: TrainOptions, slack: Floats, direction: F
         suspects += len(runs(odd)[0])
         final, *folds = (fold.without(rows[odd]) for fold in (final, *folds))
         normals = [describe(fold) for fold in folds]
-        rows, measures = held_out.held_out_measures(values, folds, list(map(_compiled, folds, normals)))
+        rows, measures = held_out.held_out_measures(fitted.kept, folds, list(map(_compiled, folds, normals)))
     forecasts, normal = held_out.held_out_forecasts(split, folds), describe(final)
     if options.adapts:
         scores = scoring.severity(measures, len(slack))
-        following, band = _adaptation(fitted, values, forecasts, normal, options, slack, direction)
+        following, band = _adaptation(fitted, forecasts, normal, options, slack, direction)
         course = _course(fitted, [_compiled(*each, following.channels) for each in zip(folds, normals, strict=True)])
         # The peaks of a season that only the window knows are no unusual levels.
         seasonal = final.dynamics.delay > lags.LONGEST and not options.delay
@@ -110,7 +115,6 @@ def calibrate(fitted: Fitted, options: TrainOptions, slack: Floats, direction: F
 
 def _adaptation(
     fitted: Fitted,
-    values: Floats,
     forecasts: held_out.Forecasts,
     normal: NormalProfile,
     options: TrainOptions,
@@ -122,13 +126,15 @@ def _adaptation(
     timed = period is not None and not np.isnan(history.times).all()
     local = local_seconds(history.times, options.timezone) if timed else np.full(len(history.times), np.nan)
     # A median over the days is not swayed by faults, and keeps the jobs that screening may have taken for faults.
-    whole = fitted.scaled(history)
+    whole, offsets = scaled_array(*history.values.shape), scaled_array(*history.values.shape)
+    np.subtract(history.values, fitted.centre, out=whole)
+    whole /= fitted.scale
     course = calendar.fit_calendar(whole, local, period)
-    offsets = whole - calendar.course(course, local)
-    trusted = np.zeros(whole.shape, bool)
-    trusted[fitted.screened.rows] = values == whole[fitted.screened.rows]
-    trusted |= np.abs(offsets) <= np.max(np.abs(offsets), axis=0, where=trusted, initial=0)
-    whole[~trusted] = offsets[~trusted] = np.nan
+    for c, usual in enumerate(calendar.courses(course, local)):
+        channel = whole[:, c].copy()
+        offset, trusted = channel - usual, fitted.screened.untouched(c) & ~np.isnan(channel)
+        trusted |= np.abs(offset) <= np.max(np.abs(offset), where=trusted, initial=0)
+        whole[:, c], offsets[:, c] = np.where(trusted, channel, np.nan), np.where(trusted, offset, np.nan)
     facts = adaptation.channel_facts(
         whole, offsets, normal.forecast_error[0], fitted.resolution, direction, history.differs.astype(np.float64)
     )
@@ -157,12 +163,10 @@ def _adaptation(
 
 def _course(fitted: Fitted, models: list[CompiledModel]) -> Course:
     whole, screened = fitted.whole, fitted.screened
-    suspect: Bools = np.ones(len(whole.values), bool)
-    kept = whole.values[screened.rows]
-    suspect[screened.rows] = ((screened.values != kept) & ~np.isnan(kept)).any(axis=1)
+    suspect = ~screened.untouched(*range(len(whole.channels)))
     # A row that no fold held out goes to the fold of the next one that was.
     rows = np.concatenate([screened.rows[fold.held_out + 1] for fold in fitted.folds])
     owners: Ints = np.repeat(np.arange(len(models)), [len(fold.held_out) for fold in fitted.folds])
     order = np.argsort(rows)
-    judges = owners[order][np.searchsorted(rows[order], whole.rows).clip(max=len(rows) - 1)]
-    return Course(fitted.scaled(whole), whole.times, whole.starts(), suspect, judges, models)
+    judges = owners[order][np.searchsorted(rows[order], np.arange(len(suspect))).clip(max=len(rows) - 1)]
+    return Course(fitted.scaled, whole.times, whole.starts(), suspect, judges, models)

@@ -1,6 +1,6 @@
 """Sends one stream through the history, so that every new stream can start with what it learned."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -35,7 +35,7 @@ _ROWS_AT_ONCE = 10_000
 class Course:
     """The whole history, suspect rows included, with a model for each row that was not fitted to it."""
 
-    values: Floats  # scaled
+    values: Callable[[slice], Floats]  # scaled
     times: Floats
     starts: Bools  # of the episodes
     suspect: Bools
@@ -44,7 +44,7 @@ class Course:
 
     def stretches(self) -> Iterator[slice]:
         """Of the latest rows, with one model each."""
-        count, channels = self.values.shape
+        count, channels = len(self.times), len(self.models[0].centre)
         first = max(count - max(_MOST_VALUES // channels, _FEWEST_ROWS), 0)
         changes = first + 1 + np.flatnonzero(np.diff(self.judges[first:]))
         edges = np.union1d(changes, [*range(first, count, _ROWS_AT_ONCE), count]).tolist()
@@ -55,10 +55,10 @@ def _go_through(course: Course, adaptation: Adaptation, scoring: Scoring, period
     state = StateStore(state_blocks(course.models[0], scoring, adaptation))
     slot, follower = state.add(), Follower(adaptation, scoring, period, state)
     for rows in course.stretches():
-        batch = evenly_spaced(slot, course.times[rows].copy(), course.values[rows])
+        batch = evenly_spaced(slot, course.times[rows].copy(), course.values(rows))
         batch.flags[course.starts[rows]] = Flag.RESTARTED
         extras = follower.extras(batch, np.where(course.suspect[rows], 0, loop.TEACHES))
-        out = new_measured(len(batch.slots), course.values.shape[1], 0)
+        out = new_measured(*batch.values.shape, 0)
         for _ in follower.run(course.models[course.judges[rows.start]], batch, extras, aligned_zeros(0), out):
             pass
     return experience_of(follower.streams, slot)

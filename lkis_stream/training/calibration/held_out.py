@@ -1,5 +1,6 @@
 """Runs each fold's model over the rows that it never saw."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,14 +17,16 @@ BAND_WINDOWS, BAND_VALUES = 4_000, 4_000_000
 SKILL_STEPS = (1, 10)
 
 
-def held_out_measures(values: Floats, folds: list[Fold], models: list[CompiledModel]) -> tuple[Ints, Floats]:
-    """The held-out rows in time order, and their measures. `values` are scaled, with NaN where missing."""
+def held_out_measures(
+    values: Callable[[slice], Floats], folds: list[Fold], models: list[CompiledModel]
+) -> tuple[Ints, Floats]:
+    """The held-out rows in time order, and their measures. `values` gives rows scaled, with NaN where missing."""
     rows, measures = [np.empty(0, np.int64)], [np.empty((0, len(MEASURES)))]
     for fold, compiled in zip(folds, models, strict=True):
         for ends in np.split(fold.held_out, np.flatnonzero(np.diff(fold.held_out) > 1) + 1):
             ends = ends[-MAX_ROWS_PER_STRETCH:]
             rows.append(ends + 1)
-            stretch = values[ends[0] - compiled.delay + 1 : ends[-1] + 2]
+            stretch = values(slice(ends[0] - compiled.delay + 1, ends[-1] + 2))
             measures.append(measure_series(compiled, stretch)[compiled.delay :])
     joined_rows, joined = np.concatenate(rows), np.concatenate(measures)
     order = np.argsort(joined_rows)

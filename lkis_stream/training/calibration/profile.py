@@ -122,7 +122,7 @@ def _forecast_errors(split: Split, dynamics: Dynamics, ends: Ints, observables: 
 
 def describe(split: Split, fold: Fold, slack: Floats, one_way: Bools, resolution: Floats) -> NormalProfile:
     dynamics, ends = fold.dynamics, thin(fold.fitted, MAX_WINDOWS)
-    windows, rows = split.windows(ends, dynamics.delay), split.rows[ends]
+    windows, rows = split.windows(ends, dynamics.delay), split.windows(ends, 1)
     observables = dynamics.observe(windows)
     errors, forecast_error = _forecast_errors(split, dynamics, ends, observables)
     floor = np.maximum(0.3 * resolution, SMALLEST_NOISE)

@@ -17,7 +17,8 @@ def read_codes_and_words(
     episodes: list[Episode], is_status: Sequence[bool], words: Sequence[str], codes: Sequence[float] | None
 ) -> tuple[list[Episode], Preparation]:
     """A status channel's values are places in `words`. Without `codes`, those that are plain are found."""
-    values = np.concatenate([episode.values for episode in episodes])
+    alone = len(episodes) == 1 and not any(is_status)  # then nothing is written to it
+    values = episodes[0].values if alone else np.concatenate([episode.values for episode in episodes])
     excluded = np.concatenate([episode.excluded for episode in episodes])
     missing = find_codes(values) if codes is None else np.outer(codes, np.ones(len(is_status)))
     missing[:, is_status] = np.nan

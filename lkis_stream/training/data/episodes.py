@@ -25,10 +25,9 @@ class Episodes:
 
     channels: tuple[str, ...]
     period: float | None
-    values: Floats  # (T, r); NaN where missing
+    values: Floats  # (T, r); NaN where missing. It may be the caller's own array, so nothing writes to it.
     lengths: list[int]
     times: Floats  # (T,) NaN where unknown
-    rows: Ints  # (T,) the place of each row before any was dropped
     readings: Ints  # (r,) see `preparation.counters`; the values of a counter are its rates
     never_negative: Bools  # (r,)
     differs: Bools  # (r,) whether the episodes had to be put on one scale
@@ -38,26 +37,23 @@ class Episodes:
         starts[np.cumsum([0, *self.lengths])[:-1]] = True
         return starts
 
-    def without(self, unwanted: Bools) -> "Episodes":
-        """Drop rows. What follows a dropped row starts a new episode."""
-        if not unwanted.any():
-            return self
-        starts, kept = self.starts(), ~unwanted
+    def lengths_without(self, unwanted: Bools) -> list[int]:
+        """What follows a dropped row starts a new episode."""
+        starts = self.starts()
         starts[1:] |= unwanted[:-1]
-        lengths = np.bincount(np.cumsum(starts)[kept])
-        shorter = {name: getattr(self, name)[kept] for name in ("values", "times", "rows")}
-        return replace(self, lengths=lengths[lengths > 0].tolist(), **shorter)
+        lengths = np.bincount(np.cumsum(starts)[~unwanted])
+        return list(lengths[lengths > 0].tolist())
 
-    def filled(self) -> Floats:
-        """The values with straight lines across what is missing."""
-        values, rows = self.values.copy(), np.arange(len(self.values))
-        for name, channel in zip(self.channels, values.T, strict=True):
-            missing = np.isnan(channel)
-            if missing.all():
-                raise DataError(f"channel {name!r} has no usable value in the history; leave it out")
-            if missing.any():
-                channel[missing] = np.interp(rows[missing], rows[~missing], channel[~missing])
-        return values
+
+def filled(channel: Floats, name: str) -> Floats:
+    """A copy with straight lines across what is missing."""
+    channel = channel.copy()
+    missing = np.isnan(channel)
+    if missing.all():
+        raise DataError(f"channel {name!r} has no usable value in the history; leave it out")
+    if missing.any():
+        channel[missing] = np.interp(np.flatnonzero(missing), np.flatnonzero(~missing), channel[~missing])
+    return channel
 
 
 def runs(mask: Bools) -> tuple[Ints, Ints]:
@@ -99,13 +95,16 @@ def _on_the_beat(
     kept, restarted = (flags & int(LEFT_OUT)) == 0, (flags & int(Flag.RESTARTED)) != 0
     # A restart becomes one dropped row, which ends the episode.
     places = np.cumsum((gaps + restarted + 1)[kept]) - 1
-    values = np.full((places[-1] + 1 if count else 0, width), np.nan)
-    given, times = part.values, np.full(len(values), np.nan)
+    given, times = part.values, np.full(places[-1] + 1 if count else 0, np.nan)
     if readings.any():
         state, slots = np.zeros((1, counters.FIELDS, width)), np.zeros(count, np.int64)
         given = counters.to_rates(state, slots, part.times, given, ~kept, readings, period or np.nan)[0]
-    values[places], times[places] = given[kept], np.where(np.abs(part.times) < 1e15, part.times, np.nan)[kept]
-    values[~(np.abs(values) < HUGE)] = np.nan
+    times[places] = np.where(np.abs(part.times) < 1e15, part.times, np.nan)[kept]
+    values, wild = given, (given >= HUGE) | (given <= -HUGE)
+    if len(times) != count or not kept.all() or wild.any():
+        values = np.full((len(times), width), np.nan)
+        for c in range(width):  # one at a time, as a history can fill much of the memory
+            values[places, c] = np.where(wild[:, c], np.nan, given[:, c])[kept]
     unwanted = long_runs(np.asarray(np.isnan(values).all(axis=1)), timeline.MAX_BRIDGE)
     unwanted[places[excluded[kept]]] = True
     unwanted[places[restarted[kept]] - 1] = True
@@ -158,14 +157,15 @@ def prepare(
     period = period or timeline.estimate_period([part.times for part in parts], [part.values for part in parts])
     readings = read(names, [part.values for part in parts]) if read else np.zeros(len(names), np.int64)
     beats = [_on_the_beat(part, excluded, period, readings) for part, excluded in zip(parts, exclude, strict=True)]
-    values, times, unwanted = map(list, zip(*beats, strict=True))
+    lengths = [len(values) for values, _, _ in beats]
+    values, times, unwanted = beats[0] if len(beats) == 1 else map(np.concatenate, zip(*beats, strict=True))
+    del beats
     never_negative = ~np.any([(part.values < 0).any(axis=0) for part in parts], axis=0)
-    for episode, dropped in zip(values, unwanted, strict=True):
-        episode[dropped] = np.nan
-    differs = align(values) if read else np.zeros(len(names), bool)
-    lengths, joined = [len(episode) for episode in values if len(episode)], np.concatenate(values)
-    history = Episodes(
-        names, period, joined, lengths, np.concatenate(times), np.arange(len(joined)), readings, never_negative, differs
-    )
-    history = history.without(np.concatenate(unwanted))
-    return replace(history, rows=np.arange(len(history.values)))
+    differs = np.zeros(len(names), bool)
+    if read and len(parts) > 1:
+        values[unwanted] = np.nan
+        differs = align(np.split(values, np.cumsum(lengths)[:-1]))
+    history = Episodes(names, period, values, list(filter(None, lengths)), times, readings, never_negative, differs)
+    if not unwanted.any():
+        return history
+    return replace(history, values=values[~unwanted], times=times[~unwanted], lengths=history.lengths_without(unwanted))

@@ -1,13 +1,13 @@
 """Finds the anomalies that an unlabelled history holds, so that the model does not learn them as normal."""
 
-from dataclasses import replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.ndimage import median_filter
 
 from lkis_stream.arrays import Bools, Floats, Ints
 from lkis_stream.training.calibration.tails import outlier_limit
-from lkis_stream.training.data.episodes import Episodes, long_runs, runs
+from lkis_stream.training.data.episodes import Episodes, filled, long_runs, runs
 
 WIDTHS = (5, 21, 81, 321, 1281)  # a running median ignores excursions shorter than half its width
 LONGEST_BRIDGED = 8
@@ -83,13 +83,52 @@ def _suspects(channel: Floats) -> Bools:
     return found
 
 
-def screen(history: Episodes) -> tuple[Episodes, int]:
-    """The history with brief anomalies bridged and lasting ones cut out, and how many there were."""
-    filled = history.filled()
-    suspect = np.array([_suspects(channel) for channel in filled.T])
-    if not suspect.any():
-        return history, 0
-    lasting = np.logical_or.reduce([long_runs(channel, LONGEST_BRIDGED) for channel in suspect])
-    values = replace(history, values=np.where(suspect.T, np.nan, history.values)).filled()
-    values[np.isnan(history.values)] = np.nan
-    return replace(history, values=values).without(lasting), len(runs(np.logical_or.reduce(suspect))[0])
+@dataclass(frozen=True)
+class Screened:
+    """What is left of a history. It holds no values, as each copy of a large history costs much of the memory."""
+
+    whole: Episodes
+    rows: Ints  # those that are kept
+    lengths: list[int]  # of the episodes that they make
+    bridges: list[tuple[Ints, Floats]]  # for each channel, rows of the whole history and their new values
+    suspects: int  # stretches that were bridged or cut out
+
+    @classmethod
+    def all_of(cls, history: Episodes) -> "Screened":
+        none = np.empty(0, np.int64), np.empty(0)
+        return cls(history, np.arange(len(history.values)), history.lengths, [none] * len(history.channels), 0)
+
+    def channel(self, c: int) -> Floats:
+        """Its kept rows, with nothing missing."""
+        values, (rows, bridged) = self.whole.values[:, c].copy(), self.bridges[c]
+        values[rows] = bridged
+        return filled(values[self.rows], self.whole.channels[c])
+
+    def missing(self, rows: slice = slice(None)) -> Bools:
+        kept = self.rows[rows]
+        return np.isnan(self.whole.values[kept[0] : kept[-1] + 1])[kept - kept[0]]
+
+    def untouched(self, *channels: int) -> Bools:
+        """For each row of the whole history, whether it is kept with these channels as they were."""
+        untouched = np.zeros(len(self.whole.values), bool)
+        untouched[self.rows] = True
+        for c in channels:
+            untouched[self.bridges[c][0]] = False
+        return untouched
+
+
+def screen(history: Episodes) -> Screened:
+    """Bridge the brief anomalies and cut out the lasting ones."""
+    anywhere, lasting = np.zeros((2, len(history.values)), bool)
+    bridges = []
+    for name, column in zip(history.channels, history.values.T, strict=True):
+        channel = column.copy()
+        suspect = _suspects(filled(channel, name))
+        anywhere |= suspect
+        lasting |= long_runs(suspect, LONGEST_BRIDGED)
+        bridged = filled(np.where(suspect, np.nan, channel), name)
+        rows = np.flatnonzero((bridged != channel) & ~np.isnan(channel))
+        bridges.append((rows, bridged[rows]))
+    return Screened(
+        history, np.flatnonzero(~lasting), history.lengths_without(lasting), bridges, len(runs(anywhere)[0])
+    )

@@ -8,12 +8,19 @@ from lkis_stream.arrays import Bools, Floats, Ints
 from lkis_stream.koopman.dynamics import Dynamics
 from lkis_stream.koopman.windows import delay_windows, window_ends
 
+_MOST_DOUBLES = 1 << 24
+
 
 def thin(rows: Ints, most: int) -> Ints:
     """At most `most` of the rows, in order. Drawn at random, since a fixed stride can lock on to a cycle."""
     if len(rows) <= most:
         return rows
     return np.sort(np.random.default_rng(0).choice(rows, most, replace=False))
+
+
+def scaled_array(rows: int, channels: int) -> Floats:
+    """Room for scaled values. A very large history makes do with single precision, in which it is scored too."""
+    return np.empty((rows, channels), np.float32 if rows * channels > _MOST_DOUBLES else np.float64)
 
 
 @dataclass(frozen=True)
@@ -42,14 +49,14 @@ class Split:
         return self.rows.shape[1]
 
     def windows(self, ends: Ints, delay: int) -> Floats:
-        return delay_windows(self.rows, delay)[ends - (delay - 1)]
+        return delay_windows(self.rows, delay)[ends - (delay - 1)].astype(np.float64, copy=False)
 
     def futures(self, ends: Ints, steps: int) -> Floats:
         """(len(ends), steps, r): the rows after each window; NaN past the end of its episode."""
         stops = np.cumsum(self.lengths)
         last = stops[np.searchsorted(stops, ends, side="right")][:, None] - 1
         targets = ends[:, None] + np.arange(1, steps + 1)
-        futures: Floats = self.rows.take(np.minimum(targets, last), axis=0)
+        futures: Floats = self.rows.take(np.minimum(targets, last), axis=0).astype(np.float64, copy=False)
         futures[targets > last] = np.nan
         return futures
 

@@ -41,7 +41,8 @@ def _parts(ends: Ints, parts: int, delay: int) -> Ints:
 
 def _log_error(learned: Learned, readouts: Floats, examples: Examples) -> float:
     forecast = np.tensordot(with_linear_path(examples.now, learned.network), readouts, axes=(1, 1))
-    return float(np.log(np.mean((forecast - examples.future) ** 2, axis=0) + 1e-7).mean())
+    forecast -= examples.future
+    return float(np.log(np.mean(np.square(forecast, out=forecast), axis=0) + 1e-7).mean())
 
 
 def fit(
@@ -72,9 +73,10 @@ def fit(
 
         seen = examples[fitted]
         learned = learn(examples, fitted, held_out, seen.own, options, random, report)
-        candidates.append((learned, fit_readouts(learned, examples)))
         if restart < parts:
             dynamics = assemble(learned, fit_readouts(learned, seen), seen)
             folds.append(Fold(dynamics, ends[fitted], everything[part_of == restart]))
+        del seen  # with many channels, it is hundreds of megabytes
+        candidates.append((learned, fit_readouts(learned, examples)))
     best = min(candidates, key=lambda candidate: _log_error(*candidate, examples))
     return Fold(assemble(*best, examples), ends, ends[:0]), folds

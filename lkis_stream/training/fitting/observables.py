@@ -139,7 +139,8 @@ def fit_readouts(learned: Learned, examples: Examples) -> Floats:
     log_spread -= np.median(log_spread, axis=0)
 
     own = examples.own
-    errors = (examples.future - predict(examples.now, own)).reshape(count, -1)
+    errors = predict(examples.now, own)
+    errors = np.subtract(examples.future, errors, out=errors).reshape(count, -1)
     inputs = observables[:, :-1]
     solution = ridge(inputs, errors, caution=CAUTION)
     # The next row is fitted again with calm rows counting for more: that is where small faults show.

@@ -59,4 +59,6 @@ def own_past(pooled: Floats, future: Floats) -> Floats:
 
 
 def predict(inputs: Floats, solution: Floats) -> Floats:
-    return np.tensordot(inputs, solution[:-1], axes=1) + solution[-1]
+    predicted: Floats = np.tensordot(inputs, solution[:-1], axes=1)
+    predicted += solution[-1]
+    return predicted
