@@ -1,5 +1,6 @@
 """Runs each fold's model over the rows that it never saw."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,14 +17,16 @@ BAND_WINDOWS, BAND_VALUES = 4_000, 4_000_000
 SKILL_STEPS = (1, 10)
 
 
-def held_out_measures(values: Floats, folds: list[Fold], models: list[CompiledModel]) -> tuple[Ints, Floats]:
-    """The held-out rows in time order, and their measures. `values` are scaled, with NaN where missing."""
+def held_out_measures(
+    values: Callable[[slice], Floats], folds: list[Fold], models: list[CompiledModel]
+) -> tuple[Ints, Floats]:
+    """The held-out rows in time order, and their measures. `values` gives rows scaled, with NaN where missing."""
     rows, measures = [np.empty(0, np.int64)], [np.empty((0, len(MEASURES)))]
     for fold, compiled in zip(folds, models, strict=True):
         for ends in np.split(fold.held_out, np.flatnonzero(np.diff(fold.held_out) > 1) + 1):
             ends = ends[-MAX_ROWS_PER_STRETCH:]
             rows.append(ends + 1)
-            stretch = values[ends[0] - compiled.delay + 1 : ends[-1] + 2]
+            stretch = values(slice(ends[0] - compiled.delay + 1, ends[-1] + 2))
             measures.append(measure_series(compiled, stretch)[compiled.delay :])
     joined_rows, joined = np.concatenate(rows), np.concatenate(measures)
     order = np.argsort(joined_rows)
@@ -48,8 +51,10 @@ class Forecasts:
         """(2, steps, r): the 5% and 95% quantiles, once each window's errors are divided by its `noise` (T, r)."""
         errors = self.errors / noise[:, None]
         errors[:, :, is_rate] = np.cumsum(errors[:, :, is_rate], axis=1)
-        known = ~np.isnan(errors[:, :, 0])
-        ends = [np.quantile(errors[known[:, step], step], [0.05, 0.95], axis=0) for step in range(self._steps)]
+        counts = np.sum(~np.isnan(errors[:, :, 0]), axis=0)
+        # Sorting whole rows is several times quicker than letting `quantile` search columns. NaN comes last.
+        ordered = np.sort(np.ascontiguousarray(errors.transpose(1, 2, 0)))
+        ends = [np.quantile(ordered[step, :, : counts[step]], [0.05, 0.95], axis=1) for step in range(self._steps)]
         return np.stack(ends, axis=1)
 
     def skill(self) -> dict[int, float]:
