@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 export PATH := $(BIN):$(PATH)
 
-.PHONY: help demo test lint kafka bench quality speed chaos
+.PHONY: help demo test lint kafka bench quality speed learning chaos
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z]+:.*## / {printf "make %-8s %s\n", $$1, $$2}' Makefile
@@ -32,6 +32,9 @@ quality: $(VENV)/.has-bench ## Measure detection quality beside the baselines
 
 speed: $(VENV)/.has-dev ## Measure throughput, latency and memory beside the peers
 	"$(BIN)/python" -m bench.speed $(ARGS)
+
+learning: $(VENV)/.has-dev ## Measure the learner, from a topic without a model
+	"$(BIN)/python" -m bench.learning $(ARGS)
 
 chaos: $(VENV)/.has-dev ## Crash daemons and brokers, then check every record
 	"$(BIN)/python" -m bench.chaos $(ARGS)

@@ -23,12 +23,13 @@ def main() -> int:
     parser.add_argument("--no-restore", dest="restore", action="store_false", help="show that the checker can fail")
     parser.add_argument("--no-upgrade", dest="upgrade", action="store_false", help="do not begin with the release")
     parser.add_argument("--joined", action="store_true", help="send one value a record; implies --no-upgrade")
+    parser.add_argument("--learn", action="store_true", help="learn the models, and kill learners too; no upgrade")
     parser.add_argument("--brokers", type=int, choices=[1, 3], default=3)
     parser.add_argument("--bootstrap-servers", help="use this cluster, and leave its brokers alone")
     parser.add_argument("--logs", type=Path, help="keep the model and the daemons' logs in this folder")
     options = vars(parser.parse_args())
     brokers, servers, logs = options.pop("brokers"), options.pop("bootstrap_servers"), options.pop("logs")
-    options["upgrade"] &= not options["joined"]
+    options["upgrade"] &= not (options["joined"] or options["learn"])
     plan, began = Plan(**options), time.monotonic()
 
     def say(line: str) -> None:

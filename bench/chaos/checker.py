@@ -53,7 +53,7 @@ def compare(
     """A stream may change to the model `swapped_to` once. The clock decides when, so that is read from its scores."""
     published = [_score(json.loads(record.value or b""), model) for record in scores]
     swapped = {place for place, event in published if swapped_to and event.exact[-1] == swapped_to.id}
-    samples, malformed = _sort(inputs)
+    samples, malformed = sort_input(inputs)
     wanted_scores, wanted_alarms = dict[Place, Event](), dict[Place, Event]()
     for stream, records in samples.items():
         rows = _joined(records, model.channels) if "tag" in records[0][1] else records
@@ -62,20 +62,24 @@ def compare(
         for start, own, scored in _offline(rows, [(model, 0, swap_at), (swapped_to, swap_at, len(rows))]):
             wanted_scores.update(_wanted_scores(places[start:], own, scored))
             wanted_alarms.update(_wanted_alarms(places, start, scored))
-    letters = Counter((record.key, record.value) for record in dead)
     return {
-        "scores": _tally(wanted_scores, published),
-        "alarms": _tally(wanted_alarms, _alarms(alarms)),
-        "dead letters": Tally(
-            malformed.total(),
-            (malformed - letters).total(),
-            sum(count for letter, count in (letters - malformed).items() if letter in malformed),
-            sum(count for letter, count in letters.items() if letter not in malformed),
-        ),
+        "scores": tally(wanted_scores, published),
+        "alarms": tally(wanted_alarms, _alarms(alarms)),
+        "dead letters": dead_letter_tally(malformed, dead),
     }
 
 
-def _sort(inputs: Iterable[Record]) -> tuple[dict[Stream, list[Sample]], Counter]:
+def dead_letter_tally(malformed: Counter, dead: Iterable[Record]) -> Tally:
+    letters = Counter((record.key, record.value) for record in dead)
+    return Tally(
+        malformed.total(),
+        (malformed - letters).total(),
+        sum(count for letter, count in (letters - malformed).items() if letter in malformed),
+        sum(count for letter, count in letters.items() if letter not in malformed),
+    )
+
+
+def sort_input(inputs: Iterable[Record]) -> tuple[dict[Stream, list[Sample]], Counter]:
     samples, malformed = defaultdict(list), Counter[tuple]()
     for record in inputs:
         try:
@@ -132,7 +136,7 @@ def _wanted_alarms(places: list[Place], start: int, scored: Scored | Result) -> 
         yield place, Event(exact, numbers, (change.summary, kinds))
 
 
-def _place(event: dict[str, Any]) -> Place:
+def place_of(event: dict[str, Any]) -> Place:
     stream, offset = (event["source"]["partition"], event["stream"]), event["source"]["offset"]
     return Place(stream, offset, event["timestamp"], event.get("status") == "firing")
 
@@ -140,7 +144,7 @@ def _place(event: dict[str, Any]) -> Place:
 def _score(event: dict[str, Any], model: Model) -> tuple[Place, Event]:
     forecast = event["forecast"] or dict.fromkeys(model.channels, [None] * HORIZON)
     numbers = [event["score"], event["phi"], *(step for name in model.channels for step in forecast[name])]
-    return _place(event), Event((event["alarm"], event["model"]), np.array(numbers, float))
+    return place_of(event), Event((event["alarm"], event["model"]), np.array(numbers, float))
 
 
 def _alarms(records: Iterable[Record]) -> Iterator[tuple[Place, Event]]:
@@ -154,10 +158,10 @@ def _alarms(records: Iterable[Record]) -> Iterator[tuple[Place, Event]]:
         exact = event["cause"], event["resolution"], event["started_at"], names, opened_at.get(event["id"])
         numbers = np.array([event["score"], event["peak_score"], event["phi"]], float)
         explanation = (event["summary"], [each["kind"] for each in event["channels"]]) if "summary" in event else None
-        yield _place(event), Event(exact, numbers, explanation)
+        yield place_of(event), Event(exact, numbers, explanation)
 
 
-def _tally(wanted: dict[Place, Event], published: Iterable[tuple[Place, Event]]) -> Tally:
+def tally(wanted: dict[Place, Event], published: Iterable[tuple[Place, Event]]) -> Tally:
     ranks = {place: rank for rank, place in enumerate(wanted)}
     seen, latest, repeated, different = set(), dict[Stream, int](), 0, 0
     for place, event in published:

@@ -1,12 +1,13 @@
 """The things that are done to a group of daemons and its brokers."""
 
 import json
+import os
 import random
 import shutil
 import signal
 import time
 from collections import Counter
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -15,13 +16,17 @@ from bench.chaos.fleet import MOST, Fleet
 from bench.chaos.processes import wait_for
 from bench.chaos.topics import Record, delete_group, partition_count, read_topic
 from devtools.kafka_cluster import KafkaCluster
+from lkis_stream.catalogue.catalogue import Catalogue
+from lkis_stream.control import Accept, Mute, Orders
 from lkis_stream.kafka import connect
+from lkis_stream.kafka.compacted import CompactedTopic
 from lkis_stream.kafka.errors import BrokerError
 from lkis_stream.kafka.interface import Client
 from lkis_stream.kafka.settings import KafkaSettings
 
 DAEMON_FAULTS = ("kill", "zombie", "join_or_leave", "rebalance_during_restore", "lost_offsets", "kill_all")
 BROKER_FAULTS = ("broker_restart", "broker_loss", "cut_tail", "quota")
+LEARNER_FAULTS = ("kill_learner", "other_model", "other_model", "mute_and_accept")
 ONCE = ("model_swap", "added_partitions")
 # These come between two shares of the input, and the others in the middle of one.
 QUIET_FAULTS = ("upgrade", "cut_tail")
@@ -31,6 +36,8 @@ EVIDENCE = {
     "cut_tail": "input_truncated",
     "quota": "throttled",
     "model_swap": "model_reloaded",
+    "kill_learner": "learner_exited",
+    "mute_and_accept": "accepted",
     "added_partitions": "partitions_added",
 }
 
@@ -38,11 +45,12 @@ _QUOTA_BYTES, _QUOTA_SECONDS = 20_000, 15
 _MOST_CUT = 200
 
 
-def schedule(count: int, with_brokers: bool, upgrade: bool, rng: random.Random) -> list[str]:
+def schedule(count: int, with_brokers: bool, upgrade: bool, learn: bool, rng: random.Random) -> list[str]:
     """Every kind takes its turn, so that no seed misses one."""
-    kinds = DAEMON_FAULTS + BROKER_FAULTS * with_brokers
+    kinds = DAEMON_FAULTS + BROKER_FAULTS * with_brokers + LEARNER_FAULTS * learn
     first = ["upgrade", "model_swap"] * upgrade  # early, so that the other faults meet today's model
-    faults = [*kinds, *(each for each in ONCE if each not in first), *kinds * count][: max(0, count - len(first))]
+    once = [each for each in ONCE if each not in first and not (learn and each == "model_swap")]
+    faults = [*kinds, *once, *kinds * count][: max(0, count - len(first))]
     rng.shuffle(faults)
     return first + faults
 
@@ -139,6 +147,38 @@ class Faults:
         Path(shutil.copy(self.next_model, path.with_suffix(".new"))).replace(path)
         wait_for(lambda: all("[model_reloaded]" in daemon.log() for daemon in self.fleet.running), "the new model")
         time.sleep(1)
+
+    def kill_learner(self) -> None:
+        for daemon in self.fleet.running:
+            if process := daemon.learner():
+                with suppress(ProcessLookupError):
+                    os.kill(process, signal.SIGKILL)
+
+    def other_model(self) -> None:
+        """The learners accept few models of so steady a signal, so one is pinned too. A daemon dies as streams move."""
+        topics = self.settings["topics"]
+        with closing(CompactedTopic(self.client, topics["models"])) as topic:
+            (catalogue := Catalogue(topic, topics["input"])).refresh()
+            family, candidates = max(catalogue.candidates.items(), key=lambda item: len(item[1]))
+            others = [each.model for each in candidates if each.model not in (None, catalogue.choices(family)[0].model)]
+            catalogue.write([("pin", family, self.rng.choice(others) if others else None)])
+            time.sleep(self.rng.uniform(1, 3))
+            self.kill()
+            time.sleep(self.rng.uniform(0, 4))
+            catalogue.write([("pin", family, None)])
+
+    def mute_and_accept(self) -> None:
+        self.order([Mute(f"stream-{self.rng.randrange(10)}*", time.time(), time.time() + 2)])
+        self.order([Accept(f"stream-{number}", time.time()) for number in range(5)])
+
+    def order(self, orders: list[Mute] | list[Accept]) -> None:
+        with closing(CompactedTopic(self.client, self.settings["topics"]["control"])) as topic:
+            Orders(topic).give(orders, time.time())
+
+    def end_incidents(self) -> None:
+        """Those that the daemons still know of. One that they have forgotten stays open, and fails the run."""
+        self.order([Mute("*", time.time(), time.time() + 3600)])
+        wait_for(lambda: not any(each.metric("lkis_streams", state="alarm") for each in self.fleet.running), "calm")
 
     def upgrade(self) -> None:
         """One released daemon is stopped and the other killed, with incidents open."""

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -27,11 +28,15 @@ def wait_for(condition: Callable[[], object], what: str, timeout: float = 90, st
         time.sleep(step)
 
 
-def service_settings(name: str, model: Path, servers: str, **sections: Mapping[str, Any]) -> dict[str, Any]:
-    """A configuration whose group and topics all begin with `name`."""
-    topics = {role: f"{name}.{role}" for role in ("input", "alarms", "scores", "dead_letters", "state")}
+def service_settings(name: str, model: Path | None, servers: str, **sections: Mapping[str, Any]) -> dict[str, Any]:
+    """A configuration whose group and topics all begin with `name`. Without a model it takes learned ones."""
+    roles = "input", "alarms", "scores", "dead_letters", "state", *(() if model else ("models", "control"))
+    topics = {role: f"{name}.{role}" for role in roles}
     base: dict[str, Any] = {"kafka": {"bootstrap_servers": servers, "group": name}, "topics": topics}
-    return {"model": str(model), **{key: {**base.get(key, {}), **sections.get(key, {})} for key in base | sections}}
+    return {
+        "model": model and str(model),
+        **{key: {**base.get(key, {}), **sections.get(key, {})} for key in base | sections},
+    }
 
 
 class DaemonProcess:
@@ -51,6 +56,10 @@ class DaemonProcess:
 
     def log(self) -> str:
         return self._log.read_text()
+
+    def learner(self) -> int | None:
+        """The process id of its latest child."""
+        return next(map(int, re.findall(r"the learner runs as process (\d+)", self.log())[::-1]), None)
 
     def get(self, route: str) -> tuple[int, str]:
         """Status 0 if nothing answers."""

@@ -15,11 +15,11 @@ from typing import Any
 import numpy as np
 
 import lkis_stream
-from bench.chaos import release, workload
+from bench.chaos import accounts, release, workload
 from bench.chaos.checker import Tally, compare
 from bench.chaos.faults import EVIDENCE, QUIET_FAULTS, Faults, schedule
 from bench.chaos.fleet import Fleet
-from bench.chaos.processes import service_settings
+from bench.chaos.processes import service_settings, wait_for
 from bench.chaos.topics import create_topic, read_topic
 from devtools.kafka_cluster import KafkaCluster
 from lkis_stream.kafka import connect
@@ -29,6 +29,7 @@ from lkis_stream.kafka.settings import KafkaSettings
 
 _SLICE_SECONDS = 0.015
 _ROWS_BEFORE_UPGRADE = 150  # by which some streams have an incident
+_ROWS_TO_LEARN_FROM = 320
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,7 @@ class Plan:
     restore: bool = True
     upgrade: bool = True
     joined: bool = False  # a record for each value, which the release cannot read
+    learn: bool = False  # every daemon runs a learner, and has no model to begin with
     session_timeout: float = 3.0
 
 
@@ -74,7 +76,10 @@ def run_chaos(
     model_path = Path(shutil.copy(models[0], folder.resolve() / "served.lkis"))
     timeouts = {"session_timeout": plan.session_timeout, "transaction_timeout": 2 * plan.session_timeout}
     kafka = {"client": plan.client, "guarantee": plan.guarantee, **timeouts}
-    settings = service_settings(name, model_path, servers, kafka=kafka, streams={"silent_after": "off"})
+    sections = {"kafka": kafka, "streams": {"silent_after": "off"}}
+    if plan.learn:
+        sections["learn"] = {"enabled": True, "every": 60}
+    settings = service_settings(name, None if plan.learn else model_path, servers, **sections)
     topics, starts = settings["topics"], count()
 
     def next_settings() -> dict[str, Any]:
@@ -88,12 +93,14 @@ def run_chaos(
     records = list(
         workload.records(plan.streams, plan.samples // plan.streams, len(model.channels), plan.seed, plan.joined)
     )
-    order = schedule(plan.faults, cluster is not None, plan.upgrade, rng)
-    head = plan.streams * _ROWS_BEFORE_UPGRADE * plan.upgrade
+    order = schedule(plan.faults, cluster is not None, plan.upgrade, plan.learn, rng)
+    head = plan.streams * (_ROWS_BEFORE_UPGRADE * plan.upgrade + _ROWS_TO_LEARN_FROM * plan.learn)
     _feed(client, topics["input"], records[:head], 0)
     bounds = np.linspace(head, len(records), len(order) + 2).astype(int)
     with closing(Fleet(next_settings, folder, rng, release.unpack(folder) if plan.upgrade else None)) as fleet:
         faults = Faults(fleet, settings, models[1], client, cluster, rng)
+        if plan.learn:
+            wait_for(lambda: fleet.supervise() and fleet.logged("model_reloaded"), "the first model", 300, step=0.5)
         for number, fault in enumerate([*order, None]):
             fleet.settle()
             say(f"fault {number + 1} of {len(order)}: {fault}" if fault else "the rest of the input")
@@ -110,10 +117,17 @@ def run_chaos(
             feeder.join()
         fleet.settle()
         faults.wait_until_consumed()
+        if plan.learn:
+            fleet.settle()
+            faults.end_incidents()
         fleet.stop_all()
     say("comparing")
     published = (read_topic(client, topics[role]) for role in ("scores", "alarms", "dead_letters"))
-    tallies = compare(model, faults.whole_input(), *published, swapped_to=next_model)
+    if plan.learn:
+        tallies = accounts.count(faults.whole_input(), *published, workload.START + _ROWS_TO_LEARN_FROM)
+        say(f"verdicts: {fleet.logged('verdict')}; models loaded: {fleet.logged('model_reloaded')}")
+    else:
+        tallies = compare(model, faults.whole_input(), *published, swapped_to=next_model)
     unnoticed = [fault for fault, kind in EVIDENCE.items() if fault in order and not fleet.logged(kind)]
     return Outcome(
         tallies, fleet.logged("recovering"), fleet.logged("restore_interrupted"), fleet.unasked_exits, unnoticed

@@ -16,6 +16,7 @@ from bench.learning.service import Service
 from bench.runner import run
 from lkis_stream.arrays import Floats
 
+WAYS = ("hand", "apart", "together")
 HEADER = ["Models", "Incident F1", "Caught", "Faults", "False", "Time in alarm", "Trainings", "Accepted", "CPU s"]
 _TURN_SECONDS = 4 * 3600.0  # of data between two rounds of the learner
 

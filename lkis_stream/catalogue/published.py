@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 
 from lkis_stream.catalogue.catalogue import Catalogue
-from lkis_stream.catalogue.entries import OWN, Candidate
+from lkis_stream.catalogue.entries import OWN, Candidate, Mark
 from lkis_stream.detection.model import Model
 from lkis_stream.errors import DataError, ModelFileError
 from lkis_stream.formats.input_settings import InputSettings
@@ -41,6 +41,11 @@ class Published:
         if name not in self.serving and (known := self.catalogue.families.get(name)):
             name = known.kind or ""
         return self._router.routes.get(name) if name in self.serving else None
+
+    def start_of(self, family: str, stream: str) -> Mark | None:
+        """Only a first model's rows go unscored. Later ones are fitted to rows that a lagging daemon has yet to score."""
+        first = (each for each in self.catalogue.candidates.get(family, ()) if each.accepted and each.reason == "first")
+        return next((each.fitted.get(stream) for each in first), None)
 
     def recognise(self, stream: str, key: bytes | None, value: bytes | None) -> LoadedModel | None:
         """By one record, which may hold only some channels. None unless exactly one kind fits."""

@@ -9,10 +9,12 @@ import typer
 
 _SAMPLES_PER_SECOND = 150
 _FAST_SAMPLES_PER_SECOND = 2000
+_SECONDS_A_DAY, _FAST_SECONDS_A_DAY = 2.5, 0.7
 
 
 def demo(
     fast: Annotated[bool, typer.Option("--fast", help="Replay in seconds rather than at a pace to watch.")] = False,
+    fleet: Annotated[bool, typer.Option("--fleet", help="Show the learner on made-up hosts instead.")] = False,
     bootstrap_servers: Annotated[
         str | None, typer.Option(help="Use this Kafka instead of the embedded broker.", metavar="HOST:PORT")
     ] = None,
@@ -21,8 +23,12 @@ def demo(
     ] = Path("lkis-demo"),
 ) -> None:
     """Train on a real laser, stream the rest of it through Kafka, and watch the alarms."""
+    from lkis_stream.demo.fleet import run_fleet_demo
     from lkis_stream.demo.tour import run_demo
 
     # Unwinding is what stops the broker and the daemon.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    run_demo(output, bootstrap_servers, _FAST_SAMPLES_PER_SECOND if fast else _SAMPLES_PER_SECOND)
+    if fleet:
+        run_fleet_demo(output, bootstrap_servers, _FAST_SECONDS_A_DAY if fast else _SECONDS_A_DAY)
+    else:
+        run_demo(output, bootstrap_servers, _FAST_SAMPLES_PER_SECOND if fast else _SAMPLES_PER_SECOND)

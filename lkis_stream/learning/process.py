@@ -62,6 +62,7 @@ class Input:
         self._topic = config.topics.input
         self._reader: Reader | None = None
         self._next: dict[int, int] = {}
+        self._id: str | None = None
         self._partitions, self._counted_at, self._records = 0, 0.0, 0
 
     def catch_up(self) -> None:
@@ -83,8 +84,7 @@ class Input:
         ranges, before = complete_ranges(self._topic, reader.offset_ranges(range(self._partitions))), self._records
         most = self._config.learn.backlog // self._partitions
         for number, (first, end) in ranges.items():
-            known = self._next.get(number, 0)
-            self._next[number] = max(known if known <= end else 0, first, end - most)
+            self._next[number] = max(min(self._next.get(number, 0), end), first, end - most)
         positions = reader.positions()
         if moved := {number: offset for number, offset in self._next.items() if positions.get(number) != offset}:
             reader.seek(moved)
@@ -101,5 +101,8 @@ class Input:
         if not self._partitions or time.monotonic() - self._counted_at > _COUNT_SECONDS:
             with closing(self._client.admin()) as admin:
                 self._partitions = admin.partition_counts([self._topic]).get(self._topic, 0)
+                identity = admin.topic_id(self._topic)
+            if identity != self._id:  # the topic was made anew
+                self._id, self._next = identity, {}
             self._counted_at = time.monotonic()
         return self._partitions

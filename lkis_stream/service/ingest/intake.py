@@ -133,9 +133,8 @@ class Intake:
         return "no_model", f"the model folder has no file for stream {stream!r} and no fallback"
 
     def _was_fitted(self, loaded: LoadedModel, name: str, batch: Batch, record: int) -> bool:
-        """A stream starts where its model's history ends, so that no score has seen its own future."""
-        candidate = self._models.published.serving.get(loaded.family) if self._models.published else None
-        mark = candidate.fitted.get(name) if candidate else None
+        """A stream starts where the history of its kind's first model ends."""
+        mark = self._models.published.start_of(loaded.family, name) if self._models.published else None
         return mark is not None and mark.covers(batch.offsets[record], batch.timestamps[record] / 1000)
 
     def _look_up(self, partition: int, names: list[str]) -> Ints:

@@ -1,0 +1,58 @@
+"""The check of a run with learned models. The clock decides when those change, so scores are counted, not recomputed."""
+
+import json
+from collections import Counter, defaultdict
+from collections.abc import Iterable
+
+import numpy as np
+
+from bench.chaos.checker import Event, Place, Tally, dead_letter_tally, place_of, sort_input, tally
+from bench.chaos.topics import Record
+
+_SCORED = Event((), np.empty(0))
+
+
+def count(
+    inputs: Iterable[Record],
+    scores: Iterable[Record],
+    alarms: Iterable[Record],
+    dead: Iterable[Record],
+    learned_until: float,
+) -> dict[str, Tally]:
+    """Every sample from the time `learned_until` on has one score, in order. Every incident opens once and ends once."""
+    samples, malformed = sort_input(inputs)
+    events = [json.loads(record.value or b"") for record in scores]
+    published, wanted = [(place_of(event), _SCORED) for event in events], {}
+    scored = {place for place, _ in published}
+    for stream, records in samples.items():
+        times, has_begun = set(), False
+        for record, fields in records:
+            place = Place(stream, record.offset, fields["timestamp"])
+            has_begun |= place in scored or place.timestamp >= learned_until
+            if has_begun and place.timestamp not in times:  # the feeder sends a share again after an error
+                wanted[place] = _SCORED
+            times.add(place.timestamp)
+    return {
+        "scores": tally(wanted, published),
+        "alarms": _incidents([json.loads(record.value or b"") for record in alarms], events),
+        "dead letters": dead_letter_tally(malformed, dead),
+    }
+
+
+def _incidents(alarms: list[dict], scores: list[dict]) -> Tally:
+    """Lost are an opening or an end that is missing, and an alarm that the scores show and no event does."""
+    by_id = defaultdict(list)
+    for alarm in alarms:
+        by_id[alarm["id"]].append(alarm["status"])
+    opened, in_alarm, unannounced = {place_of(alarm)[:3] for alarm in alarms if alarm["status"] == "firing"}, {}, 0
+    for score in scores:
+        place = place_of(score)
+        unannounced += score["alarm"] and not in_alarm.get(place.stream) and place[:3] not in opened
+        in_alarm[place.stream] = score["alarm"]
+    counts = [Counter(statuses) for statuses in by_id.values()]
+    return Tally(
+        expected=2 * len(by_id),
+        lost=unannounced + sum(2 - len(each) for each in counts),
+        repeated=sum(each.total() - len(each) for each in counts),
+        different=sum(statuses[0] != "firing" for statuses in by_id.values()),
+    )

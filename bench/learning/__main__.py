@@ -1,0 +1,33 @@
+"""python -m bench.learning: what the learner achieves from nothing, and what it costs."""
+
+import argparse
+import tempfile
+from pathlib import Path
+
+from bench import runner
+from bench.learning import replay, startup
+from bench.tables import markdown
+from devtools.kafka_cluster import KafkaCluster
+
+_HEADER = ["Topic", "All scored after, s", "Faults caught", "Other incidents", "Trainings", "Learner's peak, MB"]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m bench.learning", description=__doc__)
+    parser.add_argument("--data", type=Path, help="replay on-call series from this folder, instead of timing starts")
+    parser.add_argument("--series", default="kpi/", help="how their names begin")
+    parser.add_argument("--ways", nargs="+", choices=replay.WAYS, default=replay.WAYS)
+    parser.add_argument("--fleets", nargs="*", default=["1000x400", "1000x4000"], metavar="STREAMSxROWS")
+    parser.add_argument("--workers", type=runner.positive, default=1)
+    given = parser.parse_args()
+    if given.data:
+        print(markdown(replay.HEADER, replay.compare(given.data, given.series, given.ways, given.workers)))
+        return
+    with KafkaCluster(1) as cluster, tempfile.TemporaryDirectory() as folder:
+        place = cluster.bootstrap_servers, Path(folder)
+        fleets = (startup.fleet(*place, *map(int, size.split("x"))) for size in given.fleets)
+        print(markdown(_HEADER, [startup.first_score(*place), *fleets]))
+
+
+if __name__ == "__main__":
+    main()
