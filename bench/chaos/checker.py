@@ -15,6 +15,7 @@ from lkis_stream.detection.outcomes import LEFT_OUT, Scored
 
 # Batching changes the order of sums in matrix products.
 TOLERANCE = 1e-8
+FORECAST_TOLERANCE = 5.1e-7  # of the largest number: an event has 7 digits of it
 HORIZON = 10
 
 Stream = tuple[int, str]  # a partition and a name
@@ -32,6 +33,7 @@ class Event(NamedTuple):
     exact: tuple[Any, ...]
     numbers: np.ndarray  # must be close
     explanation: tuple[Any, ...] | None = None  # None in an event of the release, which had none
+    forecast: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -119,8 +121,8 @@ def _offline(rows: list[Sample], parts: list[tuple[Any, int, int]]) -> Iterator[
 
 def _wanted_scores(places: list[Place], model: Model, scored: Scored | Result) -> Iterator[tuple[Place, Event]]:
     for row in np.flatnonzero(scored.flags & int(LEFT_OUT) == 0):
-        numbers = [scored.score[row], scored.phi[row], *scored.forecast[row].T.ravel()]
-        yield places[row], Event((bool(scored.alarm[row]), model.id), np.array(numbers))
+        numbers, forecast = np.array([scored.score[row], scored.phi[row]]), scored.forecast[row].T.ravel()
+        yield places[row], Event((bool(scored.alarm[row]), model.id), numbers, forecast=forecast)
 
 
 def _wanted_alarms(places: list[Place], start: int, scored: Scored | Result) -> Iterator[tuple[Place, Event]]:
@@ -139,8 +141,8 @@ def _place(event: dict[str, Any]) -> Place:
 
 def _score(event: dict[str, Any], model: Model) -> tuple[Place, Event]:
     forecast = event["forecast"] or dict.fromkeys(model.channels, [None] * HORIZON)
-    numbers = [event["score"], event["phi"], *(step for name in model.channels for step in forecast[name])]
-    return _place(event), Event((event["alarm"], event["model"]), np.array(numbers, float))
+    numbers, steps = np.array([event["score"], event["phi"]], float), [forecast[name] for name in model.channels]
+    return _place(event), Event((event["alarm"], event["model"]), numbers, forecast=np.array(steps, float).ravel())
 
 
 def _alarms(records: Iterable[Record]) -> Iterator[tuple[Place, Event]]:
@@ -174,10 +176,15 @@ def _tally(wanted: dict[Place, Event], published: Iterable[tuple[Place, Event]])
 
 def _same(event: Event, wanted: Event) -> bool:
     explained = event.explanation in (None, wanted.explanation)
+    if wanted.forecast is not None:
+        rounding = FORECAST_TOLERANCE * np.fmax.reduce(np.abs(wanted.forecast))
+        explained = explained and _close(event.forecast, wanted.forecast, rounding)
     return explained and event.exact == wanted.exact and _close(event.numbers, wanted.numbers)
 
 
-def _close(numbers: np.ndarray, wanted: np.ndarray) -> bool:
+def _close(numbers: np.ndarray | None, wanted: np.ndarray, rounding: float = 0.0) -> bool:
     """As np.allclose with equal_nan, without its cost for each call."""
-    near = np.abs(numbers - wanted) <= TOLERANCE * (1 + np.abs(wanted))
+    if numbers is None:
+        return False
+    near = np.abs(numbers - wanted) <= TOLERANCE * (1 + np.abs(wanted)) + rounding
     return bool(near.all() or (near | (np.isnan(numbers) & np.isnan(wanted))).all())

@@ -41,20 +41,29 @@ def test_an_unknown_number_is_null_and_a_known_score_is_complete():
     }
 
 
-def written(numbers):
-    return json.loads(forecast_objects(["x"], np.array([0.0, *numbers]).reshape(1, -1, 1))[0])["x"][1:]
+def written(numbers, scale=np.inf):
+    return json.loads(forecast_objects(["x"], np.reshape(numbers, (1, -1, 1)), np.array([scale]))[0])["x"]
 
 
 @settings(derandomize=True, deadline=None, max_examples=200)
-@given(st.lists(st.floats(-1e308, 1e308), max_size=20))
-def test_forecasts_keep_twelve_digits(numbers):
-    assert written(numbers) == pytest.approx(numbers, rel=5.1e-12, abs=1e-290)
+@given(st.lists(st.floats(-1e308, 1e308), min_size=1, max_size=20), st.floats(1e-300, 1e300))
+def test_forecasts_keep_seven_digits_of_the_largest_and_five_of_the_scale(numbers, scale):
+    largest = max(map(abs, numbers))
+    error = max(min(5.1e-7 * largest, 5.1e-5 * scale), 6e-15 * largest, 1e-290)
+    assert written(numbers, scale) == pytest.approx(numbers, rel=0, abs=error)
 
 
 def test_forecasts_around_every_power_of_ten():
-    numbers = np.outer(10.0 ** np.arange(-289, 308), [1, -1 + 1e-16, 1 - 1e-12, 1 - 1e-13, 1 + 1e-11, 3.3]).ravel()
-    assert written(numbers) == pytest.approx(numbers, rel=5.1e-12, abs=0)
-    assert written([np.inf, -np.inf, np.nan]) == [None] * 3
+    for number in np.outer(10.0 ** np.arange(-280, 308), [1, -1 + 1e-16, 1 - 1e-7, 1 - 1e-8, 1 + 1e-6, 3.3]).ravel():
+        assert written([number]) == pytest.approx([number], rel=5.1e-7, abs=0)
+        assert written([number], scale=1e-308) == pytest.approx([number], rel=6e-15, abs=0)
+    assert written([1.5, np.inf, -np.inf, np.nan]) == [1.5, None, None, None]
+
+
+def test_only_a_channel_far_from_zero_gets_more_digits():
+    forecast = np.array([[[np.pi, 1e9 + np.pi], [-0.0123456789, 1e9]]])
+    (text,) = forecast_objects(["a", "b"], forecast, np.ones(2))
+    assert text == b'{"a":[3.141593,-0.012346],"b":[1000000003.1416,1000000000.0]}'
 
 
 def test_an_alarm_always_has_every_field():

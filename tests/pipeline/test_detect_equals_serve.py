@@ -68,12 +68,17 @@ def published(site, row_at):
     return scores, alarms
 
 
-def assert_same(served, detected):
+def assert_same(served, detected, forecast_from):
     assert served.keys() == detected.keys()
     for stream in served:
         (exact, numbers), (wanted, wanted_numbers) = (zip(*side[stream], strict=True) for side in (served, detected))
         assert exact == wanted, stream
-        np.testing.assert_allclose(np.array(numbers, float), wanted_numbers, rtol=1e-8, atol=1e-8, err_msg=stream)
+        (numbers, forecast), (wanted_numbers, wanted_forecast) = (
+            np.hsplit(np.array(side, float), [forecast_from]) for side in (numbers, wanted_numbers)
+        )
+        np.testing.assert_allclose(numbers, wanted_numbers, rtol=1e-8, atol=1e-8, err_msg=stream)
+        rounding = 5.1e-7 * np.nanmax(np.abs(wanted_forecast), initial=0)  # an event has 7 digits
+        np.testing.assert_allclose(forecast, wanted_forecast, rtol=0, atol=rounding, err_msg=stream)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -116,5 +121,5 @@ def test_detect_and_the_daemon_give_the_same_events_and_drift(tmp_path, seed):
                 restored_drifting += any(drifting.values())
 
     assert restored_drifting and len(alarms) > DRIFTING
-    for served, detected in zip(published(site, row_at), (scores, alarms), strict=True):
-        assert_same(served, detected)
+    for served, detected, forecast_from in zip(published(site, row_at), (scores, alarms), (2, 3), strict=True):
+        assert_same(served, detected, forecast_from)

@@ -42,8 +42,9 @@ def encode_scores(
     alarm: Bools,
     flags: NDArray[np.uint8],
     forecast: Floats | None,
+    scale: Floats | None = None,
 ) -> list[bytes]:
-    """One JSON record for each row of the columns. `forecast` is (n, horizon, channels)."""
+    """One JSON record for each row of the columns. `forecast` is (n, horizon, channels), and `scale` the model's."""
     events = map(
         ScoreEvent,
         repeat(VERSION),
@@ -55,6 +56,6 @@ def encode_scores(
         map(_FLAG_NAMES.__getitem__, flags.tolist()),
         repeat(model),
         map(RecordAddress, repeat(partition), offsets.tolist()),
-        repeat(None) if forecast is None else map(msgspec.Raw, forecast_objects(channels, forecast)),
+        repeat(None) if forecast is None else map(msgspec.Raw, forecast_objects(channels, forecast, scale)),
     )
     return list(map(_encoder.encode, events))

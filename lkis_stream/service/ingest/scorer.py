@@ -99,5 +99,6 @@ class Scorer:
             alarm=scored.alarm[rows],
             flags=scored.flags[rows],
             forecast=scored.forecast[rows] if self._settings.forecast else None,
+            scale=model.scale,
         )
         self._outbox.scores(list(map(str.encode, names)), values)
