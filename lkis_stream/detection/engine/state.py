@@ -7,7 +7,8 @@ import math
 import struct
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -52,17 +53,31 @@ class StateStore:
             raise ValueError(f"blocks need distinct names of at most 12 characters: {names}")
         entries = (_ENTRY.pack(block.name.encode(), block.version, block.nbytes) for block in self.blocks)
         self._contents = _COUNT.pack(len(self.blocks)) + b"".join(entries)
-        self._sizes = [block.nbytes for block in self.blocks]
+        self._dump_size = len(self._contents) + sum(block.nbytes for block in self.blocks)
+        self._fresh = b""  # the dump of a new stream, once there has been one
         self._free: list[int] = []
         self.in_use = np.zeros(0, np.bool_)
 
     def __getitem__(self, name: str) -> np.ndarray:
         return self._arrays[name]
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_bytes"}
+
+    @cached_property
+    def _bytes(self) -> list[tuple[memoryview, int]]:
+        """Each block's memory, with the size of a row. These copy a row several times quicker than NumPy does.
+
+        They do not keep the memory in place, so they are dropped before it grows.
+        """
+        plain = [block for block in self.blocks if block.nbytes and not np.dtype(block.dtype).hasobject]
+        return [(self._arrays[block.name].reshape(-1).view(np.uint8).data, block.nbytes) for block in plain]
+
     def add(self) -> int:
         if not self._free:
             size = len(self.in_use)
             grown = size + max(1, size // 8)
+            vars(self).pop("_bytes", None)
             for array in (self.in_use, *self._arrays.values()):
                 # In place, so that memory never holds the state twice.
                 array.resize((grown, *array.shape[1:]), refcheck=False)
@@ -89,22 +104,28 @@ class StateStore:
             raise _foreign_slot()
 
     def reset(self, slot: int) -> None:
+        if self._fresh:
+            self.load_same(slot, self._fresh)
+            return
         for block in self.blocks:
             self._arrays[block.name][slot] = block.initial
+        if not any(array.dtype.hasobject for array in self._arrays.values()):
+            self._fresh = self.dump(slot)
 
     def dump(self, slot: int, prefix: bytes = b"") -> bytes:
         """After `prefix`, a table of contents and then the blocks in its order."""
-        return b"".join([prefix, self._contents, *(array[slot : slot + 1].data for array in self._arrays.values())])
+        slot = int(slot)
+        return b"".join(
+            [prefix, self._contents, *[rows[slot * size : (slot + 1) * size] for rows, size in self._bytes]]
+        )
 
     def load_same(self, slot: int, blob: bytes, offset: int = 0) -> bool:
         """The quick way back from `dump`. False, with nothing changed, unless it has exactly these blocks."""
-        if not blob.startswith(self._contents, offset) or len(blob) != offset + len(self._contents) + sum(self._sizes):
+        if not blob.startswith(self._contents, offset) or len(blob) != offset + self._dump_size:
             return False
-        offset += len(self._contents)
-        for array, size in zip(self._arrays.values(), self._sizes, strict=True):
-            if size:
-                array.data.cast("B")[slot * size : (slot + 1) * size] = blob[offset : offset + size]
-            offset += size
+        slot, source, offset = int(slot), memoryview(blob), offset + len(self._contents)
+        for rows, size in self._bytes:
+            rows[slot * size : (slot + 1) * size] = source[offset : (offset := offset + size)]
         return True
 
     def load(self, slot: int, saved: Mapping[str, Saved]) -> None:
