@@ -195,7 +195,7 @@ class Engine:
                 row, change, position = entry[:ENTRY_FIELDS]
                 kinds = entry[ENTRY_FIELDS:]
                 transitions.append(self._reporter.transition(row, slots.item(row), change, position, record, kinds))
-        return transitions
+        return sorted(transitions, key=lambda transition: transition.row)
 
     def _check(self, slots: Ints, times: Floats, values: Floats, positions: Ints) -> None:
         """The compiled loops do not check bounds."""

@@ -17,6 +17,8 @@ def score_prepared(engine: Engine, preparation: Preparation, times: Floats, valu
     rules = rules_for(values.shape[1], engine.model.period, preparation)
     rows = join_series(rules, times, preparation.without_codes(values))
     scored = engine.step(np.full(len(rows.times), engine.add()), rows.times, rows.values, rows.origins)
+    if np.array_equal(rows.origins, np.arange(len(times))):
+        return scored
     own = rows.repeats == 0
 
     def placed(array: Any, blank: float) -> Any:

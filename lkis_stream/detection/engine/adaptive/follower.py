@@ -47,6 +47,7 @@ class Follower:
         count, channels = batch.values.shape
         times = np.where(np.abs(batch.times) < 1e15, batch.times, np.nan) if self._zone else np.full(count, np.nan)
         return loop.Extras(
+            np.argsort(batch.slots, kind="stable"),
             local_seconds(times, self._zone or "UTC"),
             np.full(count, rights, np.uint8),
             np.full((count, 2, channels), np.nan, np.float32),

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lkis_stream.arrays import Floats, Singles
+from lkis_stream.arrays import Floats, Ints, Singles
 from lkis_stream.detection.engine import fusion, incidents
 from lkis_stream.detection.engine.adaptive import baseline, habits, rescaling, thresholds
 from lkis_stream.detection.engine.adaptive.alarms import track_incident
@@ -87,6 +87,7 @@ _SEVERITY_ROWS, _USUAL_SEVERITY = 20_000, 0.6
 class Extras(NamedTuple):
     """For each sample, beside its Batch."""
 
+    order: Ints  # the samples stream by stream, so that a stream's state is fetched from memory once
     local: Floats  # the time on the wall
     rights: np.ndarray
     band: Singles  # (n, 2, r) is filled in: the factors on the model's band for this row, and for the forecast
@@ -110,10 +111,11 @@ def run(
     ledger: Ledger,
     first: int,
 ) -> int:
-    """Go on from sample `first`, and return where to go on next."""
-    for sample in range(first, len(batch.slots)):
+    """Go on from place `first` in the order, and return where to go on next."""
+    for place in range(first, len(batch.slots)):
         if not incidents.has_room(ledger):
-            return sample
+            return place
+        sample = extras.order[place]
         slot = batch.slots[sample]
         record = state.records[slot]
         if batch.flags[sample] & _LEFT_OUT:
