@@ -1,5 +1,6 @@
 """Avro and Protobuf, whose bytes mean nothing without the schema that a registry or a file gives."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -27,6 +28,22 @@ def decode(payload: Payload) -> Any:
         return NOT_MINE
     check_depth(document, settings.limits)
     return document
+
+
+def decoder_like(example: bytes, settings: InputSettings) -> Callable[[bytes], Any] | None:
+    """`decode` for records under this one's schema, less the check of depth. None if no schema reads the example."""
+    if decode(Payload(example, settings)) is NOT_MINE:
+        return None
+    if not (settings.schema_registry and (frame := frame_of(example))):
+        return lambda raw: decode(Payload(raw, settings))
+    reader, length = registry_for(settings.schema_registry).reader(frame), len(frame)
+    assert reader
+
+    def decode_framed(raw: bytes) -> Any:
+        body = raw[length:]
+        return reader(body, True) if raw.startswith(frame) and not _is_json_object(body) else NOT_MINE
+
+    return decode_framed
 
 
 def decode_key(key: bytes, settings: InputSettings) -> Any:

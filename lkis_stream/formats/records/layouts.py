@@ -19,6 +19,7 @@ from lkis_stream.arrays import Floats, Ints
 from lkis_stream.formats.codecs.envelope import is_envelope, unwrap
 from lkis_stream.formats.codecs.payload import frame_length
 from lkis_stream.formats.codecs.refusal import Refusal
+from lkis_stream.formats.codecs.with_schema import decoder_like
 from lkis_stream.formats.records.decoded import Decoded, RawBatch
 from lkis_stream.formats.records.fields import Plan
 from lkis_stream.formats.records.paths import Fields, Path, tag_paths
@@ -26,7 +27,7 @@ from lkis_stream.formats.records.samples import INSTANCE, UNNAMED_STREAM, Sample
 from lkis_stream.formats.series import source_number
 from lkis_stream.times import MAX_SECONDS, TimeUnit, epoch_seconds
 
-MISFIT = (msgspec.DecodeError, ValueError, RecursionError)
+MISFIT = (msgspec.DecodeError, ValueError, RecursionError, Refusal)
 SCALAR = str | float | bool | None
 _MAX_SOURCES, _MAX_SOURCE_CHARACTERS = 1 << 17, 500  # that are remembered
 _LINE_NAME = r'[^\x00- ,="\\]++'
@@ -157,7 +158,7 @@ def learn_layout(raw: bytes, document: Any, reader: SampleReader) -> Layout | No
         if isinstance(document, int | float) and not reader.status_columns:
             layout = Layout(msgspec.json.Decoder(float).decode, reader, None, {})
         elif isinstance(document, dict):
-            layout = _json_layout(raw, document, reader)
+            layout = _object_layout(raw, document, reader)
         elif raw[:1].isalpha() and isinstance(document, list) and document:
             layout = _line_layout(document[0], reader)
         if layout:
@@ -189,7 +190,7 @@ def _plain_plan(sample: Any, reader: SampleReader) -> tuple[Fields, Plan]:
     return fields, plan
 
 
-def _json_layout(raw: bytes, document: dict[str, Any], reader: SampleReader) -> Layout:
+def _object_layout(raw: bytes, document: dict[str, Any], reader: SampleReader) -> Layout:
     sample = unwrap(document)
     fields, plan = _plain_plan(sample, reader)
     has_text_time = plan.time is not None and isinstance(fields[plan.time], str)
@@ -197,14 +198,17 @@ def _json_layout(raw: bytes, document: dict[str, Any], reader: SampleReader) -> 
     kinds |= {plan.time: str if has_text_time else float} | dict.fromkeys(plan.stream, str | int)
     if plan.long:
         kinds |= dict.fromkeys(plan.long.identity, str if plan.is_telegraf else str | int)
-    decode, places = typed_decoder(raw, document, kinds)
+    decode, places = typed_decoder(raw, document, kinds, decoder_like(raw, reader.settings))
     return Layout(decode, reader, plan, places, has_text_time=has_text_time)
 
 
 def typed_decoder(
-    raw: bytes, document: dict[str, Any], kinds: dict[Path | None, Any]
+    raw: bytes, document: dict[str, Any], kinds: dict[Path | None, Any], parse: Callable[[bytes], Any] | None = None
 ) -> tuple[Callable[[bytes], Any], dict[Path, str]]:
-    """A decoder for JSON with exactly this document's fields, and the attribute at which each ends up."""
+    """A decoder for records with exactly this document's fields, and the attribute at which each ends up.
+
+    They are JSON, unless there is a function to `parse` them.
+    """
     sample = unwrap(document)
     places: dict[Path, str] = {}
     struct = _struct(sample, (), "" if sample is document else "payload.", kinds, places)
@@ -212,6 +216,8 @@ def typed_decoder(
         struct = msgspec.defstruct(
             "Envelope", [("schema", msgspec.Raw), ("payload", struct)], forbid_unknown_fields=True
         )
+    if parse:
+        return lambda raw: msgspec.convert(parse(raw), struct), places
     return _unframed(msgspec.json.Decoder(struct).decode, raw), places
 
 

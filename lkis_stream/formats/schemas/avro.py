@@ -14,6 +14,8 @@ from lkis_stream.formats.codecs.refusal import Refusal
 from lkis_stream.formats.schemas import Reader
 from lkis_stream.names import quote
 
+_PLAIN = frozenset([float, int, bool, str, type(None)])
+
 
 def reader(text: str, references: Sequence[str] = ()) -> Reader:
     """`references` define the types that it names, each before its use. Raises ValueError for an unusable schema."""
@@ -61,12 +63,17 @@ def _least_bytes(schema: Any, named: dict[str, Any], sizes: dict[str, int | None
 
 
 def _as_document(value: Any) -> Any:
-    if isinstance(value, float | int | str | None):
+    if type(value) in _PLAIN:
         return value
     if isinstance(value, dict):
-        if value.keys() == {"scale", "value"} and isinstance(value["value"], bytes) and len(value["value"]) < 100:
+        if (
+            len(value) == 2
+            and value.keys() == {"scale", "value"}
+            and isinstance(value["value"], bytes)
+            and len(value["value"]) < 100
+        ):
             return scaled(value["value"], value["scale"]) if isinstance(value["scale"], int) else None  # Debezium's
-        return {name: _as_document(item) for name, item in value.items()}
+        return {name: item if type(item) in _PLAIN else _as_document(item) for name, item in value.items()}
     if isinstance(value, list):
         return [_as_document(item) for item in value]
     if isinstance(value, Decimal):

@@ -2,11 +2,13 @@
 
 import io
 import json
+import math
 import sys
 from datetime import UTC, datetime
 from decimal import Decimal
 
 import fastavro
+import numpy as np
 import pytest
 from confluent_kafka.schema_registry import Schema, SchemaReference
 from confluent_kafka.serialization import MessageField
@@ -21,7 +23,7 @@ from devtools.certificates import issue_certificates
 from devtools.schema_registry import SchemaRegistry
 from lkis_stream.errors import ConfigError
 from lkis_stream.formats.codecs.with_schema import check_schemas
-from lkis_stream.formats.records import Decoder, InputSettings
+from lkis_stream.formats.records import Decoder, InputSettings, decoder
 from lkis_stream.formats.records.survey import Survey
 from lkis_stream.formats.schemas.registry import SchemaUnavailable, registry_for
 from lkis_stream.kafka.interface import Batch
@@ -77,6 +79,28 @@ def test_a_record_is_read_by_its_schema_which_is_fetched_once(registry, schema, 
     assert (decoded.rejects, decoded.times.tolist(), decoded.values.tolist()) == ([], [START], [[21.5, 0]])
     registry.outage = 500
     assert len(decode(values * 3, CHANNELS[schema], schema_registry=registry.url).times) == 3
+
+
+@pytest.mark.parametrize("source", ["registry", "file"])
+def test_records_under_one_schema_take_the_fast_path_and_give_what_the_general_one_does(
+    registry, tmp_path, monkeypatch, source
+):
+    schema = avro_schema(ts=["double", "string"], temp=["null", "double", "string"], rpm="long")
+    (tmp_path / "own.avsc").write_text(schema)
+    options = {"schema_registry": registry.url} if source == "registry" else {"schema_file": tmp_path / "own.avsc"}
+    encode, usual = serializer(registry, schema), {"ts": float(START), "temp": 1.5, "rpm": 7}
+    cells = [("temp", each) for each in (None, "2.5", "hot", math.nan, math.inf)]
+    cells += [("ts", each) for each in (math.nan, 1e300, "2024-01-01T00:00:00Z")] + [("rpm", 2**63 - 1)]
+    odd = [encode(usual | {name: cell}) for name, cell in cells]
+    odd += [odd[0][:-1], odd[0] + b"x", odd[0][:5] + b'{"temp":3,"rpm":4}', b'{"temp":5,"rpm":6}']
+    odd += [serializer(registry, avro_schema(rpm="double", temp="double"))({"rpm": 8.0, "temp": 9.0})]
+    values, general = [encode(usual)] * 50 + odd, []
+    parse = decoder.parse_payload
+    monkeypatch.setattr(decoder, "parse_payload", lambda raw, settings: general.append(raw) or parse(raw, settings))
+    fast = decode(values, **options)
+    assert general.count(values[0]) == 1
+    monkeypatch.setattr(Decoder, "_learn", lambda *_: None)
+    np.testing.assert_equal(vars(fast), vars(decode(values, **options)))
 
 
 def test_a_schema_may_evolve_and_a_key_keeps_its_name(registry):
