@@ -2,7 +2,6 @@
 
 import io
 import os
-import re
 import secrets
 import sys
 from collections.abc import Iterator, Mapping
@@ -15,19 +14,9 @@ import polars as pl
 
 from lkis_stream.arrays import Floats
 from lkis_stream.errors import LkisError
+from lkis_stream.formats.escaping import escape
 
-# With the apostrophes that may already stand before it, so that escaping can be undone exactly.
-_FORMULA = re.compile(r"'*(?:\s*[=+\-@＝＋－＠]|[\t\r\n])")
 _CALENDAR_SECONDS = (1e8, 2.5e11)
-
-
-def escape(text: str) -> str:
-    """An apostrophe in front keeps a spreadsheet from running the text as a formula."""
-    return f"'{text}" if _FORMULA.match(text) else text
-
-
-def unescape(text: str) -> str:
-    return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
 
 
 @contextmanager

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from lkis_stream.arrays import Floats
-from lkis_stream.formats.csv_output import unescape
+from lkis_stream.formats.escaping import unescape
 from lkis_stream.formats.input_settings import as_word
 from lkis_stream.names import fold, tidy
 from lkis_stream.numerals import is_missing, parse_either_mark, parse_number

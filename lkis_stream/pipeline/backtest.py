@@ -10,7 +10,8 @@ import polars as pl
 from lkis_stream.arrays import Ints
 from lkis_stream.detection.outcomes import Flag
 from lkis_stream.errors import DataError
-from lkis_stream.formats.csv_output import CsvWriter, escape
+from lkis_stream.formats.csv_output import CsvWriter
+from lkis_stream.formats.escaping import escape
 from lkis_stream.formats.history import History, Rows
 from lkis_stream.pipeline.findings import Findings
 from lkis_stream.pipeline.pipeline import Pipeline, Samples, Step, columns_of

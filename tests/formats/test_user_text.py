@@ -7,7 +7,8 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from lkis_stream.formats.csv_output import escape, open_output, unescape
+from lkis_stream.formats.csv_output import open_output
+from lkis_stream.formats.escaping import escape, unescape
 from lkis_stream.formats.model_folder import FALLBACK, file_name
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from lkis_stream.arrays import Ints
 from lkis_stream.errors import DataError
-from lkis_stream.formats.csv_output import unescape
+from lkis_stream.formats.escaping import unescape
 from lkis_stream.formats.history.table import CellBlock, Table, as_text
 from lkis_stream.formats.series import split_names
 from lkis_stream.names import listing, loose, matches, quote, suggestion, tidy

@@ -7,7 +7,7 @@ import numpy as np
 
 from lkis_stream.arrays import Floats, Ints
 from lkis_stream.errors import DataError
-from lkis_stream.formats.csv_output import unescape
+from lkis_stream.formats.escaping import unescape
 from lkis_stream.formats.history.clock import TimeColumns, TimeFinder
 from lkis_stream.formats.history.columns import ColumnNames, codes, joined_cells
 from lkis_stream.formats.history.read_options import NO_TIME_COLUMN, ReadOptions

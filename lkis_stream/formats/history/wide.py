@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterator, Sequence
 import numpy as np
 
 from lkis_stream.arrays import Floats, Ints
-from lkis_stream.formats.csv_output import unescape
+from lkis_stream.formats.escaping import unescape
 from lkis_stream.formats.history.clock import steps_by_key
 from lkis_stream.formats.history.columns import joined_cells
 from lkis_stream.formats.history.history import History, naming

@@ -11,7 +11,8 @@ import polars as pl
 
 from lkis_stream.arrays import Floats
 from lkis_stream.errors import ConfigError
-from lkis_stream.formats.csv_output import CsvWriter, escape
+from lkis_stream.formats.csv_output import CsvWriter
+from lkis_stream.formats.escaping import escape
 
 Samples = tuple[Sequence[str], Floats, Floats]  # streams, times, values
 _UNWRITTEN = (".xlsx", ".xls", ".npy", ".json", ".jsonl", ".ndjson", ".tsv", ".zip")
