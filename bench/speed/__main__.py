@@ -16,12 +16,14 @@ from bench.speed.offline import engine_rows, scaling_rows, train_default
 from bench.speed.results import Results, replace_results
 from bench.speed.stage import Stage
 from bench.speed.throughput import TRIALS, daemon_rows
-from bench.speed.workload import FULL, QUICK, WrongOutput
+from bench.speed.training import training_rows
+from bench.speed.variants import VARIANTS, variant_rows
+from bench.speed.workload import FULL, QUICK, TRAINING_ROWS, WrongOutput
 from devtools.kafka_cluster import KafkaCluster
 from devtools.kafka_jars import KafkaUnavailable
 
 _DAEMON_ROWS = {*TRIALS, "memory"}
-ROWS = ["engine", *TRIALS, "latency", "memory", "scaling"]
+ROWS = ["engine", "training", *TRIALS, *VARIANTS, "latency", "memory", "scaling"]
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -42,7 +44,7 @@ def measure(options: argparse.Namespace, stack: ExitStack) -> Results:
     model_file = (options.model or folder / "model.lkis").resolve()
     if not model_file.exists():
         print("Training the default model", flush=True)
-        train_default(FULL.training_rows)[0].save(model_file)
+        train_default(TRAINING_ROWS)[0].save(model_file)
     model = lkis_stream.load(model_file)
 
     with threadpool_limits(1):
@@ -50,7 +52,9 @@ def measure(options: argparse.Namespace, stack: ExitStack) -> Results:
             engine_rows(model, sizes, results)
         if "scaling" in rows:
             scaling_rows(model, sizes, results)
-        if rows & {*_DAEMON_ROWS, "latency"}:
+        if "training" in rows:
+            training_rows(folder, results)
+        if rows & {*_DAEMON_ROWS, *VARIANTS, "latency"}:
             if options.bootstrap_servers:
                 stage = Stage(options.bootstrap_servers, None, folder, model_file)
             else:
@@ -59,6 +63,8 @@ def measure(options: argparse.Namespace, stack: ExitStack) -> Results:
             # Before the gigabytes of the throughput runs, whose writing to disk would show up as delay.
             if "latency" in rows:
                 latency_rows(stage, model, sizes, results)
+            if rows & set(VARIANTS):
+                variant_rows(stage, model, sizes, rows, results)
             if rows & _DAEMON_ROWS:
                 daemon_rows(stage, model, sizes, rows, results)
     return results

@@ -11,10 +11,11 @@ from itertools import cycle
 from pathlib import Path
 
 from bench.chaos.topics import read_topic
-from bench.chaos.workload import START, train_model
+from bench.chaos.workload import START
+from bench.speed.offline import train_default
 from bench.speed.results import Rate
 from bench.speed.stage import Stage
-from bench.speed.workload import CHANNELS, Workload, require
+from bench.speed.workload import CHANNELS, PERIOD, TRAINING_ROWS, Workload, require
 from devtools.kafka_cluster import KafkaCluster
 
 STREAMS = 1000
@@ -74,7 +75,7 @@ def measure(stage: Stage, workload: Workload, encode: Encoder, records: int, cli
             pairs = [
                 (key, text.encode())
                 for key in workload.keys
-                for text in encode(key.decode(), START + row, next(signals))
+                for text in encode(key.decode(), START + PERIOD * row, next(signals))
             ]
             producer.send(f"{name}.input", *zip(*pairs, strict=True))
             sent += len(pairs)
@@ -85,7 +86,7 @@ def measure(stage: Stage, workload: Workload, encode: Encoder, records: int, cli
             require(daemon.stop() == 0, daemon.log())
         events = [json.loads(record.value) for record in read_topic(stage.client, f"{name}.scores")]
     require(len(events) == rows * STREAMS, f"{len(events)} score events for {rows * STREAMS} rows")
-    for event in (event for event in events if event["timestamp"] == START + rows - 1):
+    for event in (event for event in events if event["timestamp"] == START + PERIOD * (rows - 1)):
         wanted = workload.expected[0][int(event["stream"].removeprefix("stream-")) % len(workload.signals), rows - 1]
         require(abs(event["score"] - wanted) <= 1e-6 * (1 + wanted), "scores differ from detect's")
     return rate
@@ -96,7 +97,7 @@ def main() -> None:
     parser.add_argument("--records", type=int, default=400_000, help="of each format")
     parser.add_argument("--client", choices=["kafka-python", "confluent"], default="confluent")
     options = parser.parse_args()
-    model = train_model(len(CHANNELS))
+    model = train_default(TRAINING_ROWS)[0]
     workload = Workload(model, STREAMS, options.records // STREAMS)
     with tempfile.TemporaryDirectory() as folder, KafkaCluster(1) as cluster:
         stage, flat = Stage(cluster.bootstrap_servers, None, Path(folder), Path(folder) / "model.lkis"), 0.0

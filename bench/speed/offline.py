@@ -8,9 +8,8 @@ import numpy as np
 from river.anomaly import HalfSpaceTrees
 
 import lkis_stream
-from bench.chaos.workload import START, healthy
 from bench.speed.results import Rate, Results, stream_count
-from bench.speed.workload import CHANNELS, SOME_STREAMS, Sizes, Workload, require
+from bench.speed.workload import CHANNELS, SOME_STREAMS, Sizes, Workload, require, time_of, with_daily_course
 from lkis_stream.detection.model import Model
 from lkis_stream.service.settings import ServiceSettings
 
@@ -32,10 +31,10 @@ class Stopwatch:
 
 def train_default(rows: int) -> tuple[Model, float]:
     """The model, and the CPU time that it took."""
-    history, watch = healthy(rows, len(CHANNELS), np.random.default_rng(0)), Stopwatch()
-    train = lkis_stream.train  # imports torch
+    history, watch = with_daily_course(rows, len(CHANNELS), np.random.default_rng(0)), Stopwatch()
+    train = lkis_stream.train  # imported on first use
     with watch.running():
-        model = train(history, times=START + np.arange(rows), channels=CHANNELS)
+        model = train(history, times=time_of(np.arange(rows)), channels=CHANNELS)
     return model, watch.cpu
 
 
@@ -46,7 +45,7 @@ def time_engine(model: Model, streams: int, samples: int) -> Rate:
     engine, snapshots = model.engine(_HORIZON), []
     for signal in workload.signals:
         slot = engine.add()
-        engine.step(np.full(warm, slot), START + np.arange(warm, dtype=float), signal[:warm], np.arange(warm))
+        engine.step(np.full(warm, slot), time_of(np.arange(warm)), signal[:warm], np.arange(warm))
         snapshots.append(engine.snapshot(slot))
         engine.remove(slot)
     slots = np.array([engine.add() for _ in range(streams)])
@@ -57,13 +56,24 @@ def time_engine(model: Model, streams: int, samples: int) -> Rate:
     for first in measured[::_BATCH]:
         indices = np.arange(first, min(first + _BATCH, measured.stop))
         stream, signal, row = workload.samples(indices)
-        batch = slots[stream], START + row, workload.signals[signal, row], row
+        batch = slots[stream], time_of(row), workload.signals[signal, row], row
         with watch.running():
             scored = engine.step(*batch)
         workload.check_scores(indices, scored.score)
         require(np.isfinite(scored.forecast).all() and scored.forecast.shape[1] == _HORIZON, "forecasts are missing")
         transitions += len(scored.transitions)
     require(transitions == workload.transitions(measured), "incidents differ from detect's")
+    return Rate(samples, watch.wall, watch.cpu)
+
+
+def time_detect(model: Model, samples: int) -> Rate:
+    """One long array. Its start must score as it does alone."""
+    values, times, watch = Workload(model, 1, samples).signals[0], time_of(np.arange(samples)), Stopwatch()
+    start = model.detect(values[:_BATCH], _HORIZON, times[:_BATCH])
+    with watch.running():
+        result = model.detect(values, _HORIZON, times)
+    require(np.array_equal(result.score[:_BATCH], start.score, equal_nan=True), "scores depend on later rows")
+    require(np.isfinite(result.forecast[model.warmup :]).all(), "forecasts are missing")
     return Rate(samples, watch.wall, watch.cpu)
 
 
@@ -85,6 +95,8 @@ def time_trees(model: Model, samples: int) -> Rate:
 def engine_rows(model: Model, sizes: Sizes, results: Results) -> None:
     # One set of trees stays in the processor's cache, so this is the peer at its best whatever the number of streams.
     trees = results.run("HalfSpaceTrees, score and learn", 1, time_trees(model, sizes.peer_samples))
+    whole = results.run("`model.detect`", 1, time_detect(model, sizes.engine_samples))
+    results.ratio(f"`model.detect` on {sizes.engine_samples:,} rows", whole, "HalfSpaceTrees", trees)
     for streams in sizes.streams:
         ours = results.run("Engine", streams, time_engine(model, streams, sizes.engine_samples))
         results.ratio(f"Engine, {stream_count(streams)}", ours, "HalfSpaceTrees", trees)

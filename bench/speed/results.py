@@ -26,6 +26,10 @@ class Rate:
     def per_second(self) -> float:
         return self.samples / self.wall
 
+    def over(self, other: "Rate") -> tuple[float, float]:
+        """By the wall's clock, and by CPU time."""
+        return self.per_second / other.per_second, (other.cpu / other.samples) / (self.cpu / self.samples)
+
     def micros(self, seconds: float | None) -> str:
         return "" if seconds is None else f"{1e6 * seconds / self.samples:.1f}"
 
@@ -35,6 +39,7 @@ class Results:
     measures: list[list[str]] = field(default_factory=list)
     runs: list[list[str]] = field(default_factory=list)
     sizing: str = ""
+    cost_of_sharing: float = 1.0
 
     def run(self, name: str, streams: int, rate: Rate) -> Rate:
         memory = "" if rate.memory is None else f"{rate.memory / 1e6:,.0f}"
@@ -48,9 +53,10 @@ class Results:
         print(" | ".join(self.measures[-1]), flush=True)
 
     def ratio(self, name: str, ours: Rate, peer_name: str, peer: Rate) -> None:
-        by_wall = ours.per_second / peer.per_second
-        by_cpu = (peer.cpu / peer.samples) / (ours.cpu / ours.samples)
-        self.measure(name, f"{by_wall:.1f}× ({by_cpu:.1f}× by CPU)", peer_name)
+        self.measure(name, "{:.1f}× ({:.1f}× by CPU)".format(*ours.over(peer)), peer_name)
+
+    def share(self, name: str, ours: Rate, peer_name: str, peer: Rate) -> None:
+        self.measure(name, "{:.0%} of the rate ({:.0%} by CPU)".format(*ours.over(peer)), peer_name)
 
     def markdown(self, command: str) -> str:
         machine = f"{os.cpu_count()} cores ({_processor()}), {psutil.virtual_memory().total / 2**30:.0f} GiB"

@@ -7,7 +7,7 @@ import time
 import uuid
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -57,6 +57,7 @@ class Stage:
     broker_pid: int | None  # None for a broker that the benchmark did not start
     folder: Path
     model_file: Path
+    sections: dict[str, Any] = field(default_factory=dict)  # of every daemon's settings
 
     def __post_init__(self) -> None:
         self.client = connect(KafkaSettings(bootstrap_servers=self.servers, client="confluent"))
@@ -85,6 +86,7 @@ class Stage:
         kafka = {"client": client, "guarantee": guarantee}
         # The streams stand still between runs. Silence is watched for as usual, but must not be found.
         streams = {"silent_after": 3600}
+        sections = self.sections | sections
         settings = service_settings(name, self.model_file, self.servers, kafka=kafka, streams=streams, **sections)
         return DaemonProcess(settings, self.folder)
 
@@ -113,13 +115,14 @@ class Stage:
                     yield done
                 time.sleep(0.02)
 
-    def measure(self, group: str, process: subprocess.Popen, until: int) -> Rate:
+    def measure(self, group: str, process: subprocess.Popen, until: int, *others: subprocess.Popen) -> Rate:
         """From one commit to the last, on a backlog: start-up and the load generator are not in it."""
+        pids = [each.pid for each in (process, *others)]
         marks = [
-            (done, time.perf_counter(), _cpu_seconds(process.pid), _cpu_seconds(self.broker_pid))
+            (done, time.perf_counter(), sum(map(_cpu_seconds, pids)), _cpu_seconds(self.broker_pid))
             for done in self.follow(group, process, until)
         ]
         if len(marks) < 2:
             raise RuntimeError("the run was over too soon to be timed")
         samples, wall, cpu, broker_cpu = (last - first for first, last in zip(marks[0], marks[-1], strict=True))
-        return Rate(int(samples), wall, cpu, broker_cpu if self.broker_pid else None, resident_bytes(process.pid))
+        return Rate(int(samples), wall, cpu, broker_cpu if self.broker_pid else None, sum(map(resident_bytes, pids)))

@@ -12,13 +12,14 @@ from bench.chaos.workload import START
 from bench.speed.results import Rate, Results, stream_count
 from bench.speed.sizing import sizing_table
 from bench.speed.stage import Stage, quix_python, resident_bytes
-from bench.speed.workload import CHANNELS, SOME_STREAMS, Sizes, Workload, require
+from bench.speed.workload import CHANNELS, PERIOD, SOME_STREAMS, Sizes, Workload, require
 from lkis_stream.detection.model import Model
 from lkis_stream.service.settings import ServiceSettings, StateSettings
 
 BATCH = ServiceSettings().batch_size
 
 _DECODE_EVERY = 37
+_RESTORE_SECONDS = 600
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,8 @@ class Fleet:
 
     def warm_up(self, client: str = "confluent") -> int:
         """Returns the daemon's memory once every stream is warm."""
-        with self.stage.daemon(self.name, client, scores={"every": 0}) as daemon:
+        state = {"checkpoint_samples": self.workload.model.warmup // 2}  # this part is not timed
+        with self.stage.daemon(self.name, client, scores={"every": 0}, state=state) as daemon:
             self.feed(self.workload.model.warmup * self.workload.streams)
             daemon.wait_until_ready()
             list(self.stage.follow(self.name, daemon.process, self.sent))
@@ -62,18 +64,24 @@ class Fleet:
         return memory
 
     def run(self, trial: Trial, samples: int) -> Rate:
-        fed = self.feed(samples)
-        outputs = {role: f"{self.name}.{role}-{fed.start}" for role in ("scores", "alarms")}
+        outputs, fed = self.outputs(), self.feed(samples)
         scores = {"every": int(trial.publishes_scores)}
         with self.stage.daemon(self.name, trial.client, topics=outputs, scores=scores) as daemon:
-            daemon.wait_until_ready()
+            daemon.wait_until_ready(_RESTORE_SECONDS)
             rate = self.stage.measure(self.name, daemon.process, self.sent)
             require(daemon.stop() == 0, daemon.log())
+        self.check(trial, fed, outputs)
+        return rate
+
+    def outputs(self) -> dict[str, str]:
+        """Topics of the next trial's own."""
+        return {role: f"{self.name}.{role}-{self.sent}" for role in ("scores", "alarms")}
+
+    def check(self, trial: Trial, fed: range, outputs: dict[str, str]) -> None:
         alarms = sum(1 for _ in read_topic(self.stage.client, outputs["alarms"]))
         require(alarms == self.workload.transitions(fed), "alarm events differ from detect's")
         if trial.publishes_scores:
-            self._check_scores(outputs["scores"], samples)
-        return rate
+            self._check_scores(outputs["scores"], len(fed))
 
     def _check_scores(self, topic: str, samples: int) -> None:
         count, indices, scores = 0, [], []
@@ -89,7 +97,7 @@ class Fleet:
 
 
 def sample_index(workload: Workload, key: bytes, event: dict) -> int:
-    return round(event["timestamp"] - START) * workload.streams + int(key.removeprefix(b"stream-"))
+    return round((event["timestamp"] - START) / PERIOD) * workload.streams + int(key.removeprefix(b"stream-"))
 
 
 def time_peer(stage: Stage, model: Model, script: str, keys: int, samples: int, **options: object) -> Rate:
@@ -136,7 +144,7 @@ def daemon_rows(stage: Stage, model: Model, sizes: Sizes, rows: Collection[str],
                     results.ratio(measure, ours, f"Quix Streams, {stream_count(keys)}", quix(keys))
     if "memory" in rows:
         each = _memory_rows(stage, model, many, memory, results)
-        results.sizing = sizing_table(rates, many, each) if rates else ""
+        results.sizing = sizing_table(rates, many, each, results.cost_of_sharing) if rates else ""
 
 
 def _memory_rows(stage: Stage, model: Model, streams: int, loaded: int, results: Results) -> float:

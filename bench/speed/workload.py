@@ -6,11 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
-from bench.chaos.workload import START, channel_names, healthy
+from bench.chaos.workload import START, channel_names
 from lkis_stream.detection.model import Model
+from lkis_stream.preparation.local_time import DAY
 
 CHANNELS = channel_names(8)
 SOME_STREAMS = 1000
+PERIOD = 60.0
+TRAINING_ROWS = 10_000  # a week, so that the model has a calendar
 
 # Streams take turns at this many different signals, so that every output can be checked without scoring it twice.
 _SIGNALS = 50
@@ -25,6 +28,17 @@ class WrongOutput(Exception):
 def require(condition: object, what: str) -> None:
     if not condition:
         raise WrongOutput(what)
+
+
+def time_of(rows: np.ndarray) -> np.ndarray:
+    return START + PERIOD * rows
+
+
+def with_daily_course(rows: int, channels: int, rng: np.random.Generator) -> np.ndarray:
+    phases = 2 * np.pi * time_of(np.arange(rows))[:, None] / DAY + np.arange(channels)
+    # Neither of the quick cycles divides a day, or the calendar would expect them at fixed times.
+    turns = (np.arange(rows)[:, None] + rng.integers(1000)) / np.resize([23, 31], channels)
+    return np.sin(phases) + np.sin(2 * np.pi * turns + np.arange(channels)) + rng.normal(0, 0.05, turns.shape)
 
 
 @dataclass(frozen=True)
@@ -48,7 +62,7 @@ class Workload:
         self.model, self.streams, self.rows = model, streams, rows
         self.keys = [b"stream-%d" % stream for stream in range(streams)]
         rng = np.random.default_rng(1)
-        signals = np.stack([healthy(rows, len(CHANNELS), rng) for _ in range(min(streams, _SIGNALS))])
+        signals = np.stack([with_daily_course(rows, len(CHANNELS), rng) for _ in range(min(streams, _SIGNALS))])
         for signal, row in np.argwhere(rng.random(signals.shape[:2]) < 1 / _SAMPLES_PER_FAULT):
             signals[signal, row : row + _FAULT_ROWS, rng.integers(len(CHANNELS))] += 3
         self.signals = signals.round(4)
@@ -66,14 +80,14 @@ class Workload:
     @cached_property
     def _payloads(self) -> list[list[bytes]]:
         def encode(row: int, values: list[float]) -> bytes:
-            return json.dumps({"timestamp": START + row, **dict(zip(CHANNELS, values, strict=True))}).encode()
+            return json.dumps({"timestamp": START + PERIOD * row, **dict(zip(CHANNELS, values, strict=True))}).encode()
 
         return [[encode(*each) for each in enumerate(signal.tolist())] for signal in self.signals]
 
     @cached_property
     def expected(self) -> tuple[np.ndarray, np.ndarray]:
         """Scores, and how many incidents open or resolve, both as (signal, row)."""
-        results = [self.model.detect(signal, 0, START + np.arange(self.rows)) for signal in self.signals]
+        results = [self.model.detect(signal, 0, time_of(np.arange(self.rows))) for signal in self.signals]
         rows = [np.array([change.row for change in result.transitions], int) for result in results]
         changes = np.stack([np.bincount(each, minlength=self.rows) for each in rows])
         return np.stack([result.score for result in results]), changes

@@ -2,16 +2,18 @@
 
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
-from bench.chaos.workload import train_model
+import lkis_stream
 from bench.speed.offline import time_engine
 from bench.speed.results import Rate, Results, replace_results
-from bench.speed.workload import CHANNELS, WrongOutput
+from bench.speed.workload import CHANNELS, PERIOD, WrongOutput, with_daily_course
 
 
 def test_the_engine_is_timed_only_if_its_scores_are_right(monkeypatch):
-    model = train_model(len(CHANNELS), preset="paper", epochs=1, restarts=1)
+    history = with_daily_course(500, len(CHANNELS), np.random.default_rng(0))
+    model = lkis_stream.train(history, period=PERIOD, epochs=1, restarts=1)
     assert time_engine(model, streams=70, samples=700).samples == 700
 
     engine = type(model.engine())
