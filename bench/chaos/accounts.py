@@ -1,4 +1,4 @@
-"""The check of a run with learned models. The clock decides when those change, so scores are counted, not recomputed."""
+"""The check of a run with learned models. The clock decides when they change, so scores are only counted."""
 
 import json
 from collections import Counter, defaultdict
@@ -19,7 +19,7 @@ def count(
     dead: Iterable[Record],
     learned_until: float,
 ) -> dict[str, Tally]:
-    """Every sample from the time `learned_until` on has one score, in order. Every incident opens once and ends once."""
+    """Every sample from the time `learned_until` on has one score, in order. Every incident opens and ends once."""
     samples, malformed = sort_input(inputs)
     events = [json.loads(record.value or b"") for record in scores]
     published, wanted = [(place_of(event), _SCORED) for event in events], {}

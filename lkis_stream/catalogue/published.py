@@ -43,7 +43,7 @@ class Published:
         return self._router.routes.get(name) if name in self.serving else None
 
     def start_of(self, family: str, stream: str) -> Mark | None:
-        """Only a first model's rows go unscored. Later ones are fitted to rows that a lagging daemon has yet to score."""
+        """Only a first model's rows go unscored. A later one may know rows that a lagging daemon has yet to read."""
         first = (each for each in self.catalogue.candidates.get(family, ()) if each.accepted and each.reason == "first")
         return next((each.fitted.get(stream) for each in first), None)
 

@@ -11,7 +11,7 @@ from rich.console import Console
 
 from lkis_stream.catalogue.catalogue import Catalogue
 from lkis_stream.demo import hosts
-from lkis_stream.demo.stage import Stage, claim, open_stage, require
+from lkis_stream.demo.stage import Stage, claim, open_stage
 from lkis_stream.kafka.compacted import CompactedTopic
 from lkis_stream.times import DAY
 
@@ -20,7 +20,6 @@ _PATIENCE_SECONDS = 300
 
 def run_fleet_demo(folder: Path, bootstrap_servers: str | None, seconds_a_day: float) -> None:
     console = Console(highlight=False, markup=False, soft_wrap=True)
-    require("torch")
     claim(folder)
     with ExitStack() as stack:
         stage = open_stage(stack, folder, bootstrap_servers)

@@ -30,7 +30,9 @@ def measurements(host: str) -> tuple[Floats, Floats]:
     job = 20.0 * (np.abs(days % 1 * 24 - 2.25) < 0.25)
     cpu = 22 * load + job + rng.normal(0, 0.5, len(days))
     latency = 80 + 10 * load + rng.normal(0, 1.5, len(days)) + 45 * ((host == CHANGED) & (days >= CHANGE_DAY))
-    return START + np.round(days * DAY), np.column_stack([cpu, latency, np.cumsum(np.round(9_000 * load))])
+    return START + PERIOD * np.arange(len(days), dtype=np.float64), np.column_stack(
+        [cpu, latency, np.cumsum(np.round(9_000 * load))]
+    )
 
 
 def records_by_day() -> Iterator[list[tuple[bytes, bytes]]]:

@@ -1,4 +1,4 @@
-"""What can be known to stop a learner before it starts. It imports no torch, so the daemon can ask."""
+"""What can be known to stop a learner before it starts."""
 
 from importlib.util import find_spec
 
@@ -9,15 +9,12 @@ from lkis_stream.training.options import parse_options
 
 
 def check_requirements(config: ServeConfig) -> None:
-    if find_spec("torch") is None:
-        raise ConfigError(
-            "learning needs PyTorch: install lkis-stream with its `train` extra, or run `lkis-stream learn` where it "
-            "is installed and set topics.models for the daemon"
-        )
     try:
-        parse_options(config.learn.train)
+        options = parse_options(config.learn.train)
     except ConfigError as error:
         raise ConfigError(f"learn.train: {error}") from None
+    if options.preset == "paper" and find_spec("torch") is None:
+        raise ConfigError("learn.train: the paper preset needs PyTorch; install lkis-stream with its `train` extra")
     for path in config.learn.history:
         if not path.is_file():
             raise ConfigError(f"learn.history: there is no file {path}")

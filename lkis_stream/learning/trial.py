@@ -22,7 +22,8 @@ from lkis_stream.pipeline.routing import Router
 STEPS = (1, 8)  # ahead, at which forecasts are compared
 _RUN_UP_ROWS = 20_000
 _PLACES = 12  # at which faults are injected
-_CLIP = 0.95  # errors above this quantile are faults, which no model should be praised for following
+_CLIP = 0.995  # errors above this quantile are faults, which no model should be praised for following
+_TRIFLE = 0.2  # of the errors with those. A channel that is nearly always idle is not judged by its idle rows.
 
 _SAME_FORECAST, _OWN_FORECAST = 0.02, 0.05  # by which errors must differ to count; to earn a stream its own model
 _SAME_TIME_IN_ALARM = 0.05
@@ -118,15 +119,17 @@ def forecast_errors(steps: Sequence[Step]) -> Floats:
 
 
 def error_ratio(new: Floats, old: Floats) -> float:
-    """Of the mean errors in one channel, as a logarithm. NaN if there is nothing to compare."""
+    """Of the root mean square errors in one channel, as a logarithm. NaN if there is nothing to compare."""
     ratios = []
     for own, other in zip(new, old, strict=True):
         if len(own) == len(other):  # or the two make different rows of the samples
             own, other = np.where(np.isnan(other), np.nan, own), np.where(np.isnan(own), np.nan, other)
         own, other = own[np.isfinite(own)], other[np.isfinite(other)]
-        if len(own) and len(other) and (most := max(np.quantile(own, _CLIP), np.quantile(other, _CLIP))) > 0:
-            sizes = [np.minimum(errors, most).mean() + 1e-3 * most for errors in (own, other)]
-            ratios.append(math.log(sizes[0] / sizes[1]))
+        if len(own) and len(other) and (own.any() or other.any()):
+            most = max(np.quantile(own, _CLIP), np.quantile(other, _CLIP))
+            trifle = _TRIFLE**2 * min(np.mean(own**2), np.mean(other**2)) + 1e-300
+            sizes = [np.mean(np.minimum(errors, most) ** 2) + trifle for errors in (own, other)]
+            ratios.append((math.log(sizes[0]) - math.log(sizes[1])) / 2)
     # One channel that hardly moves must not outvote the rest.
     return float(np.clip(np.mean(ratios), -1, 1)) if ratios else math.nan
 
