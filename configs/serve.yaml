@@ -1,5 +1,5 @@
 # lkis-stream serve --config configs/serve.yaml
-# Only `model` is required. Every other value here is the default; docs/configuration.md lists all keys.
+# Only `model` is required, and with --learn not even that. Every other value here is the default; docs/configuration.md lists all keys.
 
 model: pump.lkis                  # or a folder of models, routed by stream key
 

@@ -44,7 +44,10 @@ class Service:
         config, health = self.config, Health(self.config.service.stall_timeout)
         self.metrics = Metrics(health, clock=lambda: self.now)
         log = RateLimitedLog(self.metrics)
-        models, topics = ModelLibrary(config.model, 0, log), Topics(self.kafka, config, log)
+        models, topics = (
+            ModelLibrary(config.model, config.scores.published_horizon, log),
+            Topics(self.kafka, config, log),
+        )
         self.metrics.show_models(models)
         topics.prepare(health, lambda seconds: False)
         self.loop = assemble(

@@ -45,8 +45,15 @@ services:
   daemon:
     <<: *lkis-stream
     command: [serve, --model, /data/laser.lkis, --bootstrap-servers, "kafka:19092", --topic, measurements]
+    environment: {LKIS_TOPICS__MODELS: lkis.models}  # learned models go before the file
     ports: ["127.0.0.1:9464:9464"]
     stop_grace_period: 30s
+
+  # It replaces the model from the file once a candidate does better.
+  learner:
+    <<: *lkis-stream
+    command: [learn, --model, /data/laser.lkis, --bootstrap-servers, "kafka:19092", --topic, measurements]
+    healthcheck: {disable: true}
 
   # The laser collapses every three minutes or so at this rate. The replay starts over when it ends.
   replay:

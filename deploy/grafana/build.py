@@ -50,6 +50,8 @@ def fleet() -> dashboard.Dashboard:
     highest = "topk(10, max by (stream) (max_over_time(lkis_stream_score[$__range] @ end())))"
     now = "sort_desc(topk(10, max by (stream) (lkis_stream_score)))"
     incidents = {"{{cause}}": "sum by (cause) (increase(lkis_incidents_total[5m]))"}
+    learning = "sort_desc(topk(10, max by (stream) (lkis_stream_learning_seconds_left)))"
+    mutes = "max by (pattern) (lkis_mute_end_timestamp_seconds) - time()"
     panels = [
         count("In alarm", "Streams with an open anomaly incident.", "alarm", "red"),
         count("Silent", "Streams that have stopped sending.", "silent", "purple"),
@@ -67,6 +69,12 @@ def fleet() -> dashboard.Dashboard:
         score_graph("The ten highest scores", {"{{stream}}": f"{peaks} and {highest}"}, 16).data_links(opens_stream()),
         graph("Incidents opened", "In the five minutes up to each point, on all streams.", incidents),
         graph("Streams by state", "All streams.", {"{{state}}": "sum by (state) (lkis_streams)"}),
+        bars("Learning", "Time until a first model.", "{{stream}}", learning, "s", 12)
+        .thresholds(steps("blue"))
+        .no_value("None"),
+        bars("Muted", "Time until the mute ends.", "{{pattern}}", mutes, "s", 12)
+        .thresholds(steps("blue"))
+        .no_value("None"),
     ]
     return board("lkis-fleet", "Fleet", [], panels)
 
@@ -100,7 +108,7 @@ def stream() -> dashboard.Dashboard:
             state_names([("never", "text")])
         ),
         figure("What was wrong", "In the latest incident.", kinds, legend="{{channel}}: {{kind}}").no_value("Nothing"),
-        figure("Model", "Its file.", f"max by (model) ({this('lkis_stream_info')})", legend="{{model}}"),
+        figure("Model", "Its file or family.", f"max by (model) ({this('lkis_stream_info')})", legend="{{model}}"),
         timeline("Incidents", "Brief ones are drawn wider than they were.", {"state": this(STATE)}, STATES, 4),
         score_graph("Score", {"score": f"max({this('max_over_time(lkis_stream_score[$__rate_interval])')})"}, 16),
         bars("Channels responsible", "Their shares in the latest incident.", "{{channel}}", blame, "percentunit", 8)
@@ -156,6 +164,12 @@ def service() -> dashboard.Dashboard:
         "seconds restoring": f"sum(increase(lkis_restore_duration_seconds_sum{these}[5m]))",
     }
     ages = f"time() - min by (model) (lkis_model_modified_timestamp_seconds{these})"
+    learner = {
+        "since its report": f"time() - max(lkis_learner_last_seen_timestamp_seconds{these})",
+        "budget": f"max(lkis_learner_budget_seconds{these})",
+    }
+    checked = f"time() - max by (model) (lkis_model_checked_timestamp_seconds{these})"
+    rejected = f"max by (model) (lkis_model_rejections{these})"
     lag = {"partition {{partition}}": f"max by (partition) (lkis_lag_records{these})"}
     cpu = {"{{instance}}": own("rate(process_cpu_seconds_total[$__rate_interval])")}
     panels = [
@@ -178,7 +192,14 @@ def service() -> dashboard.Dashboard:
         graph("Restores", recently, restores, width=8),
         graph("CPU", "A daemon scores on one core. Near 100%, add replicas.", cpu, "percentunit", 8),
         graph("Memory", "Resident.", {"{{instance}}": own("process_resident_memory_bytes")}, "bytes", 8),
-        bars("Model age", "Since its file was written.", "{{model}}", ages, "s", 8).thresholds(steps("blue")),
+        bars("Model age", "Since it was written.", "{{model}}", ages, "s", 8).thresholds(steps("blue")),
+        graph("Learner", "Its last report, and the processor time that it has left.", learner, "s", 8).no_value("None"),
+        bars("Last backtest", "Since a candidate was judged.", "{{model}}", checked, "s", 8)
+        .thresholds(steps("blue"))
+        .no_value("None"),
+        bars("Rejected candidates", "Since the last accepted one.", "{{model}}", rejected, "short", 8)
+        .thresholds(steps("blue"))
+        .no_value("None"),
     ]
     return board("lkis-service", "Service", [choice("instance", "lkis_build_info", many=True)], panels)
 

@@ -1,16 +1,15 @@
-# First: kubectl create configmap lkis-stream-models --from-file=_default.lkis=pump.lkis
-# A ConfigMap holds 1 MiB. For more, mount any read-only volume at /models.
+# The learner publishes models on a topic, so the pods share no disk. For model files, see docs/deployment.md.
 apiVersion: v1
 kind: ConfigMap
 metadata:
   name: lkis-stream
 data:
   serve.yaml: |
-    model: /models
     kafka:
       bootstrap_servers: kafka:9092
     topics:
       input: measurements
+      models: lkis.models  # naming it makes the daemons take their models from there
     metrics: {host: 0.0.0.0, port: 9464}
     log: {format: json}
     streams:
@@ -71,13 +70,51 @@ spec:
             capabilities: {drop: [ALL]}
           volumeMounts:
             - {name: config, mountPath: /etc/lkis-stream, readOnly: true}
-            # No subPath: such a mount would never see a replaced model.
-            - {name: models, mountPath: /models, readOnly: true}
             - {name: scratch, mountPath: /tmp}
       volumes:
         - {name: config, configMap: {name: lkis-stream}}
-        - {name: models, configMap: {name: lkis-stream-models}}
         - {name: scratch, emptyDir: {sizeLimit: 128Mi}}  # Numba's compiled code
+---
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: lkis-stream-learner
+  labels: {app.kubernetes.io/name: lkis-stream-learner}
+spec:
+  # One is enough, and a second during a rollout does no harm. The daemons' metrics show whether it is alive.
+  replicas: 1
+  selector:
+    matchLabels: {app.kubernetes.io/name: lkis-stream-learner}
+  template:
+    metadata:
+      labels: {app.kubernetes.io/name: lkis-stream-learner}
+    spec:
+      automountServiceAccountToken: false
+      enableServiceLinks: false
+      securityContext:
+        runAsNonRoot: true
+        runAsUser: 10001
+        runAsGroup: 10001
+        seccompProfile: {type: RuntimeDefault}
+      containers:
+        - name: learner
+          image: lkis-stream:0.1.0
+          args: [learn, --config, /etc/lkis-stream/serve.yaml]
+          envFrom:
+            - secretRef: {name: lkis-stream, optional: true}
+          resources:
+            requests: {cpu: 250m, memory: 768Mi}
+            limits: {cpu: "1", memory: 2Gi}
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+          volumeMounts:
+            - {name: config, mountPath: /etc/lkis-stream, readOnly: true}
+            - {name: scratch, mountPath: /tmp}
+      volumes:
+        - {name: config, configMap: {name: lkis-stream}}
+        - {name: scratch, emptyDir: {sizeLimit: 128Mi}}
 ---
 # Headless, and with unready pods too: Prometheus must scrape each replica, most of all one in trouble.
 apiVersion: v1

@@ -206,3 +206,69 @@ tests:
               dashboard: /d/lkis-service
               runbook: docs/runbook.md#lkispositionlost
       - {alertname: LkisPositionLost, eval_time: 70m}
+
+  - name: a learner that stops, and candidates that fail while a stream drifts
+    interval: 1m
+    input_series:
+      - {series: 'lkis_learner_last_seen_timestamp_seconds{instance="a"}', values: 0+60x10 600x60}
+      - {series: 'lkis_model_rejections{model="drifted"}', values: 3x70}
+      - {series: 'lkis_model_rejections{model="good"}', values: 8x70}
+      - {series: 'lkis_stream_info{stream="p", model="drifted"}', values: 1x70}
+      - {series: 'lkis_stream_info{stream="q", model="good"}', values: 1x70}
+      - {series: 'lkis_stream_drift{stream="p"}', values: 1x70}
+      - {series: 'lkis_stream_drift{stream="q"}', values: 0x70}
+      - {series: 'lkis_model_checked_timestamp_seconds{model="drifted"}', values: -1812600x70}
+      - {series: 'lkis_model_checked_timestamp_seconds{model="good"}', values: -1812600x70}
+      - {series: 'lkis_model_pinned{model="good"}', values: 1x70}
+    alert_rule_test:
+      - {alertname: LkisLearnerDown, eval_time: 40m}
+      - alertname: LkisLearnerDown
+        eval_time: 50m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: No learner has reported for half an hour
+              dashboard: /d/lkis-service
+              runbook: docs/runbook.md#lkislearnerdown
+      - alertname: LkisCandidatesRejected
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {model: drifted, severity: warning}
+            exp_annotations:
+              summary: drifted no longer fits, and the learner finds no better model
+              dashboard: /d/lkis-service
+              runbook: docs/runbook.md#lkiscandidatesrejected
+      - {alertname: LkisModelStale, eval_time: 25m}
+      - alertname: LkisModelStale
+        eval_time: 35m
+        exp_alerts:
+          - exp_labels: {model: drifted, severity: warning}
+            exp_annotations:
+              summary: No new model has been tried for drifted in three weeks
+              dashboard: /d/lkis-service
+              runbook: docs/runbook.md#lkismodelstale
+
+  - name: streams that stay unwatched for days
+    interval: 4m
+    input_series:
+      - {series: 'lkis_streams{instance="a", state="learning"}', values: 2x1100}
+      - {series: 'lkis_mute_end_timestamp_seconds{instance="a", pattern="pump-*"}', values: 9000000x1100}
+    alert_rule_test:
+      - {alertname: LkisStreamsUnwatched, eval_time: 47h}
+      - {alertname: LkisLongMute, eval_time: 71h}
+      - alertname: LkisStreamsUnwatched
+        eval_time: 49h
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: Some streams have had no model for two days
+              dashboard: /d/lkis-fleet
+              runbook: docs/runbook.md#lkisstreamsunwatched
+      - alertname: LkisLongMute
+        eval_time: 73h
+        exp_alerts:
+          - exp_labels: {pattern: "pump-*", severity: warning}
+            exp_annotations:
+              summary: pump-* has been muted for three days
+              dashboard: /d/lkis-fleet
+              runbook: docs/runbook.md#lkislongmute

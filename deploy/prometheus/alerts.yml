@@ -130,3 +130,56 @@ groups:
           summary: "{{ $labels.instance }} did not find Kafka as it had left it: {{ $labels.kind }}"
           dashboard: /d/lkis-service
           runbook: docs/runbook.md#lkispositionlost
+
+  # Every daemon reports the same from the models and control topics, so these drop the instance label too.
+  - name: lkis-learning
+    rules:
+      - alert: LkisLearnerDown
+        expr: time() - max by (job) (last_over_time(lkis_learner_last_seen_timestamp_seconds[2m])) > 1800
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: No learner has reported for half an hour
+          dashboard: /d/lkis-service
+          runbook: docs/runbook.md#lkislearnerdown
+
+      - alert: LkisStreamsUnwatched
+        expr: max by (job) (max_over_time(lkis_streams{state="learning"}[5m])) > 0
+        for: 2d
+        labels: {severity: warning}
+        annotations:
+          summary: Some streams have had no model for two days
+          dashboard: /d/lkis-fleet
+          runbook: docs/runbook.md#lkisstreamsunwatched
+
+      - alert: LkisModelStale
+        expr: |
+          time() - max by (job, model) (last_over_time(lkis_model_checked_timestamp_seconds[2m])) > 21 * 86400
+          unless max by (job, model) (last_over_time(lkis_model_pinned[2m])) == 1
+        labels: {severity: warning}
+        annotations:
+          summary: "No new model has been tried for {{ $labels.model }} in three weeks"
+          dashboard: /d/lkis-service
+          runbook: docs/runbook.md#lkismodelstale
+
+      - alert: LkisCandidatesRejected
+        expr: |
+          max by (job, model) (last_over_time(lkis_model_rejections[2m])) >= 3
+          and max by (job, model) (
+            last_over_time(lkis_stream_info[2m]) and on (job, stream) last_over_time(lkis_stream_drift[2m]) == 1
+          )
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.model }} no longer fits, and the learner finds no better model"
+          dashboard: /d/lkis-service
+          runbook: docs/runbook.md#lkiscandidatesrejected
+
+      - alert: LkisLongMute
+        expr: max by (job, pattern) (last_over_time(lkis_mute_end_timestamp_seconds[5m]))
+        for: 3d
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.pattern }} has been muted for three days"
+          dashboard: /d/lkis-fleet
+          runbook: docs/runbook.md#lkislongmute

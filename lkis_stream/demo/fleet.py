@@ -115,7 +115,8 @@ def _sum_up(console: Console, alarms: list[Any]) -> None:
     accepted = any(each["resolution"] == "new_normal" and each["stream"] == hosts.CHANGED for each in alarms)
     others = [alarm for alarm in opened if alarm not in change + fault]
     console.print(
-        f"\nThe fault was {'caught' if fault else 'missed'}. The lasting change was {'reported' if change else 'missed'} "
+        f"\nThe fault was {'caught' if fault else 'missed'}. "
+        f"The lasting change was {'reported' if change else 'missed'} "
         f"and {'then' if accepted else 'not'} accepted. Other incidents: {len(others)}, "
         f"of which {sum(_day(alarm) >= 7 for alarm in others)} after the first week.",
         style="bold",

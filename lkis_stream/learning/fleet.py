@@ -262,7 +262,7 @@ class Fleet:
                 self._suspect(stream)
             if stream.history:
                 opened, now = change.opened_position >> POSITION_BITS, step.origins[change.row] >> POSITION_BITS
-                stream.history.note(opened, now, change.resolution)
+                stream.history.note(opened, now, change.resolution, change.peak_score)
         for index in step.drift_changes:
             if self.is_drifting(stream := self.streams[self.pipeline.names[index]]):
                 self._suspect(stream)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,14 @@ VALUES = 4
 
 _MOST_BLOCKS, _MOST_LOOSE_ROWS = 256, 4096
 _RUN_UP = 3  # rows before an incident that are left out with it
+_FEWEST_LEFT_OUT, _ROWS_FOR_EACH = 10, 2_000
+_SAME_CHANGE_ROWS = 2_000
+
+
+class Incident(NamedTuple):
+    first: float  # NUMBER
+    last: float
+    peak_score: float
 
 
 def count_rows(table: Floats) -> int:
@@ -30,7 +39,7 @@ def count_rows(table: Floats) -> int:
 class History:
     kind: Family
     most_rows: int
-    incidents: list[tuple[float, float]] = field(default_factory=list)  # the first and last NUMBER of past ones
+    incidents: list[Incident] = field(default_factory=list)  # past ones
     open_since: float = math.inf
     changed_at: float | None = None  # where the latest accepted change, or drift, began
     _blocks: list[Floats] = field(default_factory=list)
@@ -63,7 +72,7 @@ class History:
             new = new[-self.most_rows :]
             self._table = np.concatenate([self._table[max(len(self._table) + len(new) - self.most_rows, 0) :], new])
             first = self._table[0, NUMBER] if len(self._table) else 0
-            self.incidents = [each for each in self.incidents if each[1] >= first]
+            self.incidents = [each for each in self.incidents if each.last >= first]
         return self._table
 
     def settled(self) -> Floats:
@@ -74,19 +83,22 @@ class History:
         return table[: max(int(np.searchsorted(table[:, NUMBER], self.open_since)) - _RUN_UP, 0)]
 
     def in_incidents(self, table: Floats) -> Bools:
-        inside = np.zeros(len(table), bool)
-        for first, last in self.incidents:
+        """Only the worst, where there are many: a model that never saw what a stream often does would keep alarming."""
+        inside, most = np.zeros(len(table), bool), max(_FEWEST_LEFT_OUT, len(table) // _ROWS_FOR_EACH)
+        for first, last, _ in sorted(self.incidents, key=lambda each: -each.peak_score)[:most]:
             start, stop = np.searchsorted(table[:, NUMBER], [first, last + 0.5])
             inside[max(start - _RUN_UP, 0) : stop] = stop > 0
         return inside
 
-    def note(self, opened: float, now: float, resolution: Resolution | None) -> None:
+    def note(self, opened: float, now: float, resolution: Resolution | None, peak_score: float = 0.0) -> None:
         """An incident has opened, or has ended with a resolution."""
-        self.open_since = math.inf if resolution else opened
+        self.open_since = min(self.open_since, opened) if resolution in (None, "superseded") else math.inf
         if resolution == "new_normal":
-            self.changed_at = opened
+            # A model that no longer fits may report one change several times.
+            if self.changed_at is None or np.sum(self.table()[:, NUMBER] > self.changed_at) > _SAME_CHANGE_ROWS:
+                self.changed_at = opened
         elif resolution:
-            self.incidents.append((opened, now))
+            self.incidents.append(Incident(opened, now, peak_score))
 
     def _joined(self, parts: Floats) -> Floats:
         """One value to a row would waste the memory. The last row may still be open, so its samples wait."""

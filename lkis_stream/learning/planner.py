@@ -133,6 +133,8 @@ class Planner:
         serving, live = self._published.serving[family.name], [each for each in streams if each.index is not None]
         for stream in live if family.stream is None and len(streams) > 1 else ():
             material = Material.of(stream, None, serving)
+            if stream.history and stream.history.changed_at is not None:
+                continue  # its older rows would mislead
             if material.rows < 2 * self._settings.min_rows or not material.is_testable or not self._may_leave(family):
                 continue
             if self._fits_badly(material, family):

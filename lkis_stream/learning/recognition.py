@@ -101,7 +101,8 @@ class Recognition:
         )
         own = np.array([stream == name for stream in decoded.streams], bool)
         if not channels or not own.any():
-            raise DataError(decoded.rejects[0].detail if decoded.rejects else "its records hold no numbers")
+            refusals = [each.detail for each in decoded.rejects if channels or each.reason != "not_a_number"]
+            raise DataError(refusals[0] if refusals else "its records hold no numbers")
         return shape_of(channels, statuses, decoded.times[own], decoded.values[own], survey.has_times)
 
 

@@ -13,7 +13,6 @@ from deploy.grafana.build import render
 from devtools.tools import require_tool
 from lkis_stream import __version__
 from lkis_stream.cli.main import build_app
-from lkis_stream.formats.model_folder import FALLBACK
 from lkis_stream.service.config import load_config
 
 ROOT = Path(__file__).parents[2]
@@ -89,15 +88,18 @@ def test_the_compose_stack_is_valid_and_stays_on_loopback():
 
 def test_the_kubernetes_manifest_is_valid_and_its_configuration_loads(tmp_path):
     succeed(SCRIPTS / "kubernetes-validate", "--strict", MANIFEST)
-    objects = {each["kind"]: each for each in yaml.safe_load_all(MANIFEST.read_text())}
-    (tmp_path / "serve.yaml").write_text(objects["ConfigMap"]["data"]["serve.yaml"])
+    objects = {(each["kind"], each["metadata"]["name"]): each for each in yaml.safe_load_all(MANIFEST.read_text())}
+    (tmp_path / "serve.yaml").write_text(objects["ConfigMap", "lkis-stream"]["data"]["serve.yaml"])
     config = load_config(tmp_path / "serve.yaml")
-    [container] = objects["Deployment"]["spec"]["template"]["spec"]["containers"]
-    parse_command_line(container["args"])
-    assert container["image"].endswith(f":{__version__}")
-    assert container["ports"][0]["containerPort"] == config.metrics.port
-    assert str(config.model) in [mount["mountPath"] for mount in container["volumeMounts"]]
-    assert f"--from-file={FALLBACK}=" in MANIFEST.read_text()
+    [daemon], [learner] = (
+        objects["Deployment", name]["spec"]["template"]["spec"]["containers"]
+        for name in ("lkis-stream", "lkis-stream-learner")
+    )
+    for container in (daemon, learner):
+        parse_command_line(container["args"])
+        assert container["image"].endswith(f":{__version__}")
+    assert daemon["ports"][0]["containerPort"] == config.metrics.port
+    assert config.uses_learner and not config.learn.enabled and learner["args"] == ["learn", *daemon["args"][1:]]
 
 
 def test_systemd_accepts_the_unit(tmp_path):

@@ -38,3 +38,11 @@ def test_the_demo_does_not_write_over_other_files(tmp_path):
     assert done.returncode == 1
     assert "not the demo's" in done.stderr
     assert (tmp_path / "history.csv").read_text() == "mine"
+
+
+def test_the_fleet_demo_learns_from_nothing_accepts_the_change_and_catches_the_fault(tmp_path):
+    done = subprocess.run([*DEMO, "--fleet"], cwd=tmp_path, capture_output=True, text=True, timeout=600)
+    assert done.returncode == 0, done.stderr
+    assert "The fault was caught. The lasting change was reported and then accepted." in done.stdout
+    assert "(first). Accepted" in done.stdout and "(growth). Accepted" in done.stdout
+    assert int(re.search(r"(\d+) after the first week", done.stdout)[1]) <= 2

@@ -24,8 +24,12 @@ from bench.chaos.processes import DaemonProcess, service_settings, wait_for
 from bench.chaos.topics import create_topic
 from devtools.kafka_cluster import free_ports
 from devtools.tools import require_tool
+from lkis_stream.catalogue.catalogue import Catalogue
+from lkis_stream.catalogue.entries import Candidate, Status, Waiting
+from lkis_stream.control import Mute, Orders
 from lkis_stream.detection.outcomes import KINDS
 from lkis_stream.kafka import connect
+from lkis_stream.kafka.compacted import CompactedTopic
 from lkis_stream.kafka.settings import KafkaSettings
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
@@ -96,6 +100,21 @@ def in_background(step):
         thread.join()
 
 
+def as_a_learner_and_an_operator(client, topics):
+    """What they would have written of streams that send nothing here."""
+    now, waiting = time.time(), (Waiting("new", 0, 600.0),)
+    with (
+        contextlib.closing(CompactedTopic(client, topics["models"])) as models,
+        contextlib.closing(CompactedTopic(client, topics["control"])) as control,
+    ):
+        models.create(None)
+        control.create(None)
+        Orders(control).give([Mute("spare-*", now, now + 3600)], now)
+        catalogue = Catalogue(models, topics["input"])
+        catalogue.write([("status", "", Status(now, False, {0: 1}, waiting, 360.0))])
+        catalogue.publish(Candidate("kind-1", now, "first", False, "Rejected."))
+
+
 @pytest.fixture(scope="module")
 def stack(bootstrap_servers, tmp_path_factory):
     """Four streams: one calm, one with a brief fault, one that stops, and one that its model does not fit.
@@ -106,8 +125,11 @@ def stack(bootstrap_servers, tmp_path_factory):
     folder, name = tmp_path_factory.mktemp("prometheus"), f"t{uuid.uuid4().hex[:10]}"
     options = {"channels": ["flow", "pressure"], "period": 1.0, "epochs": 3, "restarts": 1}
     lkis_stream.train(pump(range(2000)), **options).save(folder / "pump.lkis")
-    settings = service_settings(name, folder / "pump.lkis", bootstrap_servers, streams={"silent_after": 4})
-    create_topic(connect(KafkaSettings(bootstrap_servers=bootstrap_servers)), f"{name}.input", 2)
+    topics = {role: f"{name}.{role}" for role in ("models", "control")}
+    sections = {"streams": {"silent_after": 4}, "topics": topics}
+    settings = service_settings(name, folder / "pump.lkis", bootstrap_servers, **sections)
+    create_topic(client := connect(KafkaSettings(bootstrap_servers=bootstrap_servers)), f"{name}.input", 2)
+    as_a_learner_and_an_operator(client, settings["topics"])
     producer, inject = KafkaProducer(bootstrap_servers=bootstrap_servers), threading.Event()
 
     def send(stream, rows, values):

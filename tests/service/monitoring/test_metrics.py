@@ -21,6 +21,7 @@ from lkis_stream.service.streams import anomalies, progress, silence
 from lkis_stream.service.streams.silence import Silence
 from lkis_stream.service.streams.table import Streams
 from tests import made_up
+from tests.learning.plant import Plant
 
 REFERENCE = Path(__file__).parents[3] / "docs" / "monitoring.md"
 
@@ -220,7 +221,10 @@ def test_odd_keys_stay_text_and_promtool_accepts_the_page():
 
 
 def test_the_reference_lists_exactly_the_metrics_and_outcomes_that_exist():
-    page = generate_latest(Fleet().metrics.registry).decode()
+    plant = Plant()
+    plant.turn()
+    plant.score()
+    page = generate_latest(plant.metrics.registry).decode()
     reference = REFERENCE.read_text()
     documented = re.findall(r"^\| `(lkis_\w+)\S*` \| (\w+) \|", reference, re.MULTILINE)
     assert set(documented) == set(re.findall(r"^# TYPE (lkis_\w+) (\w+)", page, re.MULTILINE))
