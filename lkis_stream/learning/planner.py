@@ -38,7 +38,7 @@ class Planner:
 
     def first_models(self) -> Iterator[Job]:
         for family, streams in self._members().items():
-            if family.name in self._published.serving:
+            if family.name in self._published.serving and self._catalogue.choices(family.name):
                 continue
             material = self._pool(streams, None, None)
             tried = self._catalogue.candidates.get(family.name)

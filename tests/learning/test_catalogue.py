@@ -1,6 +1,7 @@
 import msgspec
 import pytest
 
+import lkis_stream
 from lkis_stream.catalogue.catalogue import KEPT_ACCEPTED, KEPT_CANDIDATES
 from lkis_stream.detection.model.file import encode
 from tests.learning.plant import Machine, Plant
@@ -34,11 +35,12 @@ def test_a_damaged_model_is_refused_and_the_earlier_one_serves_even_after_a_rest
 
 
 def test_an_open_incident_outlives_a_swap(plant):
+    times, values = Machine(period=1).rows(2_000)
     plant.run([plant.pump], 20, noise=3)
-    publish(plant, model())
+    publish(plant, other := lkis_stream.train(values, times=times, channels=["c0", "c1"]))
     plant.run([plant.pump], 300)
     fired, ended = plant.events("alarms")
-    assert fired["id"] == ended["id"] and fired["model"] != ended["model"] == model().id
+    assert fired["id"] == ended["id"] and fired["model"] != ended["model"] == other.id
 
 
 def test_old_candidates_are_deleted_but_not_the_latest_accepted(plant):

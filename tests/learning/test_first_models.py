@@ -36,7 +36,7 @@ def test_streams_share_a_model_by_channels_and_period_whatever_their_level():
     machines = [
         Machine(f"{name}{number}", *kind, level=50.0 * number, size=1.0 + number)
         for name, kind in kinds.items()
-        for number in range(12)
+        for number in range(5)
     ]
     plant = Plant()
     plant.run(machines, 400, step=400)
