@@ -28,7 +28,7 @@ _PAIRS = np.frombuffer("".join(f"{number:02}" for number in range(100)).encode()
 _NULL = np.frombuffer(b"null", np.uint8)
 _ZERO, _POINT, _MINUS, _EXPONENT, _COMMA, _END_LIST, _END_OBJECT = b"0.-e,]}"
 # Unsigned, so that neither a division nor an index needs a test for negative numbers.
-_ONE, _TWO, _HUNDRED = np.uint64([1, 2, 100])
+_ONE, _TWO, _HUNDRED = map(np.uint64, (1, 2, 100))
 
 
 def forecast_objects(channels: Sequence[str], forecast: Floats, scale: Floats | None = None) -> list[bytes]:

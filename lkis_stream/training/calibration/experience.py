@@ -58,7 +58,7 @@ def _go_through(course: Course, adaptation: Adaptation, scoring: Scoring, period
         batch = evenly_spaced(slot, course.times[rows].copy(), course.values(rows))
         batch.flags[course.starts[rows]] = Flag.RESTARTED
         extras = follower.extras(batch, np.where(course.suspect[rows], 0, loop.TEACHES))
-        out = new_measured(*batch.values.shape, 0)
+        out = new_measured(len(batch.slots), batch.values.shape[1], 0)
         for _ in follower.run(course.models[course.judges[rows.start]], batch, extras, aligned_zeros(0), out):
             pass
     return experience_of(follower.streams, slot)

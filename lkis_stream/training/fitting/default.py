@@ -78,5 +78,5 @@ def fit(
             folds.append(Fold(dynamics, ends[fitted], everything[part_of == restart]))
         del seen  # with many channels, it is hundreds of megabytes
         candidates.append((learned, fit_readouts(learned, examples)))
-    best = min(candidates, key=lambda candidate: _log_error(*candidate, examples))
+    best = min(candidates, key=lambda candidate: _log_error(candidate[0], candidate[1], examples))
     return Fold(assemble(*best, examples), ends, ends[:0]), folds

@@ -41,7 +41,7 @@ def forecast_loss(prediction: Singles, targets: Singles, weights: Singles) -> fl
 
 def forecast_gradient(prediction: Singles, targets: Singles, weights: Singles) -> Singles:
     error, log_spread, precision = _standardised(prediction, targets)
-    weights = weights / targets.size
+    weights = weights / np.float32(targets.size)
     pull = error * (-(TAIL + 1) * weights) / (TAIL + error * error)
     return np.concatenate([pull * precision, (weights + pull * error) * (log_spread == prediction[len(targets) :])])
 
@@ -61,7 +61,7 @@ class Objective:
 
     def __post_init__(self) -> None:
         self._optimiser = Optimiser(self.network.parameters)
-        self._test = self.now[self.held_out], self.targets[self.held_out].T.copy()
+        self._test = self.now[self.held_out].astype(np.float64), self.targets[self.held_out].T.copy()
 
     def step(self, rows: Ints, learning_rate: float) -> None:
         network, count = self.network, len(rows)
