@@ -2,6 +2,7 @@
 
 import argparse
 import tempfile
+import time
 import uuid
 from collections.abc import Iterable
 from contextlib import ExitStack, closing
@@ -64,7 +65,11 @@ def measure_restore(setup: Setup, streams: int, warmup: int) -> None:
         for case, more in [("SIGTERM", 0), ("SIGKILL, 4 samples a stream to reread", 4), ("SIGKILL, 7", 3)]:
             setup.feed(daemon, range(streams), range(row, row + more))
             row += more
+            began = time.monotonic()
             daemon.kill() if more else daemon.stop()
+            if not more:
+                checkpoint = "cut short" if "ran out of time" in daemon.log() else "complete"
+                print(f"stopped in {time.monotonic() - began:.1f} s; the last checkpoint is {checkpoint}", flush=True)
             daemon = setup.start(stack)
             assert daemon.metric("lkis_restored_streams_total") == streams, daemon.log()
             seconds, cpu = (

@@ -97,6 +97,8 @@ class Loop:
                     self.checkpoints.advance(behind, self._most_saves)
                     self._commit()
                 self.health.progress()
+            if any(partition.sweep for partition in behind):
+                self.log.write("stopping", "the last checkpoint ran out of time, so the next start rereads more input")
         except BrokerError as error:
             self.log.write("stopping", "no last checkpoint, so the next start rereads more input: %s", error)
 
