@@ -6,7 +6,7 @@ import numpy as np
 
 from lkis_stream.arrays import Floats, Singles
 from lkis_stream.detection.adaptation import RESOLUTION
-from lkis_stream.detection.signals.signal import CALENDAR_OFFSET, RESIDUAL, VALUE, Past, Row, Signal, Track, by_channel
+from lkis_stream.detection.signals.signal import CALENDAR_OFFSET, RESIDUAL, VALUE, Past, Row, Signal, Track
 from lkis_stream.kernels.jit import inlined
 
 _LOWEST, _PER_POINT, _SCATTERS = range(3)  # rows of the parameters; the last is the first of _POINTS
@@ -28,7 +28,7 @@ def _measure(row: Row, parameters: Floats, memory: Singles, out: Singles) -> Non
 def _fit(past: Past) -> Floats:
     """How far each channel scatters around its course, by the level of that course, as a factor."""
     parameters = np.ones((_SCATTERS + _POINTS, past.values.shape[1]))
-    for c, (values, offsets) in enumerate(by_channel(past.values, past.offsets)):
+    for c, (values, offsets) in enumerate(past.by_channel()):
         known = ~np.isnan(values)
         course, sizes = (values - offsets)[known], np.abs(offsets[known])
         if np.ptp(course) > 1e-6:

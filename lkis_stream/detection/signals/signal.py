@@ -38,9 +38,10 @@ class Row(NamedTuple):
     clock: Floats
 
 
-def by_channel(*tables: Floats) -> Iterator[tuple[Floats, ...]]:
-    """Each channel's column of every table, in double precision. A table may be too large to copy whole."""
-    return zip(*((column.astype(np.float64) for column in table.T) for table in tables), strict=True)
+def by_channel(values: Floats, courses: Iterator[Floats]) -> Iterator[tuple[Floats, Floats]]:
+    """Each channel's values and their offsets from the calendar. A history may be too large to hold all of those."""
+    for column, course in zip(values.T, courses, strict=True):
+        yield (channel := column.astype(np.float64)), channel - course
 
 
 @dataclass(frozen=True)
@@ -48,11 +49,14 @@ class Past:
     """What a signal is fitted to: the history in scaled units."""
 
     values: Floats  # (T, r); NaN where missing or suspect
-    offsets: Floats  # (T, r) from the calendar
+    courses: Callable[[], Iterator[Floats]]  # for each channel, what the calendar says of each row
     times: Floats  # (T,) local seconds, or NaN
     lengths: list[int]  # of the episodes
     channels: Floats  # see `Adaptation.channels`
     calendar: Calendar
+
+    def by_channel(self) -> Iterator[tuple[Floats, Floats]]:
+        return by_channel(self.values, self.courses())
 
     def least(self, resolutions: float, errors: float = 1.0) -> Floats:
         """For each channel, the larger of so many of its smallest changes and of its forecast errors."""

@@ -10,17 +10,7 @@ import numpy as np
 
 from lkis_stream.arrays import Floats, Singles
 from lkis_stream.detection.adaptation import SCATTER
-from lkis_stream.detection.signals.signal import (
-    CALENDAR_OFFSET,
-    READING,
-    ROWS,
-    VALUE,
-    Past,
-    Row,
-    Signal,
-    Track,
-    by_channel,
-)
+from lkis_stream.detection.signals.signal import CALENDAR_OFFSET, READING, ROWS, VALUE, Past, Row, Signal, Track
 from lkis_stream.kernels.jit import inlined
 
 _SPAN = 200
@@ -42,12 +32,13 @@ def _measure(row: Row, parameters: Floats, memory: Singles, out: Singles) -> Non
 
 def _fit(past: Past) -> Floats:
     """A channel that swung slowly in the history may swing much further."""
-    longest = max(np.split(past.offsets, np.cumsum(past.lengths)[:-1]), key=len)
-    parts = np.array_split(longest, min(6, len(longest)))
-    means = np.array([[np.ma.masked_invalid(own).mean() or 0.0 for (own,) in by_channel(part)] for part in parts])
-    trend = np.abs(means[-1] - means[0]) / (len(longest) * (1 - 1 / len(parts)))
+    rows, stop = max(past.lengths), int(np.cumsum(past.lengths)[np.argmax(past.lengths)])  # of the longest episode
+    means, variance = np.zeros((min(6, rows), past.values.shape[1])), np.zeros(past.values.shape[1])
+    for c, (values, offsets) in enumerate(past.by_channel()):
+        parts = np.array_split(np.ma.masked_invalid(offsets[stop - rows : stop]), len(means))
+        means[:, c], variance[c] = [part.mean() or 0.0 for part in parts], np.nanvar(values)
+    trend = np.abs(means[-1] - means[0]) / (rows * (1 - 1 / len(means)))
     scatter = past.least(1).clip(min=past.channels[SCATTER])
-    variance = np.array([np.nanvar(own) for (own,) in by_channel(past.values)])
     course = np.sqrt(np.maximum(variance - scatter**2, 0))
     return np.array([_SCATTERS * scatter + _SWINGS * means.std(axis=0) + course, _TRENDS * trend])
 

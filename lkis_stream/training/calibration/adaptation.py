@@ -1,5 +1,7 @@
 """Describes the history in the terms that the engine needs to follow a stream."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
@@ -48,11 +50,16 @@ _START_MARGIN, _STEP_MARGIN = 0.25, 1.6
 
 
 def channel_facts(
-    values: Floats, offsets: Floats, error_size: Floats, resolution: Floats, direction: Floats, differs: Floats
+    values: Floats,
+    courses: Iterator[Floats],
+    error_size: Floats,
+    resolution: Floats,
+    direction: Floats,
+    differs: Floats,
 ) -> Floats:
     """The rows of `Adaptation.channels`, apart from the band."""
     facts = np.zeros((CHANNEL_ROWS, values.shape[1]))
-    for c, (channel, offset) in enumerate(by_channel(values, offsets)):
+    for c, (channel, offset) in enumerate(by_channel(values, courses)):
         known = ~np.isnan(channel)
         facts[LOWEST, c], facts[HIGHEST, c] = channel[known].min(), channel[known].max()
         steps = np.abs(np.diff(channel[known], prepend=channel[known][0]))
@@ -67,7 +74,7 @@ def channel_facts(
 def start_ranges(past: Past) -> Floats:
     """What the first rows of a stream like the history's can look like, with a margin."""
     ranges, least = np.zeros((len(START_CHECKS), 4, past.values.shape[1])), past.least(1, 3)
-    for c, (channel, offset) in enumerate(by_channel(past.values, past.offsets)):
+    for c, (channel, offset) in enumerate(past.by_channel()):
         known = ~np.isnan(channel)
         offset, steps = offset[known], np.abs(np.diff(channel[known], append=channel[known][-1]))
         for check, rows in enumerate(START_CHECKS):

@@ -1,6 +1,7 @@
 """From a fitted Koopman model to one that can raise alarms."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -126,23 +127,23 @@ def _adaptation(
     timed = period is not None and not np.isnan(history.times).all()
     local = local_seconds(history.times, options.timezone) if timed else np.full(len(history.times), np.nan)
     # A median over the days is not swayed by faults, and keeps the jobs that screening may have taken for faults.
-    whole, offsets = scaled_array(*history.values.shape), scaled_array(*history.values.shape)
+    whole = scaled_array(*history.values.shape[::-1]).T  # each channel in one piece
     np.subtract(history.values, fitted.centre, out=whole)
     whole /= fitted.scale
     course = calendar.fit_calendar(whole, local, period)
-    for c, usual in enumerate(calendar.courses(course, local)):
-        channel = whole[:, c].copy()
+    courses = partial(calendar.courses, course, local)
+    for c, (channel, usual) in enumerate(zip(whole.T, courses(), strict=True)):
         offset, trusted = channel - usual, fitted.screened.untouched(c) & ~np.isnan(channel)
         trusted |= np.abs(offset) <= np.max(np.abs(offset), where=trusted, initial=0)
-        whole[:, c], offsets[:, c] = np.where(trusted, channel, np.nan), np.where(trusted, offset, np.nan)
+        channel[~trusted] = np.nan
     facts = adaptation.channel_facts(
-        whole, offsets, normal.forecast_error[0], fitted.resolution, direction, history.differs.astype(np.float64)
+        whole, courses(), normal.forecast_error[0], fitted.resolution, direction, history.differs.astype(np.float64)
     )
     when = local[fitted.screened.rows[forecasts.rows]]
     noise, factors = fit_noise(forecasts.errors[:, 0], forecasts.next_row, when, facts)
     band = forecasts.band(factors, history.readings > 0)
     facts[BAND_LOW], facts[BAND_HIGH] = band[:, 0]
-    past = Past(whole, offsets, local, history.lengths, facts, course)
+    past = Past(whole, courses, local, history.lengths, facts, course)
     has_course = len(course.daily) + len(course.weekly) > 0
     following = Adaptation(
         timezone=options.timezone if timed else None,

@@ -1,5 +1,7 @@
 """Ridge regression that picks its own penalty for each target."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from lkis_stream.arrays import Floats
@@ -14,21 +16,24 @@ def ridge(inputs: Floats, targets: Floats, weights: Floats | None = None, *, cau
     Penalties are judged on blocks of consecutive rows: neighbouring rows are too alike to test each other. The
     largest penalty whose error is within the share `caution` of the best one wins.
     """
-    root = None if weights is None else np.sqrt(weights / weights.mean())[:, None]
+    root = np.ones((len(inputs), 1)) if weights is None else np.sqrt(weights / weights.mean())[:, None]
     shares = np.full(len(inputs), 1 / len(inputs)) if weights is None else weights / weights.sum()
     input_mean, target_mean = shares @ inputs, shares @ targets
-    inputs, targets = inputs - input_mean, targets - target_mean
-    if root is not None:
-        inputs, targets = inputs * root, targets * root
+    inputs = (inputs - input_mean) * root
     # With fewer rows than inputs, the solution lies in the rows' span, where it is far cheaper to find.
     span = np.linalg.qr(inputs.T)[0] if len(inputs) < inputs.shape[1] else None
     inputs = inputs if span is None else inputs @ span
-    parts = list(zip(np.array_split(inputs, BLOCKS), np.array_split(targets, BLOCKS), strict=True))
-    blocks = [(x.T @ x, x.T @ y) for x, y in parts]
+
+    def parts() -> Iterator[tuple[Floats, Floats]]:
+        """The targets are centred block by block, as with many channels they are hundreds of megabytes."""
+        for x, y, own in zip(*(np.array_split(each, BLOCKS) for each in (inputs, targets, root)), strict=True):
+            yield x, y - target_mean if weights is None else (y - target_mean) * own
+
+    blocks = [(x.T @ x, x.T @ y) for x, y in parts()]
     gram, moment = (sum(sums[1:], sums[0]) for sums in zip(*blocks, strict=True))
     penalties = PENALTIES * len(inputs)
     errors = np.zeros((len(penalties), targets.shape[1]))
-    for (x, y), (block_gram, block_moment) in zip(parts, blocks, strict=True):
+    for (x, y), (block_gram, block_moment) in zip(parts(), blocks, strict=True):
         energy, axes = np.linalg.eigh(gram - block_gram)
         fitted, shrinking = axes.T @ (moment - block_moment), 1 / (energy + penalties[:, None, None])
         if len(x) < len(gram):  # then the block's rows are the smaller way to describe it
