@@ -90,8 +90,9 @@ class Catalogue:
         candidate = msgspec.structs.replace(candidate, parts=len(parts))
         named: list[Change] = [("part", f"{candidate.model}/{place}", part) for place, part in enumerate(parts)]
         self.write([*named, ("candidate", candidate.name, candidate)])
-        kept = self.candidates[candidate.family][-KEPT_CANDIDATES:] + self.choices(candidate.family)[:KEPT_ACCEPTED]
-        self.delete([each for each in self.candidates[candidate.family] if each not in kept])
+        own = self.candidates.get(candidate.family, [])
+        kept = own[-KEPT_CANDIDATES:] + self.choices(candidate.family)[:KEPT_ACCEPTED]
+        self.delete([each for each in own if each not in kept])
 
     def delete(self, old: list[Candidate]) -> None:
         needed = {each.model for own in self.candidates.values() for each in own if each not in old}

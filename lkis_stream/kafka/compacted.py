@@ -9,7 +9,7 @@ from lkis_stream.kafka.errors import BrokerError, BrokerUnavailable
 from lkis_stream.kafka.interface import Client, Producer, Reader, TopicSpec
 from lkis_stream.kafka.provisioning import complete_ranges, ensure_topics
 
-_POLL_SECONDS, _POLL_RECORDS = 0.1, 500
+_POLL_SECONDS, _POLL_RECORDS = 0.1, 10_000
 _STALL_SECONDS = 15.0
 
 
@@ -31,7 +31,7 @@ class CompactedTopic:
         self.name, self._client = name, client
         self._reader: Reader | None = None
         self._producer: Producer | None = None
-        self._next, self._id = 0, ""
+        self._next, self._end, self._id = 0, 0, ""
 
     def exists(self) -> bool:
         with closing(self._client.admin()) as admin:
@@ -46,28 +46,28 @@ class CompactedTopic:
         """What was written since the last call. None first if the topic was made anew, so that all before is void."""
         try:
             first, end = complete_ranges(self.name, self._open().offset_ranges([0]))[0]
-            if end == self._next:
+            if end == self._end:
                 return
             identity = self._open().topic_id() or self._id
-            if end < self._next or (self._id and identity != self._id):
-                self._next = 0
+            if end < self._end or (self._id and identity != self._id):
+                self.rewind()
                 yield None
             self._id = identity
             for entry in self._read(max(first, self._next), end):
                 self._next = entry.offset + 1
                 yield entry
-            self._next = end
+            self._next, self._end = max(self._next, end), end
         except BrokerError:
             self.close()
             raise
 
     def rewind(self) -> None:
-        self._next = 0
+        self._next = self._end = 0
 
     def between(self, first: int, last: int) -> list[Entry]:
         """Read these offsets again."""
         try:
-            return list(self._read(first, last + 1))
+            return [entry for entry in self._read(first, last + 1) if entry.offset <= last]
         except BrokerError:
             self.close()
             raise
@@ -106,13 +106,13 @@ class CompactedTopic:
         return self._reader
 
     def _read(self, start: int, stop: int) -> Iterator[Entry]:
+        """It may go past `stop`, and must: Tansu reports an end inside the last batch."""
         reader, moved_at = self._open(), time.monotonic()
         reader.seek({0: start})
         while reader.positions().get(0, start) < stop:
             for batch in reader.poll(_POLL_SECONDS, _POLL_RECORDS):
                 for offset, key, value in zip(batch.offsets, batch.keys, batch.values, strict=True):
-                    if offset < stop:
-                        yield Entry(int(offset), key or b"", value)
+                    yield Entry(int(offset), key or b"", value)
                 moved_at = time.monotonic()
             if time.monotonic() - moved_at > _STALL_SECONDS:
                 raise BrokerUnavailable(f"no record from topic {self.name!r} for {_STALL_SECONDS:g} s")

@@ -62,6 +62,7 @@ class Input:
         self._topic = config.topics.input
         self._reader: Reader | None = None
         self._next: dict[int, int] = {}
+        self._ends: dict[int, int] = {}
         self._id: str | None = None
         self._partitions, self._counted_at, self._records = 0, 0.0, 0
 
@@ -84,7 +85,8 @@ class Input:
         ranges, before = complete_ranges(self._topic, reader.offset_ranges(range(self._partitions))), self._records
         most = self._config.learn.backlog // self._partitions
         for number, (first, end) in ranges.items():
-            self._next[number] = max(min(self._next.get(number, 0), end), first, end - most)
+            has_lost_tail, self._ends[number] = end < self._ends.get(number, 0), end
+            self._next[number] = end if has_lost_tail else max(self._next.get(number, 0), first, end - most)
         positions = reader.positions()
         if moved := {number: offset for number, offset in self._next.items() if positions.get(number) != offset}:
             reader.seek(moved)
@@ -103,6 +105,6 @@ class Input:
                 self._partitions = admin.partition_counts([self._topic]).get(self._topic, 0)
                 identity = admin.topic_id(self._topic)
             if identity != self._id:  # the topic was made anew
-                self._id, self._next = identity, {}
+                self._id, self._next, self._ends = identity, {}, {}
             self._counted_at = time.monotonic()
         return self._partitions

@@ -93,13 +93,11 @@ def judge(candidate: Model, incumbent: Model | None, cases: Sequence[Case], is_o
     """`is_own` asks for a clearer gain: the candidate would take one stream away from a shared model."""
     new, old = Showing(), Showing()
     for case in cases:
-        snapshot = b""
+        run = Run(incumbent or candidate, case)
+        run.score(slice(max(case.cut - _RUN_UP_ROWS, 0), case.cut))
+        _test(Run(candidate, case, run.snapshot()), case, candidate, new)
         if incumbent:
-            run = Run(incumbent, case)
-            run.score(slice(max(case.cut - _RUN_UP_ROWS, 0), case.cut))
-            snapshot = run.snapshot()
             _test(run, case, candidate, old)
-        _test(Run(candidate, case, snapshot), case, candidate, new)
     return _compare(new, old, is_own) if incumbent else _admit(new)
 
 
