@@ -19,7 +19,7 @@ RUN useradd --uid 10001 --user-group --no-create-home lkis && install -d -o lkis
 WORKDIR /data
 ENTRYPOINT ["sh", "/opt/lkis-stream/bin/entrypoint.sh", "lkis-stream"]
 
-# --target trainer adds the CPU build of torch, for the paper preset and `demo`.
+# --target trainer adds the CPU build of torch, for the paper preset, and what `demo` needs.
 FROM build AS build-trainer
 RUN /opt/lkis-stream/bin/pip install --no-cache-dir --index-url https://download.pytorch.org/whl/cpu "torch>=2.4" \
     && /opt/lkis-stream/bin/pip install --no-cache-dir ".[demo]"

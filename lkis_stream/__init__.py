@@ -12,7 +12,7 @@ from lkis_stream.errors import ConfigError, DataError, LkisError, ModelFileError
 
 __version__ = "0.1.0"
 
-# Loaded on first use: --help must not wait for NumPy, and the daemon must not need torch.
+# Loaded on first use: --help must not wait for NumPy, nor the daemon for the trainer.
 _HOMES = {
     "train": "lkis_stream.training.trainer",
     "load": "lkis_stream.detection.model",

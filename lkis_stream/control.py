@@ -29,7 +29,8 @@ class Mute(msgspec.Struct, frozen=True, tag="mute"):
 
     def __str__(self) -> str:
         reason = f": {self.reason}" if self.reason else ""
-        return f"{self.id} mutes {self.pattern!r} from {format_time(self.start)} to {format_time(self.end)}{reason}"
+        start, end = format_time(round(self.start)), format_time(round(self.end))
+        return f"{self.id} mutes {self.pattern!r} from {start} to {end} UTC{reason}"
 
     @property
     def id(self) -> str:

@@ -53,7 +53,7 @@ spec:
             httpGet: {path: /healthz, port: metrics}
             periodSeconds: 5
             timeoutSeconds: 5
-            failureThreshold: 60  # a new pod compiles its scoring loop
+            failureThreshold: 60  # on a processor without AVX2, a new pod compiles its scoring loop
           livenessProbe:
             httpGet: {path: /healthz, port: metrics}
             timeoutSeconds: 5

@@ -3,7 +3,6 @@
 import os
 import secrets
 from contextlib import ExitStack, closing
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -64,11 +63,6 @@ def open_stage(stack: ExitStack, folder: Path, bootstrap_servers: str | None) ->
     address = stack.enter_context(processes.embedded_broker(folder))
     # Tansu has no working transactions, and a first join takes half the session timeout.
     return Stage(folder, KafkaSettings(bootstrap_servers=address, guarantee="at_least_once", session_timeout=6), False)
-
-
-def require(*packages: str) -> None:
-    if missing := [name for name in packages if not find_spec(name)]:
-        raise LkisError(f"the demo needs {' and '.join(missing)}: install the demo extra, as in pip install '.[demo]'")
 
 
 def claim(folder: Path) -> None:

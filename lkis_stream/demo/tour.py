@@ -1,6 +1,7 @@
 """Train, serve, replay, tally."""
 
 from contextlib import ExitStack
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ from rich.progress import Progress
 import lkis_stream
 from lkis_stream.arrays import Bools, Floats
 from lkis_stream.demo import laser
-from lkis_stream.demo.stage import claim, open_stage, require
+from lkis_stream.demo.stage import claim, open_stage
 from lkis_stream.demo.streaming import CHANNEL, STREAM, alarms_from
 from lkis_stream.demo.tally import Tally
 from lkis_stream.detection.model import Model
@@ -22,7 +23,8 @@ _SPLIT = laser.TRAINING_ROWS
 
 def run_demo(folder: Path, bootstrap_servers: str | None, rate: float) -> Tally:
     console = Console(highlight=False, markup=False, soft_wrap=True)
-    require("torch", "reservoirpy")
+    if not find_spec("reservoirpy"):
+        raise LkisError("the demo needs reservoirpy: install the demo extra, as in pip install '.[demo]'")
     series = laser.load_series()
     labels = laser.label_collapses(series)
     tally = Tally([rows for rows in laser.find_collapses(series) if rows.start >= _SPLIT])

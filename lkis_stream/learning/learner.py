@@ -29,6 +29,7 @@ logger = logging.getLogger(__name__)
 
 _HOUR = 3600.0
 _REPORT_SECONDS, _QUIET_REPORT_SECONDS = 5.0, 30.0  # while streams are learning, and otherwise
+_PLANNING_SHARE, _LONGEST_PAUSE = 0.005, 60.0  # finding that nothing is due must not use up the budget
 _MOST_WAITING = 1_000
 _FORGET_SECONDS, _FORGET_WHEN_FULL = 30 * DAY, DAY
 
@@ -51,7 +52,7 @@ class Learner:
         self._planner = Planner(config.learn, self.fleet, self._published)
         self._budget, self._routed = config.learn.budget, -1
         self._began = self._refilled_at = self._tidied_at = clock()
-        self._report_at, self._first_round = 0.0, False
+        self._report_at, self._plan_at, self._first_round = 0.0, 0.0, False
 
     def refresh(self) -> None:
         """Take in what operators and other learners have written."""
@@ -78,12 +79,14 @@ class Learner:
             return True
         now, budget = self._clock(), self._settings.budget
         self._budget, self._refilled_at = min(self._budget + budget * (now - self._refilled_at) / _HOUR, budget), now
-        if self._budget <= 0:
+        if self._budget <= 0 or now < self._plan_at:
             return False
         began = self._processor_time()
         if retraining := next(self._planner.retrainings(), None):
             self._train(retraining)
-        self._budget -= self._processor_time() - began
+        spent = self._processor_time() - began
+        self._budget -= spent
+        self._plan_at = now if retraining else now + min(spent / _PLANNING_SHARE, _LONGEST_PAUSE)
         return retraining is not None
 
     def report(self, at_once: bool = False) -> None:
