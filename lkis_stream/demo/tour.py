@@ -16,6 +16,7 @@ from lkis_stream.demo.stage import claim, open_stage
 from lkis_stream.demo.streaming import CHANNEL, STREAM, alarms_from
 from lkis_stream.demo.tally import Tally
 from lkis_stream.detection.model import Model
+from lkis_stream.errors import LkisError
 from lkis_stream.report import Report
 
 _SPLIT = laser.TRAINING_ROWS

@@ -10,6 +10,7 @@ import pytest
 from typer.testing import CliRunner
 
 from bench.chaos.processes import wait_for
+from bench.learning.service import Service
 from devtools.kafka_cluster import free_ports
 from devtools.tools import require_tool
 from lkis_stream.cli.main import build_app
@@ -87,6 +88,17 @@ def test_a_long_range_is_paged_under_the_servers_limits_with_no_point_lost_or_do
     own = rows[rows.streams == 1]
     assert (own.times - OLD_START).tolist() == (own.values[:, 0] / 3).tolist() == list(range(OLD_POINTS))
     assert (own.values[:, 1] == 2 * own.values[:, 0]).all()
+
+
+def test_prometheus_seeds_the_learner_and_one_that_is_away_does_not_stop_it(url, caplog):
+    seed = {"url": url, "queries": ["load=old % 60"], "span": "2d", "step": 10}
+    service = Service(time.time(), learn={"prometheus": seed})
+    service.turn()
+    (candidate,) = service.candidates()
+    model = service.catalogue().load(candidate)
+    assert (model.channels, model.period, set(candidate.fitted)) == (("load",), 10, {"a", "b"})
+    Service(time.time(), learn={"prometheus": seed | {"url": f"http://127.0.0.1:{free_ports(1)[0]}"}}).turn()
+    assert "learning without Prometheus" in caplog.text
 
 
 def test_what_goes_wrong_is_named(record, url):

@@ -1,0 +1,34 @@
+"""The check of a chaos run with learned models must be able to fail."""
+
+import pytest
+
+from bench.chaos.accounts import count
+from tests.learning.plant import START, Machine, Plant
+
+
+@pytest.fixture(scope="module")
+def topics():
+    plant, pump = Plant(), Machine()
+    plant.run([pump], 400)
+    plant.run([pump], 10, noise=3)
+    plant.run([pump], 90)
+    roles = ("input", "scores", "alarms", "dead_letters")
+    return {role: plant.kafka.records(getattr(plant.config.topics, role), 0) for role in roles}
+
+
+@pytest.mark.parametrize(
+    ("role", "spoil", "wrong"),
+    [
+        ("scores", lambda records: records, {}),
+        ("scores", lambda records: records[:9] + records[10:], {"scores": (1, 0, 0)}),
+        ("scores", lambda records: records[100:], {"scores": (25, 0, 0)}),
+        ("scores", lambda records: records + records[-1:], {"scores": (0, 1, 0)}),
+        ("alarms", lambda records: records[:1], {"alarms": (1, 0, 0)}),
+        ("alarms", lambda records: [], {"alarms": (1, 0, 0)}),
+        ("alarms", lambda records: records[:1] + records, {"alarms": (0, 1, 0)}),
+    ],
+)
+def test_what_is_lost_repeated_or_left_open_is_counted(topics, role, spoil, wrong):
+    tallies = count(*(topics | {role: spoil(topics[role])}).values(), START + 60 * 300)
+    counts = {name: (each.lost, each.repeated, each.different) for name, each in tallies.items()}
+    assert {name: each for name, each in counts.items() if any(each)} == wrong
