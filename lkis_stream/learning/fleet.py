@@ -22,6 +22,7 @@ from lkis_stream.pipeline.routing import Router
 from lkis_stream.service.ingest.intake import select
 from lkis_stream.service.settings import LearnSettings
 from lkis_stream.service.streams.lifecycle import POSITION_BITS
+from lkis_stream.times import DAY
 
 SEEDED = -1  # in place of the partition of a stream that only a seed has shown
 _SAMPLE, _MOST_KEPT = 32, 512  # streams whose rows are kept: the first of each kind, and with the suspect ones
@@ -125,6 +126,19 @@ class Fleet:
             stream.history, stream.is_suspect, stream.incidents = None, False, 0
             self._share_memory()
 
+    def renew_sample(self) -> None:
+        """Hosts come and go. A kept stream gives way once its kind has been sending for a day without it."""
+        newest: dict[Family, float] = {}
+        for stream in self.streams.values():
+            newest[stream.kind] = max(newest.get(stream.kind, 0.0), stream.heard)
+        for stream in sorted(self.streams.values(), key=lambda each: each.heard >= newest[each.kind] - DAY):
+            if stream.partition == SEEDED:
+                continue
+            if stream.heard >= newest[stream.kind] - DAY:
+                self._keep_if_wanted(stream)
+            elif not self._has_own_family(stream):
+                self.drop_rows(stream)
+
     def _read(self, batch: Batch) -> None:
         by_stream, now = defaultdict(list), self._clock()
         for record, name in enumerate(map(self._namer.stream_of, batch.keys, batch.values)):
@@ -171,14 +185,19 @@ class Fleet:
         stream = self.streams.setdefault(name, Stream(name, kind, partition, self._clock()))
         stream.partition = partition
         self.kinds.setdefault(kind.name, kind)
-        family = self._published.catalogue.members.get(name)
-        if family is None and partition != SEEDED:
+        if name not in self._published.catalogue.members and partition != SEEDED:
             self.unlisted.add(name)
-        sampled = self._kept_of_kind[kind.name]
-        if not sampled or (len(self.kept) < _MOST_KEPT and (sampled < _SAMPLE or family not in (None, kind.name))):
-            self._keep(stream)
+        self._keep_if_wanted(stream)
         self._route(stream)
         return stream
+
+    def _has_own_family(self, stream: Stream) -> bool:
+        return self._published.catalogue.members.get(stream.name, stream.kind.name) != stream.kind.name
+
+    def _keep_if_wanted(self, stream: Stream) -> None:
+        sampled = self._kept_of_kind[stream.kind.name]
+        if not sampled or (len(self.kept) < _MOST_KEPT and (sampled < _SAMPLE or self._has_own_family(stream))):
+            self._keep(stream)
 
     def _keep(self, stream: Stream, is_suspect: bool = False) -> None:
         if not stream.history:
@@ -186,6 +205,9 @@ class Fleet:
             self.kept[stream.name] = stream
             self._kept_of_kind[stream.kind.name] += not is_suspect
             self._share_memory()
+            if stream.index is not None:
+                loaded, slot = self.pipeline.place(stream.index)
+                stream.history.open_since = self._samples if loaded.engine.incident_open(slot) else math.inf
 
     def _share_memory(self) -> None:
         histories = [stream.history for stream in self.kept.values() if stream.history]
@@ -273,9 +295,6 @@ class Fleet:
     def _suspect(self, stream: Stream) -> None:
         if not stream.history and stream.index is not None and len(self.kept) < _MOST_KEPT:
             self._keep(stream, is_suspect=True)
-            loaded, slot = self.pipeline.place(stream.index)
-            if stream.history and loaded.engine.incident_open(slot):
-                stream.history.open_since = self._samples
 
     def _accept(self, order: Accept, partition: int) -> None:
         stream = self.streams.get(order.stream)

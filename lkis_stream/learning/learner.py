@@ -196,6 +196,7 @@ class Learner:
             fleet.recognition.forget(name)
         for stream in [each for each in fleet.streams.values() if each.heard < since]:
             fleet.forget(stream)
+        fleet.renew_sample()
         gone = catalogue.members.keys() - fleet.streams.keys() if self._began < since else set()
         own = [name for name, each in catalogue.families.items() if each.stream in gone and name not in catalogue.pins]
         if gone:

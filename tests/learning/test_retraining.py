@@ -167,3 +167,18 @@ def test_of_many_incidents_only_the_worst_are_left_out():
         history.note(30 * number + 5, 30 * number + 9, "recovered", peak_score=number)
     left_out = np.flatnonzero(history.in_incidents(history.table()))
     assert left_out.tolist() == [30 * number + row for number in range(20, 30) for row in range(2, 10)]
+
+
+def test_learning_goes_on_when_every_host_has_been_replaced():
+    plant = Plant(learn={"every": "2d", "max_rows": 1_000})
+    old, new = (
+        [Machine(f"{age}{number}", ["load"], 600) for number in range(count)] for age, count in (("a", 32), ("b", 2))
+    )
+    plant.run(old, 300, step=300)
+    for machine in new:
+        machine.row = 300
+    plant.run(new, 700)
+    assert set(plant.learner.fleet.kept) == set(plant.candidates()[-1].fitted) == {"b0", "b1"}
+    plant.now += 31 * 86_400
+    plant.run(new, 1)
+    assert set(plant.catalogue().members) == {"b0", "b1"}
