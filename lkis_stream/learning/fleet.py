@@ -225,7 +225,9 @@ class Fleet:
                 table, mark = stream.history.table(), self._published.serving[loaded.family].fitted.get(stream.name)
                 table = table[(table[:, OFFSET] >= 0) & ~(table[:, TIME] <= ((mark and mark.time) or -math.inf))]
                 self._score(stream.kind, np.full(len(table), stream.index), table)
-        elif loaded is not self.pipeline.model_of(stream.index):
+        elif loaded is not self.pipeline.model_of(stream.index) and not self.pipeline.must_wait_for(
+            stream.index, loaded
+        ):
             self.pipeline.move(stream.index, loaded)
             stream.incidents = 0
 
@@ -273,8 +275,12 @@ class Fleet:
             stamps = table[np.searchsorted(table[:, NUMBER], origins >> POSITION_BITS), STAMP]
             return self.orders.muted(self.pipeline.names, streams, times, stamps)
 
+        changed = set()
         for step in self.pipeline.score(self.samples(kind, indices, table, series), muted=muted):
             self._note(step)
+            changed |= {int(step.samples.streams[change.row]) for change in step.scored.transitions}
+        for index in sorted(changed):  # a model may have been waiting for the incident to end
+            self._route(self.streams[self.pipeline.names[index]])
 
     def _note(self, step: Step) -> None:
         for change in step.scored.transitions:
@@ -307,3 +313,4 @@ class Fleet:
             if stream.history:
                 since = ended.opened_position >> POSITION_BITS if ended else self._samples
                 stream.history.note(since, self._samples, "new_normal")
+            self._route(stream)

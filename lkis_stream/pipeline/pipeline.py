@@ -116,6 +116,11 @@ class Pipeline:
         self._attach(index, loaded)
         self.restore(index, snapshot)
 
+    def must_wait_for(self, index: int, successor: LoadedModel) -> bool:
+        """A newer learned model waits for the stream's incident to end, or it might take the fault for the level."""
+        loaded, slot = self.place(index)
+        return bool(successor.family) and successor.modified > loaded.modified and loaded.engine.incident_open(slot)
+
     def accept(self, index: int) -> Transition | None:
         """Take what the stream does now as its new normal."""
         loaded, slot = self.place(index)

@@ -1,6 +1,7 @@
 """Every alert rule through the ordinary upsets of monitoring: none may fire for one, or end and fire again."""
 
 import json
+import re
 import subprocess
 from pathlib import Path
 
@@ -49,7 +50,15 @@ def scrape(instance, now, upset, troubled):
     series['lkis_streams{state="alarm",}'] = 3 * troubled * holds
     if phase == "scoring":
         series[f'lkis_lag_records{{partition="{instance}",}}'] = 10**6 if bad else 50
+        series |= {
+            "lkis_learner_last_seen_timestamp_seconds{}": -86_400 if troubled else now,
+            'lkis_model_checked_timestamp_seconds{model="kind-1",}': -86_400 * (30 if troubled else 1),
+            'lkis_model_rejections{model="kind-1",}': 5,
+        }
+        series |= {'lkis_mute_end_timestamp_seconds{pattern="*",}': 10**7} if troubled else {}
+    series['lkis_streams{state="learning",}'] = troubled * holds
     if holds:
+        series['lkis_stream_info{stream="pump",model="kind-1",}'] = 1
         series |= {f'lkis_stream_{name}{{stream="pump",}}': int(troubled) for name in ("alarm", "silent", "drift")}
         series['lkis_stream_last_alarm_timestamp_seconds{stream="pump",}'] = now if troubled else -86_400
     return series
@@ -68,8 +77,9 @@ def input_series(upset, troubled):
 def check(tmp_path, upset, troubled, query, expected):
     case = {"expr": query, "eval_time": f"{END}s", "exp_samples": expected}
     test = {"interval": f"{STEP}s", "input_series": list(input_series(upset, troubled)), "promql_expr_test": [case]}
-    path = tmp_path / "test.yml"
-    path.write_text(json.dumps({"rule_files": [str(RULES)], "evaluation_interval": f"{STEP}s", "tests": [test]}))
+    path, rules = tmp_path / "test.yml", tmp_path / "rules.yml"
+    rules.write_text(re.sub(r"for: \d+d", "for: 10m", RULES.read_text()))  # days are too long to play through
+    path.write_text(json.dumps({"rule_files": [str(rules)], "evaluation_interval": f"{STEP}s", "tests": [test]}))
     promtool = require_tool("promtool", package="prometheus")
     result = subprocess.run([promtool, "test", "rules", path], capture_output=True, text=True)
     assert result.returncode == 0, result.stdout + result.stderr

@@ -34,13 +34,17 @@ def test_a_damaged_model_is_refused_and_the_earlier_one_serves_even_after_a_rest
     assert plant.model_of("pump") == first and len(plant.events("scores")) == 85
 
 
-def test_an_open_incident_outlives_a_swap(plant):
-    times, values = Machine(period=1).rows(2_000)
-    plant.run([plant.pump], 20, noise=3)
+def test_a_newer_model_waits_for_the_end_of_an_incident(plant):
+    first, (times, values) = plant.model_of("pump"), Machine(period=1).rows(2_000)
+    plant.pump.level = 4
+    plant.run([plant.pump], 20)
     publish(plant, other := lkis_stream.train(values, times=times, channels=["c0", "c1"]))
+    plant.run([plant.pump], 200)
+    assert plant.story() == ["firing"] and plant.model_of("pump") == first
+    plant.pump.level = 0
     plant.run([plant.pump], 300)
-    fired, ended = plant.events("alarms")
-    assert fired["id"] == ended["id"] and fired["model"] != ended["model"] == other.id
+    assert plant.story() == ["firing", "recovered"] and plant.model_of("pump") == other.id
+    assert plant.learner.fleet.pipeline.model_of(0).model.id == other.id
 
 
 def test_old_candidates_are_deleted_but_not_the_latest_accepted(plant):

@@ -29,7 +29,7 @@ def site(tmp_path, monkeypatch):
     """Its engines, in the daemon and in `detect`, have the incidents of SCRIPT."""
     step = Engine.step
 
-    def scripted(self, slots, times, values, positions, muted):
+    def scripted(self, slots, times, values, positions, muted=None):
         transitions = []
         for at, row in enumerate(np.nan_to_num(times - START).tolist()):
             for status, opened, kind, resolution in SCRIPT.get(row, ()):

@@ -9,7 +9,7 @@ from tests.service.rig import signal
 
 @pytest.mark.parametrize("client", ["kafka-python", "confluent"])
 def test_a_quota_slows_the_daemon_and_fails_no_transaction(make_site, shared_cluster, unique, client, caplog):
-    shared_cluster.set_quota(unique, 250_000)
+    shared_cluster.set_quota(unique, 150_000)
     site = make_site(client=client, options={"client.id": unique})
     site.reconnect(connect(site.config().kafka))  # the input is not throttled
     for stream in range(16):
