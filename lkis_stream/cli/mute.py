@@ -8,11 +8,12 @@ from typing import Annotated
 from typer import Argument, Option
 
 from lkis_stream.cli.support.console import say
-from lkis_stream.cli.support.flags import BootstrapServers, ServeConfigFile
+from lkis_stream.cli.support.flags import BootstrapServers, ServeConfigFile, moment
 from lkis_stream.errors import ConfigError
 from lkis_stream.names import quote
 
 _LONGEST_TEXT = 2_000
+_EXAMPLE = "2024-03-01T08:00+01:00"
 
 
 def mute(
@@ -69,8 +70,8 @@ def _span(now: float, length: str | None, start: str | None, stop: str | None) -
 
     if bool(length) == bool(stop):
         raise ConfigError("say how long, with either --for 2h or --to TIME")
-    first = _moment(start, "--from") if start else now
-    last = _moment(stop, "--to") if stop else first + (parse_duration(length or "") or math.nan)
+    first = moment(start, "--from", _EXAMPLE) if start else now
+    last = moment(stop, "--to", _EXAMPLE) if stop else first + (parse_duration(length or "") or math.nan)
     if math.isnan(last):
         raise ConfigError(f"--for: {quote(length)} is no duration; write it like 30min, 2h or 3d")
     if last <= first:
@@ -78,15 +79,6 @@ def _span(now: float, length: str | None, start: str | None, stop: str | None) -
     if first < 0 or last >= MAX_SECONDS:
         raise ConfigError("the mute reaches beyond any date")
     return first, last
-
-
-def _moment(text: str, flag: str) -> float:
-    from lkis_stream.times import parse_moment
-
-    try:
-        return parse_moment(text)
-    except ValueError:
-        raise ConfigError(f"{flag}: {quote(text)} is not a time; write it like 2024-03-01T08:00+01:00") from None
 
 
 def _text(given: str) -> str:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from lkis_stream.cli.support.console import check_output, progress_bar, say, say_section, warn
-from lkis_stream.cli.support.flags import BootstrapServers, Columns, ServeConfigFile
+from lkis_stream.cli.support.flags import BootstrapServers, Columns, ServeConfigFile, moment
 from lkis_stream.errors import ConfigError, DataError
 from lkis_stream.names import default_names, listing, plural
 
@@ -43,7 +43,8 @@ def record(
     from lkis_stream.formats.series import split_names
     from lkis_stream.service.config import load_client_config
 
-    first, last = _moment(start, "--from", -math.inf), _moment(stop, "--to", math.inf)
+    first = -math.inf if start is None else moment(start, "--from")
+    last = math.inf if stop is None else moment(stop, "--to")
     if last <= first:
         raise ConfigError("--to must be later than --from")
     check_suffix(output)
@@ -147,15 +148,6 @@ def _from_prometheus(
 def _say_saved(output: Path, samples: int, streams: int, channels: list[str]) -> None:
     title = f"Saved {plural(samples, 'sample')} of {plural(streams, 'stream')} to {output}."
     say_section(title, [f"channels: {listing(channels)}"])
-
-
-def _moment(text: str | None, flag: str, default: float) -> float:
-    from lkis_stream.times import parse_moment
-
-    try:
-        return default if text is None else parse_moment(text)
-    except ValueError:
-        raise ConfigError(f"{flag}: {text!r} is not a time; write it like 2024-03-01T08:00, 1709280000 or 7d") from None
 
 
 def _warnings(tally: "RecordingCounts") -> list[str]:

@@ -22,12 +22,12 @@ from lkis_stream.learning.jobs import Job
 from lkis_stream.learning.planner import Planner
 from lkis_stream.names import find, listing, plural
 from lkis_stream.pipeline.routing import Router, load_router
+from lkis_stream.preparation.local_time import HOUR
 from lkis_stream.service.config import ServeConfig
 from lkis_stream.times import DAY
 
 logger = logging.getLogger(__name__)
 
-_HOUR = 3600.0
 _REPORT_SECONDS, _QUIET_REPORT_SECONDS = 5.0, 30.0  # while streams are learning, and otherwise
 _PLANNING_SHARE, _LONGEST_PAUSE = 0.005, 60.0  # finding that nothing is due must not use up the budget
 _MOST_WAITING = 1_000
@@ -41,10 +41,9 @@ class Learner:
         catalogue: Catalogue,
         orders: Orders,
         clock: Callable[[], float] = time.time,
-        processor_time: Callable[[], float] = time.process_time,
     ) -> None:
         self._settings, self.catalogue, self._orders = config.learn, catalogue, orders
-        self._clock, self._processor_time = clock, processor_time
+        self._clock = clock
         self._files = load_router(config.model, 0) if config.model else None
         self._router = Router(0)
         self._published = Published(catalogue, self._router, config.input)
@@ -78,13 +77,13 @@ class Learner:
             self.report(at_once=True)
             return True
         now, budget = self._clock(), self._settings.budget
-        self._budget, self._refilled_at = min(self._budget + budget * (now - self._refilled_at) / _HOUR, budget), now
+        self._budget, self._refilled_at = min(self._budget + budget * (now - self._refilled_at) / HOUR, budget), now
         if self._budget <= 0 or now < self._plan_at:
             return False
-        began = self._processor_time()
+        began = time.process_time()
         if retraining := next(self._planner.retrainings(), None):
             self._train(retraining)
-        spent = self._processor_time() - began
+        spent = time.process_time() - began
         self._budget -= spent
         self._plan_at = now if retraining else now + min(spent / _PLANNING_SHARE, _LONGEST_PAUSE)
         return retraining is not None
@@ -185,7 +184,7 @@ class Learner:
     def _tidy(self) -> None:
         """Forget streams that are long gone, with their own models."""
         fleet, catalogue, now = self.fleet, self.catalogue, self._clock()
-        if now - self._tidied_at < _HOUR:
+        if now - self._tidied_at < HOUR:
             return
         self._tidied_at, limit = now, self._settings.max_streams
         if fleet.overflow:

@@ -8,6 +8,9 @@ from typing import Annotated, Any
 
 from typer import Option
 
+from lkis_stream.errors import ConfigError
+from lkis_stream.names import quote
+
 BootstrapServers = Annotated[str | None, Option(metavar="HOST:PORT", help="Kafka brokers. Default: localhost:9092.")]
 ServeConfigFile = Annotated[
     Path | None, Option("--config", metavar="FILE", help="The config of `serve`, for brokers, TLS, SASL and `input`.")
@@ -64,3 +67,12 @@ def with_reading_flags(command: Callable[..., None]) -> Callable[..., None]:
 
 def given(**flags: Any) -> dict[str, Any]:
     return {name: value for name, value in flags.items() if value is not None and value != []}
+
+
+def moment(text: str, flag: str, example: str = "2024-03-01T08:00, 1709280000 or 7d") -> float:
+    from lkis_stream.times import parse_moment
+
+    try:
+        return parse_moment(text)
+    except ValueError:
+        raise ConfigError(f"{flag}: {quote(text)} is not a time; write it like {example}") from None
