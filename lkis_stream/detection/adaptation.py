@@ -46,7 +46,7 @@ class Policy(NamedTuple):
     watch: float = 40.0  # rows after that in which a relapse makes the next wait longer
     longest_wait: float = 40.0
     supersede: float = 3.0  # times a track's recent peak
-    damping: float = 0.07  # by which each incident raises all thresholds for a while
+    damping: float = 0.0  # by which each incident raises all thresholds for a while
     habit: float = 1.5  # margin over what recurs at this hour
     echo: float = 0.4  # share of a large fault that its wake in the window may reach
     echo_fade: float = 1.0  # of that wake, in natural logs for each window
