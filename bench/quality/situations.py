@@ -9,7 +9,7 @@ from bench.quality.settings import Settings, Table
 from bench.runner import PRODUCT, run
 from bench.situations import KINDS, Situation, generate, judge, read_cases
 
-SOURCES = (*PRODUCT, "bench/situations.py", "bench/incidents.py")
+SOURCES = (*PRODUCT, "bench/situations/*.py", "bench/incidents.py")
 
 
 def situations(settings: Settings) -> Iterator[Table]:

@@ -1,0 +1,1 @@
+"""Fits the judge: `python -m bench.judge --data DIR`."""
