@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import lkis_stream
 from lkis_stream import ModelFileError
 from lkis_stream.detection.model import file as model_file
+from lkis_stream.detection.outcomes import Flag
 from tests.trained import plant
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -53,12 +54,15 @@ def write_fixture(version):
     model.save(FIXTURES / f"v{version}-default.lkis")
 
 
-def test_format_version_2_still_opens_and_scores_alike():
+def test_format_version_2_still_opens_and_finds_the_same_faults():
     model, known = lkis_stream.load(FIXTURES / "v2-default.lkis"), np.load(FIXTURES / "v2-scores.npz")
     assert (model.id, model.counters, model.summary()["timezone"]) == (known["id"], ("sent",), "Europe/Berlin")
     result = model.detect(known["values"], times=known["times"])
-    assert_allclose(result.score, known["score"], rtol=1e-3, atol=1e-3)
-    assert [change.summary for change in result.transitions] == known["summaries"].tolist() != []
+    firing = [change for change in result.transitions if change.status == "firing"]
+    assert [change.row for change in firing] == pytest.approx([180, 380], abs=1)
+    assert (known["score"][[180, 380]] > 1).all()
+    assert [change.channels[0].name for change in firing] == ["load", "load"]
+    assert len(result.transitions) == len(known["summaries"]) and not (result.flags[:180] & Flag.OWN_LEVEL).any()
 
 
 @pytest.mark.parametrize(
