@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 export PATH := $(BIN):$(PATH)
 
-.PHONY: help demo test lint kafka bench quality speed learning chaos
+.PHONY: help demo test lint kafka bench quality judge speed learning chaos
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z]+:.*## / {printf "make %-8s %s\n", $$1, $$2}' Makefile
@@ -29,6 +29,9 @@ bench: $(VENV)/.has-bench ## Repeat the paper's experiments
 
 quality: $(VENV)/.has-bench ## Measure detection quality beside the baselines
 	"$(BIN)/python" -m bench.quality $(ARGS)
+
+judge: $(VENV)/.has-bench ## Fit the detector's judge on labelled and generated faults
+	"$(BIN)/python" -m bench.judge $(ARGS)
 
 speed: $(VENV)/.has-dev ## Measure throughput, latency and memory beside the peers
 	"$(BIN)/python" -m bench.speed $(ARGS)

@@ -14,6 +14,7 @@ from lkis_stream.demo import laser as santa_fe
 
 SOURCES = {
     "on-call": "the sources in docs/quality.md (as index.csv and a Parquet file for each series)",
+    "more-machines": "https://github.com/NetManAIOps/OmniAnomaly (in the layout of on-call)",
     "tsb-ad-u": "https://github.com/TheDatumOrg/TSB-AD",
     "skab": "https://github.com/waico/SKAB (its data folder)",
     "tep": "https://github.com/camaramm/tennessee-eastman-profBraatz",
@@ -68,8 +69,8 @@ def folder(data: Path, name: str) -> Path:
     return data / name
 
 
-def on_call_index(data: Path) -> list[OnCallEntry]:
-    root, entries, seen = folder(data, "on-call"), [], Counter()
+def on_call_index(data: Path, name: str = "on-call") -> list[OnCallEntry]:
+    root, entries, seen = folder(data, name), [], Counter()
     with (root / "index.csv").open(newline="") as lines:
         for row in csv.DictReader(lines):
             group = row["file"].partition("/")[0]

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 
 from lkis_stream import Result
+from lkis_stream.detection.outcomes import Scored
 
 MARGIN = 10  # rows by which a labelled run is widened on each side
 STUCK_SHARE = 0.25
@@ -18,7 +19,7 @@ class Alarms(NamedTuple):
     alarm: np.ndarray  # (T,) bool: an incident is open
 
     @classmethod
-    def of(cls, result: Result) -> "Alarms":
+    def of(cls, result: Result | Scored) -> "Alarms":
         opens = np.zeros(len(result.alarm), bool)
         opens[[change.row for change in result.transitions if change.status == "firing"]] = True
         return cls(opens, result.alarm)

@@ -17,12 +17,13 @@ from threadpoolctl import threadpool_limits
 
 ROOT = Path(__file__).resolve().parent.parent
 # The code that decides what a model computes. A change to it makes our cached rows stale, and no others.
-PRODUCT = (
+CODE = (
     "lkis_stream/koopman/**/*.py",
     "lkis_stream/detection/**/*.py",
     "lkis_stream/preparation/**/*.py",
     "lkis_stream/training/**/*.py",
 )
+PRODUCT = (*CODE, "lkis_stream/detection/judge.safetensors")
 
 T = TypeVar("T")
 
@@ -49,6 +50,8 @@ class Cache:
 @cache
 def fingerprint(pattern: str, root: Path = ROOT) -> str:
     """A hash of the matching modules that ignores comments, docstrings and layout."""
+    if not pattern.endswith(".py"):
+        return joblib.hash([path.read_bytes() for path in sorted(root.glob(pattern))])
     trees = [ast.parse(path.read_bytes()) for path in sorted(root.glob(pattern))]
     for node in (node for tree in trees for node in ast.walk(tree)):
         if isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant):

@@ -10,12 +10,14 @@ import numpy as np
 import lkis_stream
 from bench.baselines import DETECTORS
 from bench.runner import PRODUCT, Cache
-from lkis_stream.detection.engine.adaptive.layout import THRESHOLD
+from lkis_stream.detection.engine.adaptive import evidence
+from lkis_stream.detection.engine.adaptive.signals import SIGNALS
 from lkis_stream.detection.model import Model
-from lkis_stream.detection.signals.signal import WEIGHT
+from lkis_stream.koopman.network import Network
 
 OURS = "lkis"
 WITHOUT = "without "
+QUIET_INPUT = -0.75  # the rarity of white noise at its median
 
 
 @dataclass(frozen=True)
@@ -62,28 +64,25 @@ def _ours(
     return outputs
 
 
+def inputs_of(*families: str) -> list[int]:
+    """The judge's inputs that come from the signals of these families."""
+    signals = [s for s, signal in enumerate(SIGNALS) if signal.family in families]
+    return [index for index, source in enumerate(evidence.SOURCES) if source in signals]
+
+
 def ablated(model: Model) -> Iterator[tuple[str, Model]]:
-    """The model without each signal in turn, and without each way of following its streams."""
+    """The model with each family of signals held quiet in turn, with no new fit, and without new normals."""
     adaptation = model.adaptation
     if adaptation is None:
         return
-    for index, signal in enumerate(adaptation.signals):
-        tracks = signal.tracks.copy()
-        tracks[WEIGHT] = 0
-        signals = (*adaptation.signals[:index], replace(signal, tracks=tracks), *adaptation.signals[index + 1 :])
-        thresholds = adaptation.experience.thresholds.copy()
-        first = sum(earlier.tracks.shape[1] for earlier in adaptation.signals[:index])
-        thresholds[THRESHOLD, first : first + tracks.shape[1]] = np.inf
-        experience = replace(adaptation.experience, thresholds=thresholds)
-        yield signal.name, replace(model, adaptation=replace(adaptation, signals=signals, experience=experience))
-    policies = {
-        "habits": {"habit": 0.0},
-        "adapting thresholds": {"pace": 0.0, "damping": 0.0},
-        "new normals": {"accept_rows": np.inf},
-        "superseding": {"supersede": np.inf},
-    }
-    for name, changes in policies.items():
-        yield name, replace(model, adaptation=replace(adaptation, policy=adaptation.policy._replace(**changes)))
+    first, *later = adaptation.judge.layers
+    for family in dict.fromkeys(signal.family for signal in SIGNALS):
+        inputs, weight = inputs_of(family), first.weight.copy()
+        weight[inputs] = 0
+        layer = replace(first, weight=weight, bias=first.bias + QUIET_INPUT * first.weight[inputs].sum(axis=0))
+        yield family, replace(model, adaptation=replace(adaptation, judge=Network((layer, *later))))
+    policy = adaptation.policy._replace(accept_rows=np.inf)
+    yield "new normals", replace(model, adaptation=replace(adaptation, policy=policy))
 
 
 def _baseline(

@@ -31,7 +31,7 @@ timezone: UTC              # whose clock the streams live by, such as Europe/Ber
 
 # Alarms.
 false_alarms: 1/10000      # incidents allowed on normal data: per samples, or 2/day, 1/hour
-# min_deviation:           # the smallest deviation that matters, in each channel's own unit
+# min_deviation:           # the smallest deviation that matters, in each channel's own unit or as in 5%
 #   temp: 0.5
 # direction:               # the only way that matters, up or down; default: both
 #   rpm: down

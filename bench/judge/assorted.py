@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.signal import lfilter
 
 from bench.situations import MAY_BE_OPEN, QUIET
 from bench.situations.script import Script
@@ -16,7 +17,7 @@ class Source(NamedTuple):
     values: np.ndarray
     noise: float  # the largest surprise of one row that is still ordinary
     swing: float  # the size of a lasting change that is plainly none of its own
-    lively: bool = True  # never holds one value, and has noise that is even enough to see a change in
+    faults: tuple[str, ...] = ("noise", "stuck", "shape")  # that are plain in it, beyond those that are in any
 
 
 def _white(s: Script) -> Source:
@@ -28,14 +29,23 @@ def _wandering(s: Script) -> Source:
     return Source(s.wander(memory), 3 * np.sqrt(1 - memory**2), 6)
 
 
+def _drifting(s: Script) -> Source:
+    """A temperature, say, whose slow course a short history has hardly begun to show."""
+    inertia, noise = 1 - 1 / s.size(100, 600), s.size(0.003, 0.08)
+    course = lfilter([1 - inertia], [1, -inertia], s.wander(inertia))
+    return Source(course / course.std() + s.noise(noise), 3 * noise + 0.05, 4, ("noise",))
+
+
 def _periodic(s: Script) -> Source:
     phase, noise = np.cumsum(2 * np.pi / s.size(8, 120) * (1 + s.noise(s.size(0.001, 0.1)))), s.size(0.01, 0.2)
     wave = np.sin(phase) + s.rng.uniform(0, 0.5) * np.sin(2 * phase + s.rng.uniform(0, 6))
-    return Source(wave + s.noise(noise), 3 * noise + 0.05, 1.3 + noise)
+    return Source(
+        wave + s.noise(noise), 3 * noise + 0.05, 1.3 + noise, ("noise", "stuck", "shape", *["tempo"] * (noise < 0.11))
+    )
 
 
 def _heavy_tailed(s: Script) -> Source:
-    return Source(s.rng.standard_t(s.rng.uniform(3, 6), s.rows) + s.rng.uniform(0, 2) * s.wander(0.9), 16, 9, False)
+    return Source(s.rng.standard_t(s.rng.uniform(3, 6), s.rows) + s.rng.uniform(0, 2) * s.wander(0.9), 16, 9, ())
 
 
 def _daily(s: Script) -> Source:
@@ -48,21 +58,21 @@ def _daily(s: Script) -> Source:
 
 def _counts(s: Script) -> Source:
     mean = s.size(0.02, 30)
-    return Source(s.rng.poisson(mean, s.rows).astype(float), 2 + 3 * mean**0.5, 2 + 4 * mean**0.5, False)
+    return Source(s.rng.poisson(mean, s.rows).astype(float), 2 + 3 * mean**0.5, 2 + 4 * mean**0.5, ())
 
 
 def _switching(s: Script) -> Source:
     longest = s.whole(15, max(s.history // 12, 16))
-    return Source(s.stays(longest // 4, longest) + s.noise(s.size(0.005, 0.05)), 1.2, 1.8, False)
+    return Source(s.stays(longest // 4, longest) + s.noise(s.size(0.005, 0.05)), 1.2, 1.8, ("between", "between"))
 
 
 def _sawtooth(s: Script) -> Source:
-    return Source(np.cumsum(1 + s.noise(0.2)) / s.size(8, max(s.history / 30, 9)) % 1, 1.0, 1.3, False)
+    return Source(np.cumsum(1 + s.noise(0.2)) / s.size(8, max(s.history / 30, 9)) % 1, 1.0, 1.3, ())
 
 
 def _bursty(s: Script) -> Source:
     bursts = (s.rng.random(s.rows) < s.size(12, 60) / s.history) * s.rng.uniform(0.3, 1, s.rows)
-    return Source(np.convolve(bursts, np.ones(s.whole(1, 4)), "same") + s.noise(s.size(0.01, 0.1)), 1.5, 1.5, False)
+    return Source(np.convolve(bursts, np.ones(s.whole(1, 4)), "same") + s.noise(s.size(0.01, 0.1)), 1.5, 1.5, ())
 
 
 def _chaotic(s: Script) -> Source:
@@ -72,16 +82,27 @@ def _chaotic(s: Script) -> Source:
     for _ in range(stride * s.rows + 500):
         x.append(0.9 * x[-1] + 0.2 * x[-lag] / (1 + x[-lag] ** 10))
     noise = s.size(0.002, 0.02)
-    return Source(np.array(x[-stride * s.rows :: stride]) + s.noise(noise), 0.04 + 3 * noise, 0.7)
+    return Source(np.array(x[-stride * s.rows :: stride]) + s.noise(noise), 0.07 + 3 * noise, 0.7)
+
+
+def _setpoints(s: Script) -> Source:
+    """It is told to go to another level now and then, and takes some rows to get there."""
+    stays, inertia = s.stays(8, max(s.history // 15, 16)), s.rng.uniform(0, 0.8)
+    levels = s.rng.random(s.rows)[np.cumsum(np.diff(stays, prepend=False))]
+    return Source(lfilter([1 - inertia], [1, -inertia], levels) + s.noise(s.size(0.005, 0.05)), 1.0, 2.0, ())
+
+
+def _quantised(s: Script) -> Source:
+    return Source(np.round(s.size(0.3, 3) * s.wander(0.97) + s.noise(0.2)) + 20, 3, 14, ())
 
 
 def _constant(s: Script) -> Source:
-    return Source(np.zeros(s.rows), 1, 2, False)
+    return Source(np.zeros(s.rows), 1, 2, ())
 
 
 SOURCES: tuple[Callable[[Script], Source], ...] = (
-    *(_white, _wandering, _periodic, _periodic, _heavy_tailed, _daily, _daily),
-    *(_counts, _switching, _sawtooth, _bursty, _chaotic, _constant),
+    *(_white, _wandering, _drifting, _drifting, _periodic, _periodic, _heavy_tailed, _daily, _daily),
+    *(_counts, _switching, _sawtooth, _bursty, _chaotic, _setpoints, _quantised, _constant),
 )
 
 
@@ -90,9 +111,8 @@ def _coupled(s: Script, count: int) -> list[Source]:
     phase = np.cumsum(2 * np.pi / s.size(20, 100) + s.noise(0.01))
     causes = np.column_stack([np.sin(phase), np.cos(phase), s.wander(0.98), s.wander(0.9) * (s.rng.random() < 0.5)])
     noise, mixed = s.size(0.03, 0.12), causes @ s.rng.normal(size=(4, count))
-    return [
-        Source(column / column.std() + s.noise(noise), 3 * noise + 0.15, 1.2 if count > 5 else 5) for column in mixed.T
-    ]
+    swing, faults = (1.2, ("noise", "stuck", "shape", "mirror")) if count > 5 else (5, ("noise", "stuck"))
+    return [Source(column / column.std() + s.noise(noise), 3 * noise + 0.15, swing, faults) for column in mixed.T]
 
 
 def _break(s: Script, source: Source, first: int, fault: str, strength: float) -> int:
@@ -101,7 +121,9 @@ def _break(s: Script, source: Source, first: int, fault: str, strength: float) -
     sign, rows = s.rng.choice([-1, 1]) if values.min() < 0 else 1, int(s.size(15, 250))
     match fault:
         case "spike":
-            values[s.fault(first, rows := s.whole(1, 3), within=3, grace=120)] += sign * strength * 3 * noise
+            values[s.fault(first, rows := s.whole(1, 3), within=3, grace=120)] += (
+                sign * strength * (3 if source.faults else 4.5) * noise
+            )
         case "shift":
             values[s.lasting_fault(first, rows, within=8)] += sign * strength * max(swing, 2 * noise)
         case "ramp":
@@ -114,6 +136,14 @@ def _break(s: Script, source: Source, first: int, fault: str, strength: float) -
         case "shape":
             pace, span = s.size(0.15, 1.0), s.lasting_fault(first, rows := rows + 30, within=25)
             values[span] += strength * max(2 * noise, 0.4 * swing) * np.sin(pace * np.arange(rows))
+        case "tempo":
+            span = s.lasting_fault(first, rows := rows + 60, within=30)
+            values[span] = values[first : first + 2 * rows : 2] if first + 2 * rows < s.rows else values[span] + swing
+        case "between":
+            values[s.lasting_fault(first, rows, within=15)] = 0.5 + s.rng.normal(0, 0.03, rows)
+        case "mirror":
+            span = s.fault(first, rows := rows + 60, within=50)
+            values[span] = 2 * values[: s.history].mean() - values[span]
     return rows
 
 
@@ -126,12 +156,17 @@ def assorted(s: Script) -> None:
         _coupled(s, width) if width > 1 and s.rng.random() < 0.5 else [s.rng.choice(SOURCES)(s) for _ in range(width)]
     )
     recurs, first, fault = s.rng.random() < 0.35, s.history + s.whole(40, 600), ""
+    if recurs and s.rng.random() < 0.5:  # the history has had them too
+        first = max(s.history - s.whole(600, 1_500), 2 * s.history // 3)
     while first < s.rows - 550:
         if not (fault and recurs):
             source, strength = sources[s.whole(0, width - 1)], s.size(1, 2 if s.rng.random() < 0.7 else 20)
-            kinds = ("spike", "spike", "shift", "shift", "ramp", "noise", "stuck", "shape")
-            fault = s.rng.choice(kinds if source.lively else kinds[:4])
-        first += _break(s, source, first, fault, strength) + s.whole(200, 700)
+            fault = s.rng.choice(["spike", "spike", "shift", "shift", "ramp", *source.faults])
+        if not s.history - 330 < first < s.history + 40:
+            if not np.isnan(s.times[0]) and s.rng.random() < 0.1:  # a gap, after which the model's window is empty
+                s.sent[first - s.whole(50, 150) : first - s.whole(4, 25)] = False
+            first += _break(s, source, first, fault, strength)
+        first += s.whole(200, 700)
     for number, (values, _, swing, _) in enumerate(sources):
         is_count = (values == values.round()).all() and values[: s.history].any()
         level = 0 if s.rng.random() < 0.3 else swing * s.size(0.5, 20)
@@ -141,6 +176,10 @@ def assorted(s: Script) -> None:
 def newcomer(s: Script) -> None:
     """The same, on a member of the fleet whose levels and scales are not the history's."""
     assorted(s)
+    if s.rng.random() < 0.5:  # and whose channels do other things
+        later = [values[s.history :].copy() for values in s.channels.values()]
+        for values, other in zip(s.channels.values(), [*later[1:], later[0]], strict=True):
+            values[s.history :] = other
     for values in s.channels.values():
         later, spread = values[s.history :], values.std()
         later[:] = later * s.size(0.1, 10) + s.rng.choice([-1, 1]) * s.size(30, 300) * spread

@@ -38,8 +38,11 @@ def on_call(settings: Settings) -> Iterator[Table]:
         if name in settings.method_names:
             results |= _measure(name, entries, settings)
     if results:
-        yield _headline_table(results, len(entries))
-        yield _folder_table(results)
+        yield from tables(results)
+
+
+def tables(results: dict[str, Outcomes]) -> tuple[Table, Table]:
+    return _headline_table(results, len(next(iter(results.values())))), _folder_table(results)
 
 
 def _measure(name: str, entries: list[OnCallEntry], settings: Settings) -> dict[str, Outcomes]:
@@ -62,7 +65,7 @@ def _measure(name: str, entries: list[OnCallEntry], settings: Settings) -> dict[
     }
 
 
-def _judge(entry: OnCallEntry, series: Timed, alarms: Alarms) -> Counts:
+def counts_of(entry: OnCallEntry, series: Timed, alarms: Alarms) -> Counts:
     judged = series.labels[entry.history_rows :], alarms.after(entry.history_rows)
     counts = incidents.count(*judged)
     return total([counts, incidents.nab(*judged)]) if entry.folder == NAB_FOLDER else counts
@@ -70,8 +73,8 @@ def _judge(entry: OnCallEntry, series: Timed, alarms: Alarms) -> Counts:
 
 def _detect(model: lkis_stream.Model | None, entry: OnCallEntry, series: Timed) -> Counts:
     if model is None:
-        return _judge(entry, series, Alarms.none(len(series.times)))
-    return _judge(entry, series, Alarms.of(model.detect(series.values, horizon=0, times=series.times)))
+        return counts_of(entry, series, Alarms.none(len(series.times)))
+    return counts_of(entry, series, Alarms.of(model.detect(series.values, horizon=0, times=series.times)))
 
 
 def _ours(cache: Cache, method: scoring.Method, entry: OnCallEntry) -> dict[str, Counts]:
@@ -110,7 +113,7 @@ def _baseline(cache: Cache, name: str, entry: OnCallEntry) -> dict[str, Counts]:
     score = cache.call((), BASELINES[name].score, series.values, series.times)
     signals = [(None, score), *zip(QUANTILES, alarming.against_own_past(score, QUANTILES), strict=True)]
     return {
-        _threshold_name(level, quantile): _judge(entry, series, alarming.incidents(signal / level))
+        _threshold_name(level, quantile): counts_of(entry, series, alarming.incidents(signal / level))
         for quantile, signal in signals
         for level in (MULTIPLES if quantile else RAW_THRESHOLDS)
     }

@@ -31,10 +31,11 @@ def _weekday_like_sunday(s: Script) -> None:
 
 @kind
 def _unseen_weekend(s: Script) -> None:
-    """A history of three working days lacks the weekend, which is normal from the third one on."""
+    """A history of three working days lacks the weekend, which is an incident at first and normal from the third on."""
     s.in_days((5, 10), 3, 31, weekday=TUESDAY)
     for week in range(2):
         s.allow(s.at(7 * week + SATURDAY - TUESDAY), s.hours(84))  # the return to work is a change too
+    s.fault(s.at(SATURDAY - TUESDAY), s.hours(15), within=s.hours(15), grace=0)
     s.channels = {"requests": s.working_week((s.days + TUESDAY) % 7 >= SATURDAY, s.rng.uniform(11.5, 14))}
 
 
@@ -126,7 +127,11 @@ def _low_counts(s: Script) -> None:
 def _daily_load_with_spike(s: Script, row: int) -> None:
     amplitude = s.size(5, 500)
     load = amplitude * (s.daily(s.rng.uniform(0, 24), s.rng.uniform(0.2, 0.5)) + s.noise(s.size(0.01, 0.03)))
-    load[s.fault(row, s.whole(1, 2), within=2, grace=100)] += s.rng.uniform(1.5, 3) * amplitude
+    height = s.rng.uniform(1.5, 3) * amplitude
+    if s.rng.random() < 0.5:  # a flat day with one job, which may be as high as the spike
+        runs = (s.row - row + s.hours(s.rng.uniform(5, 19))) % s.hours(24) < s.hours(s.rng.uniform(0.5, 1))
+        load = amplitude * (0.3 + s.noise(0.03)) + s.rng.uniform(0.4, 1) * height * runs
+    load[s.fault(row, s.whole(1, 2), within=2, grace=100)] += height
     s.channels = {"load": load}
 
 
@@ -149,7 +154,7 @@ def _spike_after_start(s: Script) -> None:
 @kind
 def _daily_outage(s: Script) -> None:
     """One row a day, with weekends, is at about half for a week or two."""
-    s.in_days((1_440,), s.whole(250, 450), 200, weekday=MONDAY)
+    s.in_days((1_440,), s.whole(250, 450), s.whole(190, 240), weekday=MONDAY)
     rows = s.traffic(np.where(s.days % 7 >= SATURDAY, s.rng.uniform(0.3, 0.7), 1))
     rows[s.lasting_fault(s.later(0.5, 0.8), s.whole(6, 14), within=1, grace=10)] *= s.rng.uniform(0.35, 0.55)
     s.channels = {"rows": rows}

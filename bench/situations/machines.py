@@ -129,3 +129,49 @@ def _pump_stops(s: Script) -> None:
     trip = s.fault(s.later(0.88, 0.92), s.whole(60, 200), within=10)
     flow[trip], current[trip] = 0.01 * flow[trip], 0.01 * current[trip]
     s.channels = {"flow": flow, "current": current, "running": running}
+
+
+@kind
+def _knocks(s: Script) -> None:
+    """A machine with a very regular cycle is knocked out of step again and again, as it was in its history too."""
+    s.in_rows((1, 10), 3000, 3500)
+    phase, gaps = 2 * np.pi * s.row / s.size(7, 40), s.rng.integers(250, 480, (2, 7)).cumsum(axis=1)
+    for row in (*(s.history - 100 - gaps[0, : s.whole(0, 4)]), *(s.history + gaps[1])):
+        phase[row:] += s.rng.uniform(0.25, 0.75) * 2 * np.pi
+        s.fault(row, 1, within=8)
+    wave = np.exp(s.rng.uniform(0.3, 1.5) * np.sin(phase))
+    # Now and then its stroke wavers a little, which is normal.
+    wavering = s.size(0.001, 0.006) * s.rng.standard_t(2.5, s.rows).clip(-12, 12)
+    for row in s.rng.integers(0, s.rows, s.rows // 300):
+        wavering[row : row + 10] *= s.size(1, 4)
+    s.channels = {"stroke": s.size(1, 100) * (wave + np.ptp(wave) * wavering)}
+
+
+@kind
+def _skipped_beat(s: Script) -> None:
+    """A short pulse comes every so many rows. Once it does not."""
+    s.in_rows((1,), 2200, 1500)
+    every, rows = s.whole(100, 320), s.whole(3, 8)
+    starts = list(range(0, s.rows, every))
+    s.fault(starts.pop(-2), rows, within=1, grace=400)
+    s.channels = {"load": s.job(starts, rows)}
+
+
+@kind
+def _rhythm_changes(s: Script) -> None:
+    """A cycling machine falls into a much quicker rhythm for a while, within its usual range."""
+    s.in_rows((1, 10), 2000, 2000)
+    rhythm, quick = s.cycle(), s.lasting_fault(s.later(0.3, 0.7), s.whole(80, 300), within=20)
+    pace = np.abs(np.diff(rhythm)).mean() * s.rng.uniform(2.4, 4)
+    rhythm[quick] = np.sin(pace * s.row[quick])
+    s.channels = {"flow": s.size(0.5, 50) * (s.rng.uniform(0, 5) + rhythm + s.noise(s.size(0.04, 0.1)))}
+
+
+@kind
+def _offset_on_a_cycle(s: Script) -> None:
+    """A cycling channel is offset by less than its swing, for many cycles, and a spike comes later."""
+    s.in_rows((1, 10), 2000, 2500)
+    flow = s.rng.choice([0, 5]) + s.cycle() + s.noise(s.size(0.05, 0.1))
+    flow[s.lasting_fault(s.later(0.1, 0.3), s.whole(100, 600), within=3)] += s.rng.choice([-1, 1]) * s.size(1.1, 1.8)
+    flow[s.fault(s.later(0.75, 0.9), 1, within=1)] += s.rng.choice([-1, 1]) * s.size(0.9, 1.5)
+    s.channels = {"flow": s.size(0.5, 50) * flow}

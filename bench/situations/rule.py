@@ -37,9 +37,9 @@ class Situation:
         return model.detect(self.values, horizon=0, times=self.times)
 
 
-def judge(expect: np.ndarray, result: lkis_stream.Result) -> list[str]:
+def judge(expect: np.ndarray, result: lkis_stream.Result | Alarms) -> list[str]:
     """The reasons why the run is wrong, or none. Rows count from the end of the history."""
-    opens, alarm = Alarms.of(result)
+    opens, alarm = result if isinstance(result, Alarms) else Alarms.of(result)
     reasons = [
         f"no incident opens in rows {first} to {last}"
         for first, last in runs(expect == MUST_OPEN)

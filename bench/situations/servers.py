@@ -1,6 +1,7 @@
 """Situations of servers: counters, disks, memory, latency and errors."""
 
 import numpy as np
+from scipy.signal import lfilter
 
 from bench.situations.script import Script, kind
 
@@ -72,7 +73,7 @@ def _rounding_step(s: Script) -> None:
 
 @kind
 def _trivial_changes(s: Script) -> None:
-    """Dozens of near-constant gauges move by a trifle and small counts by one. Then memory doubles."""
+    """Dozens of near-constant gauges move by a trifle and small counts by one. Then `up` is 0, and memory doubles."""
     s.in_rows((10, 15, 60), s.whole(220, 500), 2000)
 
     def moves() -> np.ndarray:
@@ -83,7 +84,17 @@ def _trivial_changes(s: Script) -> None:
     s.channels |= {f"sockets{n}": s.whole(2, 6) + moves().clip(-1, 1) for n in range(s.whole(4, 12))}
     memory = s.size(1e8, 1e10) * (1 + s.size(0.005, 0.03) * s.wander(0.9))
     memory[s.fault(s.later(0.7, 0.85), s.whole(30, 100), within=5)] *= s.rng.uniform(1.7, 2.5)
-    s.channels |= {"cpu": s.steady()[0], "memory": memory}
+    s.channels |= {"cpu": s.steady()[0], "memory": memory, "up": np.ones(s.rows)}
+    s.channels["up"][s.fault(s.later(0.4, 0.55), s.whole(3, 40), within=3)] = 0
+
+
+@kind
+def _setting_changes(s: Script) -> None:
+    """Among a few channels, a small whole number that never changed is off by one for a moment."""
+    s.in_rows((10, 60), 1000, 2000)
+    replicas = np.full(s.rows, s.whole(1, 9))
+    replicas[s.fault(s.later(0.5, 0.8), int(s.size(1, 30)), within=1)] += s.rng.choice([-1, 1])
+    s.channels = {"replicas": replicas} | {f"load{n}": s.steady()[0] for n in range(s.whole(1, 6))}
 
 
 @kind
@@ -160,3 +171,45 @@ def _package_lists(s: Script) -> None:
         used[row : row + s.whole(1, 3)] += blip
     first = s.fault(s.later(0.85, 0.92), s.rows, within=s.hours(1.5)).start
     s.channels = {"used": used + s.rng.uniform(12, 20) * ((s.row - first) / s.hours(2)).clip(0, 1)}
+
+
+@kind
+def _one_way(s: Script) -> None:
+    """Only rises matter, or only falls. A spike and a shift go each way."""
+    s.in_rows((10, 60), 2000, 3000)
+    (level, deviation), way = s.steady(), s.rng.choice([-1, 1])
+    for place, rows, matters in zip(s.rng.permutation(4) / 5, (1, 1, 60, 60), (True, False) * 2, strict=True):
+        first = s.later(place + 0.1, place + 0.15)
+        span = s.fault(first, rows, within=2) if matters else slice(first, first + rows)
+        level[span] += (way if matters else -way) * s.rng.uniform(10, 16) * deviation
+    s.channels, s.options = {"latency": level}, {"direction": {"latency": "up" if way > 0 else "down"}}
+
+
+@kind
+def _many_channels(s: Script) -> None:
+    """Dozens of unrelated channels have noise with rare large values. One of them fails."""
+    s.in_rows((10, 60), 800, 3000)
+    degrees = s.rng.uniform(4.5, 8)
+    s.channels = {
+        f"load{n}": s.size(1, 100) * (s.size(3, 30) + s.rng.standard_t(degrees, s.rows)) for n in range(s.whole(30, 90))
+    }
+    s.channels["load0"][s.fault(s.later(0.6, 0.9), s.whole(15, 60), within=8)] += 10 * s.channels["load0"].std()
+
+
+@kind
+def _heavy_tails(s: Script) -> None:
+    """For a long time nothing is wrong with a channel whose shocks are now and then ten times the usual."""
+    s.in_rows((10, 60), 5000, 25_000)
+    shocks = s.rng.standard_t(s.rng.uniform(3, 4), s.rows)
+    s.channels = {"queue": s.rng.choice([0, 30]) + lfilter([1], [1, -s.rng.uniform(0, 0.85)], shocks)}
+
+
+@kind
+def _spike_on_a_high_level(s: Script) -> None:
+    """A steady channel far from zero has a few spikes of a tenth or so, each many times its noise."""
+    s.in_rows((10, 60), 1500, 3000)
+    level = 1 + s.noise(noise := s.size(0.002, 0.008))
+    for share in (0.15, 0.4, 0.65):
+        size = max(s.size(0.07, 0.25), 14 * noise)
+        level[s.fault(s.later(share, share + 0.1), s.whole(1, 2), within=1)] += s.rng.choice([-1, 1]) * size
+    s.channels = {"pressure": s.size(1, 1e4) * level}

@@ -30,7 +30,7 @@ def train(
         str | None, Option(metavar="BUDGET", help="Incidents allowed on normal data: 1/10000 (default), 2/day, 1/hour.")
     ] = None,
     min_deviation: Annotated[
-        list[str] | None, Option(metavar="CHANNEL=AMOUNT", help="The smallest deviation that matters. Repeatable.")
+        list[str] | None, Option(metavar="CHANNEL=AMOUNT", help="The smallest that matters: 0.5, 5%. Repeatable.")
     ] = None,
     direction: Annotated[
         list[str] | None, Option(metavar="CHANNEL=up|down", help="Alarm only on its rises, or its drops. Repeatable.")

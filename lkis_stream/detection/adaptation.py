@@ -1,55 +1,60 @@
-"""What a model needs to follow its streams. Values are in scaled units, with r channels and N tracks."""
+"""What a model needs to follow its streams, as its file holds it. Values are in scaled units, with r channels."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cache
+from pathlib import Path
+from typing import Annotated, NamedTuple
 
-from lkis_stream.arrays import Floats, Ints, Singles
+import numpy as np
 
-# Rows of `Adaptation.channels`. Models store them, so their order is fixed.
-LOWEST, HIGHEST = 0, 1  # in the history
-ERROR_SIZE = 2  # root mean square of the one-step error
-STEP_SIZE = 3  # mean size of the change from one row to the next
-SCATTER = 4  # standard deviation around the calendar
-RESOLUTION = 5  # the smallest change that the channel makes
-DIRECTION = 6  # 1 or −1 if only that way matters
-DIFFERS = 7  # 1 if the streams of the history differed in level or scale
-BAND_LOW, BAND_HIGH = 8, 9  # of the one-step error, where the noise is as usual
-LARGE_STEP = 10  # the change from one row to the next that comes once in a thousand
-CHANNEL_ROWS = 11
+from lkis_stream.arrays import Ints, Singles, record_type
+from lkis_stream.detection.channel import CHANNEL
+from lkis_stream.koopman.network import Network
 
-START_CHECKS = (1, 4, 16, 32)  # rows after which a new stream is compared with the history
+RESTS, NOISE_POINTS, GAP_POINTS = 4, 64, 32
+
+# What the history says of one channel.
+FACTS = record_type(
+    lowest="f8",
+    highest="f8",
+    low="f8",  # 5th and 95th percentiles
+    high="f8",
+    error_size="f8",  # root mean square of the one-step error
+    step_size="f8",  # mean size of the change from one row to the next
+    quietest="f8",  # the least that this was over 32 rows
+    liveliness="f8",  # the share of rows in which the value changed
+    offset="f8",  # mean of the values less the calendar
+    scatter="f8",  # their standard deviation
+    swing="f8",  # how far their slow average moved
+    trend="f8",  # and how fast, for each row
+    resolution="f8",  # the smallest change that the channel makes
+    band_low="f8",  # of the one-step error, where the noise is as usual
+    band_high="f8",
+    peak_size="f8",  # by how much a daily peak must fall short to be missed
+    slack="f8",  # `min_deviation`, in input units
+    slack_share="f8",  # the same as a share of the expected value
+    direction="f8",  # 1 or −1 if only that way matters
+    differs="f8",  # 1 if the history's streams differed in level or scale
+    is_whole="f8",  # 1 if all values were whole numbers
+    is_count="f8",  # 1 for a counter or a busy count, which means something by being absent
+    rests=("f8", RESTS),  # values that it holds for long; NaN stands for any, and infinity for none
+    noise_by_level=("f4", NOISE_POINTS),  # factors on the error's size, evenly from lowest to highest
+    noise_by_hour=("f4", 24),
+    gaps=("f4", GAP_POINTS),  # evenly from lowest to highest: between common values, the distance to the nearer
+    usual_peak=("f4", 168),  # that each hour of the week can be counted on for, or −∞
+)
 
 
 class Policy(NamedTuple):
-    """The constants of the alarm decision. A model stores them in this order, so new ones go at the end."""
+    """What follows from the options and the sample period. A model stores it in this order."""
 
     accept_seconds: float
     accept_rows: float
     level_rows: float  # over which a channel's level is averaged
-    own_level_rows: float  # for which a stream unlike the history learns its own level and scale
-    first_hour: float  # of the history, in local hours since 1970. What lies inside has been counted for the habits.
+    settling_rows: float  # for which a channel unlike the history learns its own level and scale
+    first_hour: float  # of the history, in local hours since 1970. Habits have counted what lies inside.
     last_hour: float
-    high_rise: float = 0.1  # share of the way by which a track's usual high follows a higher peak
-    high_fall: float = 0.003  # and a lower one
-    record_rise: float = 1.0
-    record_fall: float = 0.0003
-    pace: float = 1.0  # of all that
-    fault_pace: float = 0.3  # of the usual high, where the peak came from an incident
-    rest: float = 0.25  # of its floor. A block in which a track stays below this teaches it little.
-    first_cap: float = 2.5  # a peak counts for at most this many usual ones, unless its like has been seen before
-    youth: float = 2.0  # a threshold from n blocks is raised by this over n
-    hold: float = 0.7  # in an incident, a track this near its threshold learns nothing
-    support: float = 0.25  # what other channels add to the strongest one
-    agreement: float = 0.25  # what the weaker of the dynamics and the calendar adds to the stronger
-    calm: float = 0.8  # an incident resolves once the alert has stayed below this
-    wait: float = 8.0  # for this many rows
-    watch: float = 40.0  # rows after that in which a relapse makes the next wait longer
-    longest_wait: float = 40.0
-    supersede: float = 3.0  # times a track's recent peak
-    damping: float = 0.0  # by which each incident raises all thresholds for a while
-    habit: float = 1.5  # margin over what recurs at this hour
-    echo: float = 0.4  # share of a large fault that its wake in the window may reach
-    echo_fade: float = 1.0  # of that wake, in natural logs for each window
+    sensitivity: float  # added to the judge's logits, for the false-alarm budget
 
 
 @dataclass(frozen=True)
@@ -61,41 +66,36 @@ class Calendar:
 
 
 @dataclass(frozen=True)
-class Noise:
-    """How large forecast errors are, as factors on their usual size."""
-
-    by_level: Floats  # (points, r), evenly from LOWEST to HIGHEST
-    by_hour: Floats  # (24, r)
-
-
-@dataclass(frozen=True)
-class FittedSignal:
-    name: str
-    parameters: Floats  # (any, r)
-    tracks: Singles  # (TRACK_ROWS, its tracks): see `signals.signal`
-
-
-@dataclass(frozen=True)
-class Experience:
-    """What a stream knows once it has been through the history. Every new stream starts with it."""
-
-    thresholds: Singles
-    levels: Singles
-    daily: Singles
-    weekly: Ints
-    daily_habits: Ints
-    weekly_habits: Ints
-
-
-@dataclass(frozen=True)
 class Adaptation:
     timezone: str | None  # None if the history had no times
     readings: Ints  # (r,) see `preparation.counters`
     never_negative: Ints  # (r,)
-    channels: Floats  # (CHANNEL_ROWS, r)
-    start_ranges: Floats  # (START_CHECKS, 4, r): least and most of the mean residual, then of the mean step
+    facts: Annotated[np.ndarray, FACTS]  # (r,)
     calendar: Calendar
-    noise: Noise
-    signals: tuple[FittedSignal, ...]
     policy: Policy
-    experience: Experience | None
+    judge: Network  # from a channel's evidence to two logits: to open an incident, and to hold it open
+    experience: Annotated[np.ndarray, CHANNEL]  # (r,) what the history taught, for each new stream
+
+
+@dataclass(frozen=True)
+class FittedJudge:
+    """The file that `python -m bench.judge` writes."""
+
+    network: Network
+    signals: tuple[str, ...]  # that it was fitted on
+    credit: str
+
+
+JUDGE_FILE = Path(__file__).with_name("judge.safetensors")
+
+
+@cache
+def shipped_judge() -> Network:
+    from lkis_stream.detection.model import file  # which imports this module
+
+    return file.decode(FittedJudge, file.read(JUDGE_FILE), JUDGE_FILE)[0].network
+
+
+def sensitivity_for(incidents_per_sample: float) -> float:
+    """The judge is fitted for one false incident in 10,000 rows. On noise, 1.5 in the logit changes that by e."""
+    return 1.5 * float(np.log(incidents_per_sample / 1e-4))

@@ -1,5 +1,6 @@
 """What the engine reports about a batch of samples."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntFlag
 from functools import cached_property
@@ -8,7 +9,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from lkis_stream.arrays import Bools, Floats, Singles
+from lkis_stream.arrays import Bools, Floats, Ints, Singles
 
 
 class Flag(IntFlag):
@@ -41,6 +42,7 @@ KINDS = (
     "broken relation",
     "unusual shape",
     "unusual",
+    "absent",
 )
 
 
@@ -82,6 +84,7 @@ class Band:
     upper: Floats
     lowest: Floats  # (r,) 0 for a channel that cannot be negative, else −∞
     factors: Singles | None = None  # (n, 2, r) on the offsets, for each sample's expected row and for its forecast
+    judged: Floats | None = None  # (n, 2, r) what an incident judged a blamed channel against; elsewhere NaN
 
     def end(self, side: int, centre: Floats) -> Floats:
         """The lower (0) or upper (1) end around expected rows (n, r) or forecasts (n, horizon, r)."""
@@ -106,6 +109,7 @@ class Scored:
     transitions: list[Transition]  # in row order
     drift: Bools  # (n,) the model no longer fits the stream
     band: Band
+    leading: Ints | None = None  # (n,) the channel that came nearest to an alarm, or −1
 
     @cached_property
     def expected_lower(self) -> Floats:
@@ -115,6 +119,22 @@ class Scored:
     @cached_property
     def expected_upper(self) -> Floats:
         return self.band.end(1, self.expected)
+
+    @cached_property
+    def normal_range(self) -> tuple[Floats, Floats]:
+        """The band around `expected`, or for a blamed channel the one around what its incident says was expected.
+
+        A forecast soon follows a lasting fault, so its band would show nothing wrong.
+        """
+        if (judged := self.band.judged) is None:
+            return self.expected_lower, self.expected_upper
+        lower, upper = np.maximum(judged, self.band.lowest).transpose(1, 0, 2)
+        is_blamed = ~np.isnan(lower)
+        return np.where(is_blamed, lower, self.expected_lower), np.where(is_blamed, upper, self.expected_upper)
+
+    def leading_names(self, channels: Sequence[str], rows: slice | Bools = slice(None)) -> list[str | None]:
+        leading = np.full(len(self.score), -1) if self.leading is None else self.leading
+        return list(np.array([*channels, None], object)[leading[rows]].tolist())
 
     @property
     def muted(self) -> Bools:

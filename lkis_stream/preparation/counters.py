@@ -11,8 +11,8 @@ from lkis_stream.kernels.jit import kernel
 # How a channel is read. Models store these numbers.
 PLAIN, COUNTER, GROWTH = range(3)
 
-# What a stream keeps for each channel: its last known value, and how long ago that was.
-_KNOWN, _VALUE, _TIME, _ROWS, FIELDS = range(5)
+# What a stream keeps for each channel: its last known value, how long ago that was, and its value before a reset.
+_KNOWN, _VALUE, _TIME, _ROWS, _BEFORE_RESET, FIELDS = range(6)
 
 _BEFORE, _PERIODS, _NOW = range(3)  # around each sample: the last known count, how long ago that was, and its own
 
@@ -31,7 +31,15 @@ def find_readings(episodes: list[Floats]) -> Ints:
     return np.array(readings, np.int64)
 
 
+def _without_dropouts(values: Floats) -> Floats:
+    """A meter that reads 0 for a row and then goes on has not been reset."""
+    is_dropout = np.zeros(len(values), bool)
+    is_dropout[1:-1] = (values[1:-1] == 0) & (values[2:] >= values[:-2]) & (values[:-2] > 0)
+    return values[~is_dropout]
+
+
 def _counts(episodes: list[Floats]) -> bool:
+    episodes = list(map(_without_dropouts, episodes))
     before, after = (np.concatenate([values[part] for values in episodes]) for part in (slice(-1), slice(1, None)))
     falls = after < before
     if np.sum(after > before) < max(_FEWEST_STEPS, 2 * falls.sum()) or min(before.min(), after.min()) < 0:
@@ -59,8 +67,8 @@ def to_rates(
 ) -> tuple[Floats, Floats]:
     """The values with rates for each period in place of counts, and what `to_counts` needs to turn them back.
 
-    A rate is NaN at a stream's first value, and where a counter was reset or wrapped around, since nobody knows what
-    it counted in between. `state` is (slots, FIELDS, channels), and is updated.
+    A rate is NaN at a stream's first value, and where a counter was reset, wrapped around or dropped out, since
+    nobody knows what it counted in between. `state` is (slots, FIELDS, channels), and is updated.
     """
     rates, latest = values.copy(), np.zeros((len(values), 3, values.shape[1]))
     _to_rates(state, slots, times, skipped, readings, period, rates, latest)
@@ -107,6 +115,10 @@ def _to_rates(
             latest[sample, _BEFORE, c] = last if stream[_KNOWN, c] else math.nan
             latest[sample, _PERIODS, c], latest[sample, _NOW, c] = periods, value
             if math.isfinite(value):
-                if stream[_KNOWN, c] and not (readings[c] == COUNTER and value < _RESET_BELOW * last):
+                is_reset = readings[c] == COUNTER and value < _RESET_BELOW * last
+                is_back = 0 < stream[_BEFORE_RESET, c] <= value  # so that the reset was a bad reading
+                if stream[_KNOWN, c] and not (is_reset or is_back):
                     values[sample, c] = (value - last) / periods
+                if is_reset or value != last:
+                    stream[_BEFORE_RESET, c] = last * is_reset
                 stream[_KNOWN, c], stream[_VALUE, c], stream[_TIME, c], stream[_ROWS, c] = 1, value, times[sample], 0

@@ -62,7 +62,7 @@ class StreamSummary:
         self._follow_incidents(picked, transitions, times, score, labels)
         has_score = ~np.isnan(score)
         self._count_events(labels[has_score], alarm[has_score])
-        signals = self._from_origin(values[picked], scored.expected_lower[picked], scored.expected_upper[picked])
+        signals = self._from_origin(values[picked], *(end[picked] for end in scored.normal_range))
         endings = np.zeros(len(picked))
         for transition in transitions:
             if transition.resolution in _MARKS:

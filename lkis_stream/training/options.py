@@ -3,6 +3,7 @@
 import difflib
 import math
 import re
+from contextlib import suppress
 from datetime import timedelta
 from typing import Annotated, Any, Literal, Self
 from zoneinfo import available_timezones
@@ -25,6 +26,7 @@ _UNITS = "|".join(["sample", *_SECONDS])
 _BUDGET = re.compile(rf"(\d*\.?\d+)\s*(?:/|per)\s*(\d+(?:[,_]\d{{3}})*(?:\.\d+)?(?:e\d+)?)?\s*(?:({_UNITS})s?)?")
 MIN_SAMPLES_PER_INCIDENT = 10
 DEFAULT_ACCEPT_ROWS = 1_000
+FEWEST_DEFAULT_ACCEPT_ROWS = 24  # a day is no proof where it is one row
 
 Amount = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 
@@ -37,6 +39,17 @@ def _parse_budget(text: str) -> tuple[float, str]:
         if count > 0 and 0 < per < 1e15:
             return count / per, match[3] or "sample"
     raise ValueError(f"{text!r} is no false-alarm budget; write it like 1/10000 (samples), 2/day or 1/hour")
+
+
+def _parse_deviation(name: str, text: str) -> float | str:
+    """A number, or a percentage in its plain spelling."""
+    number = text.strip().removesuffix("%")
+    with suppress(ValueError):
+        if 0 <= (amount := float(number)) < math.inf:
+            return amount if number == text.strip() else f"{amount}%"
+    raise ValueError(
+        f"{quote(text)} for {quote(name)} is no deviation; write an amount such as 0.5, or a share such as 5%"
+    )
 
 
 def _parse_patience(text: str) -> tuple[float, float]:
@@ -60,7 +73,7 @@ class TrainOptions(BaseModel):
     device: str = "cpu"
     signal: Literal["fused", "phi"] | None = Field(None, description="What raises alarms: all evidence, or |φ| alone.")
     false_alarms: str = Field("1/10000", description="Incidents allowed on normal data: 1/10000, 2/day, 1/hour.")
-    min_deviation: dict[str, Amount] = Field({}, description="Per channel, the smallest deviation that matters.")
+    min_deviation: dict[str, Amount | str] = Field({}, description="Per channel, the smallest deviation that matters.")
     direction: dict[str, Literal["up", "down"]] = Field({}, description="Per channel, the only way that matters.")
     timezone: str = Field("UTC", description="The IANA name of the zone whose clock the streams live by.")
     accept_after: str | None = Field(None, description="How long a change must hold to become the new normal.")
@@ -85,6 +98,21 @@ class TrainOptions(BaseModel):
     def _check_budget(cls, text: str) -> str:
         _parse_budget(text)
         return text
+
+    @field_validator("min_deviation")
+    @classmethod
+    def _check_deviations(cls, given: dict[str, float | str]) -> dict[str, float | str]:
+        return {
+            name: _parse_deviation(name, amount) if isinstance(amount, str) else amount
+            for name, amount in given.items()
+        }
+
+    def deviations(self) -> tuple[dict[str, float], dict[str, float]]:
+        """The smallest deviations that are amounts, and those that are shares of the expected value."""
+        amounts = {name: amount for name, amount in self.min_deviation.items() if not isinstance(amount, str)}
+        return amounts, {
+            name: float(text[:-1]) / 100 for name, text in self.min_deviation.items() if isinstance(text, str)
+        }
 
     @field_validator("timezone")
     @classmethod
@@ -132,6 +160,7 @@ class TrainOptions(BaseModel):
     @model_validator(mode="after")
     def _check_adapting_options(self) -> Self:
         given = [name for name in ("direction", "accept_after", "counters") if getattr(self, name)]
+        given += ["min_deviation as a share"] * bool(self.deviations()[1])
         if given and not self.adapts:
             raise ValueError(f"{given[0]} needs the signal 'fused', since φ alone does not follow a stream")
         if self.bucket and self.period not in (None, self.bucket):
@@ -141,7 +170,7 @@ class TrainOptions(BaseModel):
     def patience(self, period: float | None) -> tuple[float, float]:
         """The seconds and the rows for which a change must hold. Infinite rows mean never."""
         if self.accept_after is None:
-            return (DAY, 0) if period else (0, DEFAULT_ACCEPT_ROWS)
+            return (DAY, FEWEST_DEFAULT_ACCEPT_ROWS) if period else (0, DEFAULT_ACCEPT_ROWS)
         seconds, rows = _parse_patience(self.accept_after)
         if seconds and period is None:
             raise ConfigError(

@@ -14,7 +14,7 @@ from lkis_stream.names import find, listing, suggestion
 from lkis_stream.preparation.counters import COUNTER, find_readings
 from lkis_stream.preparation.local_time import DAY
 from lkis_stream.preparation.rules import Preparation
-from lkis_stream.training.calibration.calibrate import Fitted, calibrate
+from lkis_stream.training.calibration.calibrate import Fitted, Wishes, calibrate
 from lkis_stream.training.data import screening
 from lkis_stream.training.data.episodes import Episodes, prepare, read_episodes
 from lkis_stream.training.data.resampling import Episode
@@ -25,6 +25,7 @@ from lkis_stream.training.prepared import train_prepared
 
 MIN_ROWS = 200
 _ROUNDING, _ROUNDED_VALUES = 1e-6, 64
+_TRIFLE, _SELDOM = 0.01, 0.02
 
 
 def train(
@@ -49,14 +50,16 @@ def train(
         return train_prepared(train, episodes, names, Preparation.plain(len(names)), progress, options)
     whole = prepare(y, times, exclude, channels, chosen.period, partial(_readings, chosen) if chosen.adapts else None)
     chosen.incidents_per_sample(whole.period), chosen.patience(whole.period)  # a mistake must not wait for the fit
-    slack = _by_channel(whole.channels, "min_deviation", chosen.min_deviation)
+    slack, share = (_by_channel(whole.channels, "min_deviation", part) for part in chosen.deviations())
     ways = {name: 1 if way == "up" else -1 for name, way in chosen.direction.items()}
     direction = _by_channel(whole.channels, "direction", ways)
     _check(whole, chosen)
     with threadpool_limits(1, "blas"):  # repeatable, and the fastest for matrices this small
         fitted = _fit(whole, chosen, report)
         report("calibrating", 0.0)
-        model = calibrate(fitted, chosen, slack * np.where(whole.readings, whole.period or 1, 1), direction)
+        model = calibrate(
+            fitted, chosen, Wishes(slack * np.where(whole.readings, whole.period or 1, 1), share, direction)
+        )
     report("calibrating", 1.0)
     return model
 
@@ -98,6 +101,8 @@ def _scaling(channel: Floats, options: TrainOptions) -> tuple[float, float]:
     centre, spread = float(np.median(channel)), np.std(channel / size) * size
     if 0 < spread < _ROUNDING * size and len(np.unique(channel)) <= _ROUNDED_VALUES:
         channel[:], spread = centre, 0
+    if spread < _TRIFLE * abs(centre) and np.count_nonzero(np.diff(channel)) < _SELDOM * len(channel):
+        spread = 0  # nearly a constant, whose few tiny steps would make any other look enormous
     return centre, spread if spread > 1e-14 * size else size
 
 

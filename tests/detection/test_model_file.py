@@ -15,6 +15,7 @@ from lkis_stream.detection.outcomes import Flag
 from tests.trained import plant
 
 FIXTURES = Path(__file__).parent / "fixtures"
+MID_INCIDENT = 200  # of a fixture's later rows
 
 
 @pytest.fixture
@@ -48,21 +49,45 @@ def write_fixture(version):
     options = {"delay": 6, "observables": 4, "hidden": 8, "epochs": 20, "timezone": "Europe/Berlin"}
     model = lkis_stream.train(values[:720], times=times[:720], channels=["load", "sent"], **options)
     result = model.detect(values[720:], times=times[720:])
+    slot, first = (engine := model.engine(0)).add(), np.arange(MID_INCIDENT)
+    engine.step(np.full(len(first), slot), times[720 + first], values[720 + first], first)
+    known = {"values": values[720:], "times": times[720:], "score": result.score, "id": model.id}
+    known["summaries"] = [change.summary for change in result.transitions]
     with (FIXTURES / f"v{version}-scores.npz").open("xb") as file:  # never over a released one
-        summaries = [change.summary for change in result.transitions]
-        np.savez(file, values=values[720:], times=times[720:], score=result.score, summaries=summaries, id=model.id)
+        np.savez_compressed(file, snapshot=np.frombuffer(engine.snapshot(slot), np.uint8), **known)
     model.save(FIXTURES / f"v{version}-default.lkis")
 
 
-def test_format_version_2_still_opens_and_finds_the_same_faults():
-    model, known = lkis_stream.load(FIXTURES / "v2-default.lkis"), np.load(FIXTURES / "v2-scores.npz")
+def opened(version):
+    model, known = lkis_stream.load(FIXTURES / f"v{version}-default.lkis"), np.load(FIXTURES / f"v{version}-scores.npz")
     assert (model.id, model.counters, model.summary()["timezone"]) == (known["id"], ("sent",), "Europe/Berlin")
+    return model, known
+
+
+def test_format_version_2_still_opens_and_finds_the_same_faults():
+    model, known = opened(2)
     result = model.detect(known["values"], times=known["times"])
     firing = [change for change in result.transitions if change.status == "firing"]
     assert [change.row for change in firing] == pytest.approx([180, 380], abs=1)
     assert (known["score"][[180, 380]] > 1).all()
     assert [change.channels[0].name for change in firing] == ["load", "load"]
     assert len(result.transitions) == len(known["summaries"]) and not (result.flags[:180] & Flag.OWN_LEVEL).any()
+
+
+def test_format_version_3_still_opens_and_scores_alike():
+    model, known = opened(3)
+    result = model.detect(known["values"], times=known["times"])
+    assert_allclose(result.score, known["score"], rtol=1e-2, atol=1e-3)
+    assert [change.summary for change in result.transitions] == known["summaries"].tolist() != []
+
+
+def test_a_stream_of_format_version_3_goes_on_in_mid_incident():
+    model, known = opened(3)
+    slot, rows = (engine := model.engine(0)).add(), np.arange(MID_INCIDENT, len(known["times"]))
+    assert engine.restore(slot, known["snapshot"].tobytes())
+    scored = engine.step(np.full(len(rows), slot), known["times"][rows], known["values"][rows], rows)
+    assert_allclose(scored.score, known["score"][rows], rtol=1e-2, atol=1e-3)
+    assert [change.summary for change in scored.transitions] == known["summaries"][1:].tolist()
 
 
 @pytest.mark.parametrize(
@@ -73,7 +98,7 @@ def test_format_version_2_still_opens_and_finds_the_same_faults():
         (lambda data: data[:-1], "truncated"),
         (lambda data: data[:-9] + bytes([data[-9] ^ 1]) + data[-8:], "checksum"),
         (lambda data: data.replace(b"value3", b"value9"), "checksum"),
-        (lambda data: data.replace(b'version\\": 2', b'version\\": 3'), "version 3, newer"),
+        (lambda data: data.replace(b'version\\": 3', b'version\\": 4'), "version 4, newer"),
         (lambda data: pickle.dumps({"weights": [0.0] * 20}), "not an lkis-stream model"),
         (lambda data: safetensors.numpy.save({"weights": np.zeros(3)}), "not an lkis-stream model"),
     ],

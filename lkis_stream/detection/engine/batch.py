@@ -17,12 +17,14 @@ class Batch(NamedTuple):
     flags: NDArray[np.uint8]
     score: Floats  # this and the rest are filled in
     alarm: Bools
+    leading: Ints  # the channel that came nearest to an alarm, or −1
 
 
 def new_batch(
     slots: Ints, times: Floats, values: Floats, positions: Ints, gaps: Ints, flags: NDArray[np.uint8]
 ) -> Batch:
-    return Batch(slots, times, values, positions, gaps, flags, np.full(len(slots), np.nan), np.zeros(len(slots), bool))
+    results = np.full(len(slots), np.nan), np.zeros(len(slots), bool), np.full(len(slots), -1)
+    return Batch(slots, times, values, positions, gaps, flags, *results)
 
 
 def evenly_spaced(slot: int, times: Floats, values: Floats) -> Batch:

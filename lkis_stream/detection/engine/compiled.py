@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lkis_stream.arrays import Floats, Ints, Singles
-from lkis_stream.detection.adaptation import DIRECTION, HIGHEST, LOWEST
 from lkis_stream.detection.engine.forward import Forward, compile_forward
 from lkis_stream.detection.engine.state import Block
 from lkis_stream.detection.profile import STATE_SIZE, NormalProfile
@@ -55,9 +54,9 @@ class Buffers(NamedTuple):
 
 
 def compile_model(
-    dynamics: Dynamics, normal: NormalProfile, centre: Floats, scale: Floats, facts: Floats | None = None
+    dynamics: Dynamics, normal: NormalProfile, centre: Floats, scale: Floats, facts: np.ndarray | None = None
 ) -> CompiledModel:
-    """`facts` are the `Adaptation.channels` of a model that has them."""
+    """`facts` are the `Adaptation.facts` of a model that has them."""
     channels, left = len(centre), dynamics.spectrum.left[:, 0]
     phi = np.column_stack([left.real, -left.imag])
     states = np.resize(normal.states, (padded(len(normal.states)), STATE_SIZE))
@@ -74,8 +73,10 @@ def compile_model(
         newest_phi=phi[pooled - channels : pooled].copy() if pooled else np.zeros((channels, 2)),
         # Only the linear path says what a value that was kept out would have done to φ.
         guards_buffer=pooled > 0,
-        direction=np.zeros(channels) if facts is None else facts[DIRECTION].copy(),
-        fill_range=np.outer([-np.inf, np.inf], np.ones(channels)) if facts is None else facts[[LOWEST, HIGHEST]],
+        direction=np.zeros(channels) if facts is None else facts["direction"].copy(),
+        fill_range=np.outer([-np.inf, np.inf], np.ones(channels))
+        if facts is None
+        else np.array([facts["lowest"], facts["highest"]]),
         **shared,
     )
 

@@ -8,8 +8,8 @@ import numpy as np
 from lkis_stream.arrays import Bools, Floats, Ints
 from lkis_stream.detection.adaptation import Adaptation
 from lkis_stream.detection.engine import drift, frozen, incidents, timeline
-from lkis_stream.detection.engine.adaptive import layout, loop
-from lkis_stream.detection.engine.adaptive.follower import Follower
+from lkis_stream.detection.engine.adaptive import format_2, loop
+from lkis_stream.detection.engine.adaptive.follower import Follower, stream_blocks
 from lkis_stream.detection.engine.batch import Batch, evenly_spaced, new_batch
 from lkis_stream.detection.engine.compiled import Buffers, CompiledModel, buffer_blocks
 from lkis_stream.detection.engine.fusion import Scoring
@@ -27,7 +27,6 @@ from lkis_stream.kernels.tiles import aligned, tile
 from lkis_stream.preparation import counters
 
 MAX_HORIZON = 10_000
-_KEPT_ON_ACCEPT = ("clock", "counts", "drift", "tracks", "daily", "day_habits", "week_habits")
 
 
 def state_blocks(compiled: CompiledModel, scoring: Scoring, adaptation: Adaptation | None) -> list[Block]:
@@ -41,7 +40,7 @@ def state_blocks(compiled: CompiledModel, scoring: Scoring, adaptation: Adaptati
         drift.BLOCK,
     ]
     if adaptation:
-        blocks += layout.stream_blocks(adaptation)
+        blocks += stream_blocks(adaptation)
     if adaptation and adaptation.readings.any():
         blocks += counter_blocks(adaptation.readings)
     return blocks
@@ -53,17 +52,18 @@ class Engine:
     A stream's scores depend on its own samples alone: not on other streams, nor on how the input is cut into batches.
     """
 
-    def __init__(self, model: Parameters, horizon: int = 10) -> None:
+    def __init__(self, model: Parameters, horizon: int = 10, with_evidence: bool = False) -> None:
+        """`with_evidence` leaves what the judge saw of the last batch in `evidence`, for fitting it."""
         if not isinstance(horizon, int | np.integer) or not 0 <= horizon <= MAX_HORIZON:
             raise ConfigError(f"horizon must be a whole number from 0 to {MAX_HORIZON}, not {horizon!r}")
-        self.model, self.horizon = model, int(horizon)
+        self.model, self.horizon, self._with_evidence = model, int(horizon), with_evidence
         self._period, adaptation = model.period or math.nan, model.adaptation
         self._forecast_matrix = aligned(tile(model.dynamics.forecast_matrix(self.horizon)))
         self._state = state = StateStore(state_blocks(model.compiled, model.scoring, adaptation))
         self._incidents = incidents.Incidents(state["incident"], state["opened"], state["kinds"])
         self._buffers = Buffers(state["seen"], state["window"], state["memory"])
         self._follower = Follower(adaptation, model.scoring, model.period, state) if adaptation else None
-        self._reporter = Reporter(model.channels, model.is_rate.tolist(), model.period)
+        self._reporter = Reporter(model.channels, model.is_rate.tolist(), model.lowest.tolist(), model.period)
         self._band = model.band(max(self.horizon, 1))
         self._header = header(model.id, model.channels, model.warmup, self._period, model.centre, model.scale)
 
@@ -90,6 +90,7 @@ class Engine:
         if model.adaptation and model.is_rate.any():
             skipped, readings = (flags & int(LEFT_OUT)) != 0, model.adaptation.readings
             values, counts = counters.to_rates(state["counts"], slots, times, values, skipped, readings, self._period)
+            values[np.ix_(flags & int(Flag.RESTARTED) != 0, model.is_rate)] = np.nan  # the gap's length may be wrong
         batch = new_batch(slots, times, values, positions, gaps, flags)
         out, ledgers, extras = self._score(batch, loop.LIVE)
         transitions = self._transitions(slots, ledgers)
@@ -98,8 +99,12 @@ class Engine:
         expected, forecast = out.expected, self._forecast(out.ahead, extras)
         if counts is not None:
             counters.to_counts(expected, forecast, counts, model.is_rate)
-        band = Band(*self._band, model.lowest, None if extras is None else extras.band)
-        return Scored(flags, batch.score, out.phi, batch.alarm, expected, error, forecast, transitions, drifting, band)
+        band = Band(*self._band, model.lowest)
+        if extras is not None:
+            extras.judged[:, :, model.is_rate] = np.nan  # they are rates, and the band is of counts
+            band, self.evidence = Band(*self._band, model.lowest, extras.band, extras.judged), extras.evidence
+        results = batch.score, out.phi, batch.alarm, expected, error, forecast, transitions, drifting
+        return Scored(flags, *results, band, batch.leading)
 
     def incident_open(self, slot: int) -> bool:
         return bool(self._incidents.records[slot, OPEN])
@@ -108,8 +113,6 @@ class Engine:
         """Resolve the stream's open incident, if it has one, without a sample."""
         if not self.incident_open(slot):
             return None
-        if self._follower:
-            self._follower.forget_incident(slot)
         records, opened, kinds = self._incidents
         records[slot, OPEN], change = 0, RESOLUTIONS.index(resolution) if resolution else None
         record = records[slot].tolist()
@@ -120,11 +123,8 @@ class Engine:
         self._state.require(slot)
         if not self._follower:
             return None
-        ended, saved = self.close_incident(slot, "new_normal"), read_snapshot(self.snapshot(slot)).blocks
-        # The change may be only a few rows old, so the stream finds its level from here on, as a new one does.
-        self._state.load(slot, {name: block for name, block in saved.items() if name in _KEPT_ON_ACCEPT})
-        self._follower.put_on_probation(slot)
-        return ended
+        self._follower.accept(slot)
+        return self.close_incident(slot, "new_normal")
 
     def drifting(self, slot: int) -> bool:
         return drift.is_drifting(self._state["drift"], slot)
@@ -144,11 +144,12 @@ class Engine:
         old = read_snapshot(blob)
         if old.model_id == self.model.id:
             self._state.load(slot, old.blocks)
+            if self._follower and format_2.is_its_state(old.blocks):
+                format_2.upgrade_stream(self._follower.streams.channels[slot], self.model, old.blocks)
+                self._follower.resume(slot)
             return True
         same_channels = old.has_channels(self.model.channels)
         self._adopt(slot, read_handover(old), same_channels, old.period)
-        if same_channels and self._follower:
-            self._follower.keep_habits(slot, old.blocks)
         return False
 
     def _adopt(self, slot: int, old: Handover, same_channels: bool, period: float) -> None:
@@ -160,31 +161,33 @@ class Engine:
         if same_channels:
             kinds[slot] = old.kinds
         # A period is an estimate, so two models of one stream differ a little. NaN fits any.
-        if not same_channels or abs(period / self._period - 1) > 0.1 or (old.is_rate != self.model.is_rate).any():
-            return
+        if same_channels and not abs(period / self._period - 1) > 0.1 and (old.is_rate == self.model.is_rate).all():
+            self._take_over_rows(slot, old)
+        if self._follower and records[slot, OPEN]:
+            self._follower.resume(slot)
+
+    def _take_over_rows(self, slot: int, old: Handover) -> None:
         self._state["clock"][slot] = old.clock
         if self.model.is_rate.any():
             self._state["counts"][slot] = old.counts
+        if self._follower:
+            self._follower.take_over(slot, old)
         rows = old.rows[-self.model.warmup :]
         times = timeline.newest(old.clock) - self._period * np.arange(len(rows))[::-1]
-        # The rows of an open incident must not pass for the stream's own level.
-        rights = loop.STARTS if old.has_own_level or not records[slot, OPEN] else 0
-        was_open, records[slot, OPEN] = records[slot, OPEN], 0
-        for _ in self._score(evenly_spaced(slot, times, rows), rights)[1]:
+        for _ in self._score(evenly_spaced(slot, times, rows), loop.REFILL)[1]:
             pass
-        records[slot, OPEN] = was_open
 
-    def _score(self, batch: Batch, rights: int) -> tuple[Measured, Iterator[Ledger], loop.Extras | None]:
+    def _score(self, batch: Batch, purpose: int) -> tuple[Measured, Iterator[Ledger], loop.Extras | None]:
         """The results are whole only once the ledgers have been read."""
         model, compiled, matrix = self.model, self.model.compiled, self._forecast_matrix
         out = new_measured(len(batch.slots), len(model.channels), self.horizon * model.dynamics.leads.shape[2])
         if self._follower:
-            extras = self._follower.extras(batch, rights, with_scaling=bool(model.dynamics.reconstruct.layers))
+            extras = self._follower.extras(batch, purpose, bool(model.dynamics.reconstruct.layers), self._with_evidence)
             return out, self._follower.run(compiled, batch, extras, matrix, out), extras
         blame = frozen.measure(compiled, self._buffers, batch, matrix, out)
-        if not rights & loop.ALARMS:
+        if purpose != loop.LIVE:
             return out, iter(()), None
-        frozen.score(model.scoring, self._state["averages"], batch, out)
+        frozen.score(model.scoring, self._state["averages"], batch, out, blame)
         return out, frozen.run(self._incidents, batch, out.phi, blame), None
 
     def _transitions(self, slots: Ints, ledgers: Iterable[Ledger]) -> list[Transition]:

@@ -32,7 +32,7 @@ class Forward(NamedTuple):
     room: int  # length that each scratch vector needs
 
 
-def _pack(network: Network) -> Layers:
+def pack_layers(network: Network) -> Layers:
     parts = [np.empty(0)]
     for layer in network.layers:
         finish = np.stack([layer.bias, layer.slope - 1, np.full_like(layer.bias, layer.limit or np.inf)])
@@ -46,7 +46,7 @@ def compile_forward(dynamics: Dynamics, channels: int, readouts: Floats) -> Forw
     pooled = len(dynamics.bins) * channels
     single_rows = np.arange(dynamics.delay)[:, None] + np.arange(2)
     head = np.hstack([dynamics.leads[0], readouts])
-    network, reconstruct = _pack(dynamics.network), _pack(dynamics.reconstruct)
+    network, reconstruct = pack_layers(dynamics.network), pack_layers(dynamics.reconstruct)
     widest = max(*head.shape, network.shapes.max(), reconstruct.shapes.max(initial=0))
     return Forward(
         channels=channels,
@@ -63,7 +63,7 @@ def compile_forward(dynamics: Dynamics, channels: int, readouts: Floats) -> Forw
 
 
 @inlined
-def _run(layers: Layers, source: Singles, target: Singles, to: int, scratch: Singles) -> None:
+def run_layers(layers: Layers, source: Singles, target: Singles, to: int, scratch: Singles) -> None:
     """target[to:] = layers(source). Writes up to LANES numbers past the output."""
     half, at, numbers = len(scratch) // 2, 0, layers.numbers
     for index in range(len(layers.shapes)):
@@ -93,10 +93,10 @@ def forward(model: Forward, window: Singles, g: Singles, head: Singles, row: Sin
             for lag in range(start, stop):
                 mean = add_product(mean, load(window, lag * channels + lane), share)
             store(g, index * channels + lane, mean)
-    _run(model.network, g, g, model.learned_at, scratch)
+    run_layers(model.network, g, g, model.learned_at, scratch)
     if model.learned_at:
         g[model.observables - 1] = 1
     multiply(g, 0, model.observables, model.head, 0, head, 0, model.head_size)
     for lane in range(0, channels, LANES):
         store(row, lane, load(head, lane))
-    _run(model.reconstruct, head, row, 0, scratch)
+    run_layers(model.reconstruct, head, row, 0, scratch)

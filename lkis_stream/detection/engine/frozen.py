@@ -59,8 +59,9 @@ def measure_series(compiled: CompiledModel, values: Floats) -> Floats:
     return out.signals
 
 
-def score(scoring: Scoring, averages: Floats, batch: Batch, out: Measured) -> None:
+def score(scoring: Scoring, averages: Floats, batch: Batch, out: Measured, blame: Floats) -> None:
     batch.score[:] = scoring.score(scoring.averages(averages, batch.slots, batch.flags, out.signals))
+    batch.leading[:] = np.where(np.isnan(batch.score), -1, blame[:, 0].argmax(axis=1))
 
 
 def run(state: Incidents, batch: Batch, phi: Floats, blame: Floats) -> Iterator[Ledger]:

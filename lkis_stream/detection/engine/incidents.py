@@ -96,6 +96,11 @@ def blame(record: Floats, channel: int, part: float, observed: float, expected: 
 
 
 @inlined
+def part_of(record: Floats, channel: int) -> float:
+    return float(record[RECORD_FIELDS + 3 * channel])
+
+
+@inlined
 def has_recovered(record: Floats, level: float, calm: float, wait: float, longest_wait: float, watch: float) -> bool:
     """Count calm rows, and resolve after enough. Coming back within `watch` rows makes the next wait longer."""
     if level >= THRESHOLD and (record[LENGTH] or record[WATCH]):

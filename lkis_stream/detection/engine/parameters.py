@@ -26,7 +26,7 @@ class Parameters(ABC):
     normal: NormalProfile
     scoring: Scoring
     # None in a frozen model, whose reference never changes: one of format 1, or one that alarms on φ alone.
-    adaptation: Adaptation | None = field(default=None, kw_only=True, metadata={"since": 2})
+    adaptation: Adaptation | None = field(default=None, kw_only=True, metadata={"since": 3})
 
     @property
     @abstractmethod
@@ -42,7 +42,7 @@ class Parameters(ABC):
 
     @cached_property
     def compiled(self) -> CompiledModel:
-        facts = self.adaptation.channels if self.adaptation else None
+        facts = self.adaptation.facts if self.adaptation else None
         return compile_model(self.dynamics, self.normal, self.centre, self.scale, facts)
 
     @property

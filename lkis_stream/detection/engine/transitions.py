@@ -22,6 +22,7 @@ _PHRASES = {
     "missed peak": "did not reach the peak that it usually has in these hours",
     "broken relation": "is {observed}, where its past and the other channels imply {expected}",
     "unusual shape": "moves in a way that the history does not show",
+    "absent": "has no value, or is a counter that keeps starting again",
     "unusual": "is {observed}, where {expected} was expected",
 }
 _ENDINGS = {
@@ -33,9 +34,12 @@ _ENDINGS = {
 
 
 class Reporter:
-    def __init__(self, channels: Sequence[str], is_rate: Sequence[bool], period: float | None) -> None:
+    def __init__(
+        self, channels: Sequence[str], is_rate: Sequence[bool], lowest: Sequence[float], period: float | None
+    ) -> None:
         """The values of a channel that `is_rate` are given for each second, or for each row without a period."""
         self._channels = channels
+        self._lowest = [-math.inf if rate else least for rate, least in zip(is_rate, lowest, strict=True)]
         self._factors = [1 / period if rate and period else 1.0 for rate in is_rate]
         unit = "second" if period else "row"
         self._subjects = {
@@ -54,7 +58,7 @@ class Reporter:
             Blame(
                 self._channels[c],
                 observed[c] * self._factors[c],
-                expected[c] * self._factors[c],
+                max(expected[c], self._lowest[c]) * self._factors[c],
                 parts[c] / total,
                 KINDS[kinds[c]],
             )
@@ -92,7 +96,7 @@ class Reporter:
 
 
 def _in_the_past(phrase: str) -> str:
-    verb, _, rest = phrase.partition(" ")
+    verb, _, rest = phrase.replace("is a counter that keeps", "was a counter that kept").partition(" ")
     return f"{ {'is': 'was', 'has': 'had', 'moves': 'moved'}.get(verb, verb) } {rest}"
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from itertools import compress
 
 from lkis_stream.arrays import Floats
-from lkis_stream.detection.adaptation import DIFFERS, Adaptation
+from lkis_stream.detection.adaptation import Adaptation
 from lkis_stream.names import listing
 from lkis_stream.preparation.counters import COUNTER, GROWTH
 from lkis_stream.times import format_duration
@@ -65,19 +65,19 @@ class Assessment:
             )
         if self.constant_channels:
             found.append(
-                f"{listing(self.constant_channels)} never changed in the history, so any change raises an alarm. "
-                "Set a smallest deviation (min_deviation) to allow some."
+                f"{listing(self.constant_channels)} never changed in the history, so any change but a trifle raises "
+                "an alarm. Set a smallest deviation (min_deviation) to allow some."
             )
         return found
 
 
-def adaptation_sentences(adaptation: Adaptation, channels: Sequence[str]) -> list[str]:
+def adaptation_sentences(adaptation: Adaptation, channels: Sequence[str], period: float | None) -> list[str]:
     """How the channels are read, what the calendar holds, and when a change is accepted."""
     found = []
     for mask, sentence in (
         (adaptation.readings == COUNTER, "Read as counters, by their rate: {}."),
         (adaptation.readings == GROWTH, "Read by their rate of change, since they grow or shrink steadily: {}."),
-        (adaptation.channels[DIFFERS] > 0, "The streams differ in {}, so each learns its own level and scale."),
+        (adaptation.facts["differs"] > 0, "The streams differ in {}, so each learns its own level and scale."),
     ):
         if mask.any():
             found.append(sentence.format(listing(list(compress(channels, mask)))))
@@ -86,5 +86,6 @@ def adaptation_sentences(adaptation: Adaptation, channels: Sequence[str]) -> lis
         found.append(f"The history shows a {' and a '.join(patterns)} pattern, read in {adaptation.timezone} time.")
     if math.isinf(policy.accept_rows):
         return [*found, "A lasting change stays an open incident."]
-    wait = format_duration(policy.accept_seconds) if policy.accept_seconds else f"{policy.accept_rows:,.0f} rows"
+    by_time = policy.accept_seconds and policy.accept_seconds >= policy.accept_rows * (period or 0)
+    wait = format_duration(policy.accept_seconds) if by_time else f"{policy.accept_rows:,.0f} rows"
     return [*found, f"A change that lasts for {wait} is accepted as the new normal."]

@@ -11,6 +11,7 @@ import json
 import os
 import secrets
 import typing
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -21,7 +22,7 @@ from safetensors import SafetensorError
 from lkis_stream.errors import ModelFileError
 
 FORMAT = "lkis-stream model"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MAX_FILE_BYTES = 1 << 30
 _LENGTH_BYTES = 8
 _HEADER_START = b'{"__metadata__":{"lkis":'
@@ -30,7 +31,16 @@ T = TypeVar("T")
 Arrays = dict[str, np.ndarray]
 
 
+class _Stored(typing.NamedTuple):
+    """The file of a model that had to be upgraded. It is saved as it came, and so keeps its id."""
+
+    version: int
+    data: bytes
+
+
 def _flatten(value: Any, name: str, arrays: Arrays) -> Any:
+    if isinstance(value, np.ndarray) and value.dtype.names:
+        return {"records": {field: _flatten(value[field], f"{name}.{field}", arrays) for field in value.dtype.names}}
     if isinstance(value, np.ndarray):
         is_complex = np.iscomplexobj(value)
         arrays[name] = np.ascontiguousarray(np.stack([value.real, value.imag], axis=-1) if is_complex else value)
@@ -49,16 +59,26 @@ def _rebuild(kind: Any, stored: Any, arrays: Arrays) -> Any:
     if stored is not None and type(None) in typing.get_args(kind):
         kind = typing.get_args(kind)[0]
     if isinstance(kind, type) and dataclasses.is_dataclass(kind):
-        hints = typing.get_type_hints(kind)
+        hints = typing.get_type_hints(kind, include_extras=True)
         return kind(**{name: _rebuild(hints[name], value, arrays) for name, value in stored.items()})
     if hasattr(kind, "_fields"):  # a named tuple of numbers
         return kind(*map(float, stored))
     if typing.get_origin(kind) is tuple:
         return tuple(_rebuild(typing.get_args(kind)[0], item, arrays) for item in stored)
+    if isinstance(stored, dict) and "records" in stored:
+        return _records({name: arrays[field["array"]] for name, field in stored["records"].items()}, kind)
     if isinstance(stored, dict):
         array = np.array(arrays[stored["array"]])
         return array[..., 0] + 1j * array[..., 1] if stored["complex"] else array
     return stored
+
+
+def _records(fields: Arrays, kind: Any) -> np.ndarray:
+    """`kind` is annotated with the record type, since a manifest does not keep the fields in order."""
+    records = np.zeros(len(next(iter(fields.values()))), typing.get_args(kind)[1])
+    for name in records.dtype.names or ():
+        records[name] = fields[name]
+    return records
 
 
 def _checksum(content: Any, arrays: Arrays) -> str:
@@ -70,7 +90,9 @@ def _checksum(content: Any, arrays: Arrays) -> str:
 
 
 def format_version(model: Any) -> int:
-    """The oldest that can hold the model."""
+    """That of the file that the model came from, or else the oldest that can hold it."""
+    if stored := vars(model).get("_stored"):
+        return int(stored.version)
     fields = dataclasses.fields(model)
     return max(field.metadata.get("since", 1) for field in fields if getattr(model, field.name) is not None)
 
@@ -82,6 +104,8 @@ def checksum(model: Any) -> str:
 
 
 def encode(model: Any) -> bytes:
+    if stored := vars(model).get("_stored"):
+        return bytes(stored.data)
     arrays: Arrays = {}
     content = _flatten(model, "model", arrays)
     manifest = {
@@ -124,8 +148,13 @@ def read(path: Path) -> bytes:
         raise ModelFileError(f"cannot read the model {path}: {error.strerror}") from None
 
 
-def decode(kind: type[T], data: bytes, path: Path | str) -> tuple[T, str]:
-    """The model, and the checksum that its file carries. `path` says in errors where it came from."""
+def decode(
+    kind: type[T], data: bytes, path: Path | str, from_format_2: Callable[[T, Any, Arrays], T] | None = None
+) -> tuple[T, str]:
+    """The model, and the checksum that its file carries. `path` says in errors where it came from.
+
+    `from_format_2` gives a model the adaptation of today, from the one that such a file describes.
+    """
     header_end = _LENGTH_BYTES + int.from_bytes(data[:_LENGTH_BYTES], "little")
     try:
         manifest = json.loads(json.loads(data[_LENGTH_BYTES:header_end])["__metadata__"]["lkis"])
@@ -137,7 +166,11 @@ def decode(kind: type[T], data: bytes, path: Path | str) -> tuple[T, str]:
         arrays = safetensors.numpy.load(data)
         if manifest["format"] != FORMAT or _checksum(manifest["model"], arrays) != manifest["sha256"]:
             raise ModelFileError(f"{path} is damaged: its checksum does not match; copy the model again or retrain")
+        outdated = manifest["model"].pop("adaptation", None) if manifest["version"] == 2 else None
         model: T = _rebuild(kind, manifest["model"], arrays)
-    except (SafetensorError, ValueError, KeyError, TypeError, AttributeError, RecursionError):
+        if outdated and from_format_2:
+            model = from_format_2(model, outdated, arrays)
+            vars(model)["_stored"] = _Stored(2, data)
+    except (SafetensorError, ValueError, LookupError, TypeError, AttributeError, RecursionError):
         raise ModelFileError(f"{path} is truncated or damaged; copy the model again or retrain") from None
     return model, manifest["sha256"]

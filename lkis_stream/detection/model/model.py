@@ -1,6 +1,6 @@
 """A trained model, and what it says about a series."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import compress
 from operator import itemgetter
@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lkis_stream.arrays import Bools, Complexes, Floats
+from lkis_stream.detection.engine.adaptive import format_2
 from lkis_stream.detection.engine.compiled import CompiledModel
 from lkis_stream.detection.engine.engine import Engine
 from lkis_stream.detection.engine.parameters import Parameters
@@ -40,6 +41,7 @@ class Result:
     transitions: list[Transition]  # incidents opening and resolving, with the channels responsible
     drift: Bools  # (T,) the model no longer fits the series
     _band: Band = field(repr=False)
+    leading: list[str | None] = field(default_factory=list, repr=False)  # the channel nearest to an alarm in each row
 
     @cached_property
     def lower(self) -> Floats:
@@ -144,13 +146,14 @@ class Model(Parameters):
             transitions=scored.transitions,
             drift=scored.drift,
             _band=scored.band,
+            leading=scored.leading_names(self.channels),
         )
 
     def verdict(self) -> list[str]:
         """Plain sentences on how well the model forecasts, how often it will alarm, and what to watch out for."""
         assessment = self.assessment
         warnings = [f"Warning: {warning}" for warning in assessment.warnings()]
-        adapting = adaptation_sentences(self.adaptation, self.channels) if self.adaptation else []
+        adapting = adaptation_sentences(self.adaptation, self.channels, self.period) if self.adaptation else []
         adapting += self.preparation.sentences(self.channels, self.period) if self.preparation else []
         return [assessment.forecast_sentence(), assessment.budget_sentence(self.period), *adapting, *warnings]
 
@@ -187,7 +190,13 @@ def load(path: str | PathLike[str]) -> Model:
     return from_bytes(model_file.read(Path(path)), Path(path))
 
 
+def _from_format_2(model: Model, stored: Any, arrays: model_file.Arrays) -> Model:
+    return replace(
+        model, adaptation=format_2.upgrade_model(model, stored, arrays, model.assessment.incidents_per_sample)
+    )
+
+
 def from_bytes(data: bytes, source: Path | str) -> Model:
-    model, checksum = model_file.decode(Model, data, source)
+    model, checksum = model_file.decode(Model, data, source, _from_format_2)
     vars(model)["id"] = checksum[:ID_LENGTH]  # the file's, whatever fields a Model has gained since
     return model

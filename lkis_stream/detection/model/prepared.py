@@ -34,12 +34,17 @@ def score_prepared(engine: Engine, preparation: Preparation, times: Floats, valu
     numbers = {
         name: placed(getattr(scored, name), np.nan) for name in ("score", "phi", "expected", "error", "forecast")
     }
-    factors = scored.band.factors
+    bands = {
+        name: placed(array, np.nan)
+        for name in ("factors", "judged")
+        if (array := getattr(scored.band, name)) is not None
+    }
     return Scored(
         flags=placed(scored.flags, 0),
         alarm=carried(scored.alarm),
         drift=carried(scored.drift),
         transitions=[replace(change, row=int(rows.origins[change.row])) for change in scored.transitions],
-        band=replace(scored.band, factors=None if factors is None else placed(factors, np.nan)),
+        band=replace(scored.band, **bands),
+        leading=placed(scored.leading, -1),
         **numbers,
     )

@@ -27,6 +27,7 @@ class ScoreEvent(msgspec.Struct, gc=False):
     model: str
     source: RecordAddress
     forecast: msgspec.Raw | None
+    leading: str | msgspec.UnsetType | None
 
 
 def encode_scores(
@@ -43,6 +44,7 @@ def encode_scores(
     flags: NDArray[np.uint8],
     forecast: Floats | None,
     scale: Floats | None = None,
+    leading: Iterable[str | None] | None = None,
 ) -> list[bytes]:
     """One JSON record for each row of the columns. `forecast` is (n, horizon, channels), and `scale` the model's."""
     events = map(
@@ -57,5 +59,6 @@ def encode_scores(
         repeat(model),
         map(RecordAddress, repeat(partition), offsets.tolist()),
         repeat(None) if forecast is None else map(msgspec.Raw, forecast_objects(channels, forecast, scale)),
+        repeat(msgspec.UNSET) if leading is None else leading,
     )
     return list(map(_encoder.encode, events))

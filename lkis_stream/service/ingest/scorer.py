@@ -112,5 +112,6 @@ class Scorer:
             flags=scored.flags[rows],
             forecast=scored.forecast[rows] if self._settings.forecast else None,
             scale=model.scale,
+            leading=scored.leading_names(model.channels, rows),
         )
         self._outbox.scores(list(map(str.encode, names)), values)

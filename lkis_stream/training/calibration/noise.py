@@ -3,10 +3,9 @@
 import numpy as np
 
 from lkis_stream.arrays import Floats, Ints
-from lkis_stream.detection.adaptation import HIGHEST, LOWEST, RESOLUTION, Noise
+from lkis_stream.detection.adaptation import NOISE_POINTS
 from lkis_stream.preparation.local_time import HOUR
 
-POINTS = 64
 _LEVEL_GROUPS, _FEWEST_IN_GROUP = 10, 40
 _QUIETEST = 0.02
 
@@ -21,20 +20,19 @@ def _factors(sizes: Floats, groups: Ints, count: int, least: float) -> Floats:
     return factors
 
 
-def fit_noise(errors: Floats, forecasts: Floats, local: Floats, facts: Floats) -> tuple[Noise, Floats]:
-    """From one-step errors (T, r) with their forecasts and times. Also returns the factor that each of them gets."""
-    channels, hours = errors.shape[1], np.nan_to_num(local // HOUR % 24, nan=-1).astype(np.int64)
-    by_level, by_hour, factors = np.ones((POINTS, channels)), np.ones((24, channels)), np.ones_like(errors)
+def fit_noise(errors: Floats, forecasts: Floats, local: Floats, facts: np.ndarray) -> Floats:
+    """Fill in the facts' noise from one-step errors (T, r), their forecasts and times. Returns each error's factor."""
+    hours, factors = np.nan_to_num(local // HOUR % 24, nan=-1).astype(np.int64), np.ones_like(errors)
     count = int(np.clip(len(errors) // _FEWEST_IN_GROUP, 1, _LEVEL_GROUPS))
-    for c in range(channels):
-        sizes, levels, least = np.abs(errors[:, c]), forecasts[:, c], max(0.5 * facts[RESOLUTION, c], 1e-6)
+    for c, own in enumerate(facts):
+        sizes, levels, least = np.abs(errors[:, c]), forecasts[:, c], max(0.5 * own["resolution"], 1e-6)
         edges = np.quantile(levels, np.arange(1, count) / count)
         present, groups = np.unique(np.searchsorted(edges, levels), return_inverse=True)
         middles = [np.median(levels[groups == group]) for group in range(len(present))]
-        grid = np.linspace(facts[LOWEST, c], facts[HIGHEST, c] + 1e-12, POINTS)
-        by_level[:, c] = np.interp(grid, middles, _factors(sizes, groups, len(present), least))
-        factors[:, c] = np.interp(levels, grid, by_level[:, c])
+        grid = np.linspace(own["lowest"], own["highest"] + 1e-12, NOISE_POINTS)
+        own["noise_by_level"] = np.interp(grid, middles, _factors(sizes, groups, len(present), least))
+        factors[:, c], own["noise_by_hour"] = np.interp(levels, grid, own["noise_by_level"]), 1
         if len(np.unique(hours)) >= 24:
-            by_hour[:, c] = _factors(sizes / factors[:, c], hours, 24, least)
-            factors[hours >= 0, c] *= by_hour[hours[hours >= 0], c]
-    return Noise(by_level, by_hour), factors
+            own["noise_by_hour"] = _factors(sizes / factors[:, c], hours, 24, least)
+            factors[hours >= 0, c] *= own["noise_by_hour"][hours[hours >= 0]]
+    return factors

@@ -1,166 +1,170 @@
-"""Says, in an open incident, which channels are responsible and what is wrong with each."""
+"""Says, in an open incident, which channels are responsible and what is wrong with each. It decides nothing."""
 
 import math
 
 import numpy as np
 
-from lkis_stream.arrays import Floats, Singles
-from lkis_stream.detection.adaptation import ERROR_SIZE, HIGHEST, LOWEST, SCATTER, STEP_SIZE
-from lkis_stream.detection.engine.adaptive.baseline import LEVEL, STEP
-from lkis_stream.detection.engine.adaptive.layout import (
-    DEVIATION_SUM,
-    DISTANCE_SUM,
-    FAR_ROWS,
-    FARTHEST,
-    HOT_ROWS,
-    LEVEL_FIELDS,
-    NAMED,
-    RECENT,
-    STEP_SUM,
-    THRESHOLD,
-    Reference,
-    Stream,
-)
-from lkis_stream.detection.engine.compiled import BLAME
+from lkis_stream.arrays import Floats, Record, Singles
+from lkis_stream.detection.channel import SIGNAL_COUNT
+from lkis_stream.detection.engine import incidents
+from lkis_stream.detection.engine.adaptive import signals
+from lkis_stream.detection.engine.adaptive.normal import has_crept
+from lkis_stream.detection.engine.adaptive.records import Shared
+from lkis_stream.detection.engine.adaptive.references import BLOCK
+from lkis_stream.detection.engine.incidents import LENGTH
 from lkis_stream.detection.outcomes import KINDS
-from lkis_stream.detection.signals.signal import CALENDAR_OFFSET, CHANNEL, KIND, OF_LEVEL, RESIDUAL, VALUE, Row
 from lkis_stream.kernels.jit import inlined
 
-# Rows of the scratch array `findings`.
-PART, EXPECTED, _STRONGEST, _OF_LEVEL, _NAMED, _NAMED_KIND, FINDING_ROWS = range(7)
+SPIKE, DIP, SHIFT, DRIFT, STUCK, NOISIER, UNTIMELY, MISSED_PEAK, RELATION, SHAPE, UNUSUAL, ABSENT = range(len(KINDS))
 
-_SPIKE, _DIP, _SHIFT, _NOISIER, _UNTIMELY, _RELATION, _SHAPE, _UNUSUAL = (
-    KINDS.index(kind)
-    for kind in (
-        "spike",
-        "dip",
-        "level shift",
-        "noisier",
-        "unusual for this time",
-        "broken relation",
-        "unusual shape",
-        "unusual",
-    )
-)
-_STUCK = KINDS.index("stuck")
-_NEARLY_STUCK = 0.25
-_FAR = 3.0  # times the usual error
-_BRIEF_FAR, _BRIEF_HOT = 3, 30  # rows of a spike
+_TRIFLE = 0.01  # of a channel's level, added to its usual deviations, so that what is rare but tiny is not the story
+_INVOLVED = 2.5  # times its usual deviations, from which a channel is blamed although the judge has not picked it
+_SPIKE_ROWS = 3
+_FAR = 0.4  # of the farthest deviation. Smaller ones may be its echo in the forecasts.
+_ONE_WAY = 0.7  # of the deviations' sum
+_ROUGH = 0.2  # of the rows take a large step, in a channel that is noisier
 
 
 @inlined
-def clear(stream: Stream, kinds: np.ndarray) -> None:
-    for c in range(len(kinds)):
-        kinds[c] = _UNUSUAL
-        for field in range(HOT_ROWS, LEVEL_FIELDS):
-            stream.levels[field, c] = 0
+def clear(channel: Record) -> None:
+    channel.far_rows = channel.rough_rows = channel.deviation_sum = channel.distance_sum = channel.farthest = 0
+
+
+@inlined
+def begin(channel: Record, c: int, record: Floats, kinds: np.ndarray) -> None:
+    clear(channel)
+    kinds[c] = UNUSUAL
+    incidents.blame(record, c, 0.0, math.nan, math.nan)
+
+
+@inlined
+def _ratio(channel: Record, reading: Record, s: int, trifle: float) -> float:
+    """A signal over its usual peaks."""
+    return float(reading.size[s] / (math.exp(channel.upper[s]) + trifle * signals.IN_UNITS[s]))
 
 
 @inlined
 def examine(
-    reference: Reference,
-    stream: Stream,
-    row: Row,
-    ratios: Singles,
-    only_news: bool,
-    memory: Singles,
-    implied: Floats,
-    usual: Floats,
+    shared: Shared,
+    channels: np.ndarray,
+    readings: np.ndarray,
+    leading: int,
+    only_leading: bool,
+    values: Floats,
+    parts: Singles,
+    record: Floats,
     kinds: np.ndarray,
-    findings: Floats,
-) -> float:
-    """Fill in each channel's PART and EXPECTED, and bring its kind up to date. Returns how telling the row is.
-
-    `implied` is what the Koopman model expected, or NaN before it is warm. With `only_news`, the parts leave out what
-    the last few blocks have shown already.
-    """
-    joint, total, telling = _gather(reference, stream, ratios, only_news, findings), 1e-30, 0.0
-    for c in range(len(kinds)):
-        total += memory[BLAME, c]
-    for c in range(len(kinds)):
-        value, share = row.channels[VALUE, c], memory[BLAME, c] / total
-        strongest = max(findings[_STRONGEST, c], findings[_NAMED, c])
-        by_level = findings[_OF_LEVEL, c] >= min(0.7 * max(strongest, 1.0), 1.0) or math.isnan(implied[c])
-        findings[EXPECTED, c] = usual[LEVEL, c] if by_level else implied[c]
-        if math.isnan(value):
-            findings[PART, c] = 0
-            continue
-        findings[PART, c] = findings[PART, c] ** 2 + share * (1e-3 if only_news else 2 * max(joint, 0.5) ** 2)
-        involvement = max(strongest, joint * math.sqrt(share)) / reference.policy.calm
-        stream.levels[HOT_ROWS, c] += involvement >= 1
-        if involvement >= 1 or (involvement >= 0.5 and kinds[c] == _UNUSUAL):
-            _name(reference, stream, row, c, usual, kinds, findings)
-        telling += findings[PART, c] * abs(value - findings[EXPECTED, c]) / reference.channels[ERROR_SIZE, c]
-    return telling
-
-
-@inlined
-def _gather(reference: Reference, stream: Stream, ratios: Singles, only_news: bool, findings: Floats) -> float:
-    """Each channel's highest ratios, by the sort of track. Returns the highest of the whole row's."""
-    joint = 0.0
-    for c in range(findings.shape[1]):
-        findings[PART, c] = findings[_STRONGEST, c] = findings[_OF_LEVEL, c] = findings[_NAMED, c] = 0
-    for track in range(len(ratios)):
-        c, ratio, kind = int(reference.tracks[CHANNEL, track]), ratios[track], reference.tracks[KIND, track]
-        if c < 0:
-            joint = max(joint, ratio)
-            continue
-        known = stream.tracks[RECENT, track] / stream.tracks[THRESHOLD, track] if only_news else 0.0
-        findings[PART, c] = max(findings[PART, c], ratio - known)
-        findings[_OF_LEVEL, c] = max(findings[_OF_LEVEL, c], ratio * reference.tracks[OF_LEVEL, track])
-        if kind < 0:
-            findings[_STRONGEST, c] = max(findings[_STRONGEST, c], ratio)
-        elif ratio > findings[_NAMED, c]:
-            findings[_NAMED, c], findings[_NAMED_KIND, c] = ratio, kind
-    return joint
-
-
-@inlined
-def _name(
-    reference: Reference, stream: Stream, row: Row, c: int, usual: Floats, kinds: np.ndarray, findings: Floats
+    judged: Floats,
 ) -> None:
-    """A track that names a kind has the say where it is what found the fault. A stuck channel is stuck in any case."""
-    named, others, stuck = findings[_NAMED, c], findings[_STRONGEST, c], findings[_NAMED_KIND, c] == _STUCK
-    if named >= (_NEARLY_STUCK if stuck else max(others, reference.policy.calm)) and (stuck or kinds[c] == _UNUSUAL):
-        kinds[c], stream.levels[NAMED, c] = findings[_NAMED_KIND, c], 1
-    elif not stream.levels[NAMED, c] or (kinds[c] != _STUCK and others > max(named, 1.0)):
-        deviation, stream.levels[NAMED, c] = row.channels[VALUE, c] - findings[EXPECTED, c], 0
-        kinds[c] = _describe(reference, stream, row, c, deviation, usual, kinds[c])
-    if stream.levels[NAMED, c] and not math.isnan(row.channels[CALENDAR_OFFSET, c]):
-        findings[EXPECTED, c] = row.channels[VALUE, c] - row.channels[CALENDAR_OFFSET, c]
+    """Bring each channel's kind up to date, and keep the row in which it lay furthest off.
+
+    `parts` say how much of the whole row's error would go if a channel alone were put right. The row that supersedes
+    an incident blames `only_leading`. `judged` (2, r) gets the band that a blamed channel was judged against.
+    """
+    blamed, most = False, 1e-30
+    for part in parts:
+        most = max(most, part)
+    for c in range(0 if only_leading else len(channels)):
+        if readings[c].strength > 0 and (readings[c].is_raised or channels[c].involved):
+            share = parts[c] / most
+            _examine(shared, channels[c], readings[c], c, values[c], record, kinds, judged, share, False)
+        blamed |= incidents.part_of(record, c) > 0
+    if not blamed:  # only the row as a whole is unusual
+        _examine(
+            shared, channels[leading], readings[leading], leading, values[leading], record, kinds, judged, 1.0, True
+        )
 
 
 @inlined
-def _describe(
-    reference: Reference, stream: Stream, row: Row, c: int, deviation: float, usual: Floats, known: int
+def _examine(
+    shared: Shared,
+    channel: Record,
+    reading: Record,
+    c: int,
+    value: float,
+    record: Floats,
+    kinds: np.ndarray,
+    judged: Floats,
+    share: float,
+    in_any_case: bool,
+) -> None:
+    # A fault in one channel spoils the forecasts of the others, and what they imply. So those signals count by the
+    # channel's `share` in the whole row's error, and not at all in one that stands still.
+    has_moved = channel.unchanged <= record[LENGTH] + BLOCK
+    trifle, strongest, ratio, distance = _TRIFLE * abs(channel.level + channel.centre / channel.scale), -1, 0.0, 0.0
+    for s in range(signals.FIRST_OWN if has_moved else signals.RESIDUAL, SIGNAL_COUNT):
+        weight = share if s <= signals.RELATION else 1.0
+        own = weight * _ratio(channel, reading, s, 0.0)
+        if own > ratio:
+            strongest, ratio = s, own
+        distance = max(distance, weight * _ratio(channel, reading, s, trifle))
+    if ratio < (1 if channel.involved else _INVOLVED) and not in_any_case:
+        return
+    against, deviation = _explanation(channel, reading, has_moved)
+    kinds[c] = _kind(shared, c, channel, reading, strongest, against, deviation, kinds[c])
+    if kinds[c] == DRIFT:
+        against, deviation = signals.RESIDUAL, reading.value - channel.amplitude * reading.calendar - channel.anchor
+    expected, width = value - channel.scale * deviation, channel.scale * math.exp(channel.median[against])
+    judged[0, c], judged[1, c] = expected - width, expected + width
+    # Averages peak after the fault has, so a row counts only as far as its own deviation bears them out.
+    if kinds[c] != STUCK and kinds[c] != MISSED_PEAK and kinds[c] != ABSENT:
+        now = 0.0
+        for s in (signals.RESIDUAL, signals.ERROR, signals.RELATION):
+            now = max(now, abs(reading.input[s]) / (math.exp(channel.upper[s]) + trifle))
+        distance = min(distance, math.sqrt(distance * now))
+    if distance**2 > incidents.part_of(record, c) or in_any_case:
+        incidents.blame(record, c, max(1e-12, distance**2), value, expected)
+
+
+@inlined
+def _explanation(channel: Record, reading: Record, has_moved: bool) -> tuple[int, float]:
+    """Which of the calendar, the forecast and the other channels the value departs from most plainly, and how far."""
+    best, deviation, plainest = signals.RESIDUAL, reading.value - reading.expected, 0.0
+    for s in (signals.RESIDUAL, signals.ERROR, signals.RELATION):
+        plainness = abs(reading.input[s]) / math.exp(channel.upper[s])
+        if s == signals.RESIDUAL:  # where it is plain by itself, what is usual says more to a person than a forecast
+            plainest = plainness * (1e9 if plainness > 2 else 1) if plainness > 0 else 0.0
+        elif has_moved and plainness > plainest:
+            best, plainest = s, plainness
+            deviation = reading.input[s] if s == signals.RELATION or reading.error == reading.error else reading.step
+    return best, deviation
+
+
+@inlined
+def _kind(
+    shared: Shared, c: int, channel: Record, reading: Record, strongest: int, against: int, deviation: float, known: int
 ) -> int:
-    """The kind, by the rows of the incident that lay far from what was expected."""
-    levels, facts = stream.levels, reference.channels
-    levels[FARTHEST, c] = max(levels[FARTHEST, c], abs(deviation))
-    if abs(deviation) > max(_FAR * facts[ERROR_SIZE, c], 0.3 * levels[FARTHEST, c]):
-        levels[STEP_SUM, c] += abs(usual[STEP, c]) if levels[FAR_ROWS, c] and not math.isnan(usual[STEP, c]) else 0
-        levels[FAR_ROWS, c] += 1
-        levels[DEVIATION_SUM, c] += deviation
-        levels[DISTANCE_SUM, c] += abs(deviation)
-    elif known != _UNUSUAL and (levels[HOT_ROWS, c] < _BRIEF_HOT or known > _DIP):
+    """Some signals name a kind, which then stays. Otherwise it follows from the rows that lay far off so far."""
+    if strongest == signals.ABSENT or (known == ABSENT and math.isnan(deviation)):
+        return ABSENT
+    if _ratio(channel, reading, signals.STUCK, 0.0) > 1:
+        return STUCK
+    if known == UNUSUAL and strongest == signals.MISSED_PEAK:
+        return MISSED_PEAK
+    if known in (STUCK, MISSED_PEAK, ABSENT) or math.isnan(deviation):
         return known
-    far, value = levels[FAR_ROWS, c], row.channels[VALUE, c]
-    one_way = abs(levels[DEVIATION_SUM, c]) > 0.7 * levels[DISTANCE_SUM, c]
-    has_course = len(reference.daily) + len(reference.weekly) > 0
-    leeway = _FAR * facts[ERROR_SIZE, c]
-    familiar = facts[LOWEST, c] - leeway <= value <= facts[HIGHEST, c] + leeway
-    off_course = (
-        abs(row.channels[RESIDUAL, c]) > 2 * facts[SCATTER, c]
-        and facts[HIGHEST, c] - facts[LOWEST, c] > 12 * facts[SCATTER, c]
-    )
-    if known == _UNTIMELY and far > 1 and not one_way:
-        known = _UNUSUAL
-    elif known == _UNTIMELY or (has_course and familiar and off_course and (one_way or not far)):
-        return _UNTIMELY
-    if 0 < far <= _BRIEF_FAR and levels[HOT_ROWS, c] < _BRIEF_HOT:
-        return known if known <= _DIP else _SPIKE if deviation > 0 else _DIP
-    if far > 1 and not one_way and levels[STEP_SUM, c] > 2 * (far - 1) * facts[STEP_SIZE, c]:
-        return _NOISIER
-    if one_way if far else abs(row.channels[RESIDUAL, c]) > facts[SCATTER, c]:
-        return _SHIFT
-    return _RELATION if len(facts[0]) > 1 else _SHAPE
+    is_gradual = _ratio(channel, reading, signals.DRIFT, 0.0) > 2 > _ratio(channel, reading, signals.RESIDUAL, 0.0)
+    if known == DRIFT or (known == UNUSUAL and (is_gradual or has_crept(channel, reading))):
+        return DRIFT
+    facts, size = shared.facts[c], abs(deviation)
+    if size > abs(channel.farthest):
+        channel.farthest = deviation
+    if size > max(math.exp(channel.upper[against]), _FAR * abs(channel.farthest)):
+        channel.far_rows += 1
+        channel.deviation_sum += deviation
+        channel.distance_sum += size
+        channel.rough_rows += _ratio(channel, reading, signals.STEP, 0.0) > 1
+    elif known != UNUSUAL:
+        return known
+    far, one_way = channel.far_rows, abs(channel.deviation_sum) > _ONE_WAY * channel.distance_sum
+    is_familiar = facts.lowest - 3 * facts.error_size <= reading.value <= facts.highest + 3 * facts.error_size
+    has_course = len(shared.daily) + len(shared.weekly) > 0 and facts.highest - facts.lowest > 12 * facts.scatter
+    if (known == UNTIMELY and one_way) or (has_course and is_familiar and against == signals.RESIDUAL):
+        return UNTIMELY
+    if 0 < far <= _SPIKE_ROWS:
+        return SPIKE if channel.farthest > 0 else DIP
+    if not one_way and channel.rough_rows > max(_ROUGH * far, _SPIKE_ROWS):
+        return NOISIER
+    if one_way or (not far and against == signals.RESIDUAL and strongest < signals.STEP):
+        return SHIFT
+    return RELATION if len(shared.facts) > 1 and against != signals.RESIDUAL else SHAPE

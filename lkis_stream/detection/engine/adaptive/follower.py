@@ -1,57 +1,111 @@
-"""Runs the compiled loop over a batch."""
+"""Lays a model's adaptation and its streams out for the compiled loop, and runs that over a batch."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 
 from lkis_stream.arrays import Singles
-from lkis_stream.detection.adaptation import Adaptation
-from lkis_stream.detection.engine.adaptive import layout, loop
-from lkis_stream.detection.engine.adaptive.work import new_work
+from lkis_stream.detection.adaptation import Adaptation, Policy
+from lkis_stream.detection.channel import CHANNEL
+from lkis_stream.detection.engine.adaptive import loop, signals
+from lkis_stream.detection.engine.adaptive.evidence import INPUTS
+from lkis_stream.detection.engine.adaptive.experience import keep_as_former
+from lkis_stream.detection.engine.adaptive.normal import FIRST_ROWS
+from lkis_stream.detection.engine.adaptive.records import READING, STREAM, Shared, Work
 from lkis_stream.detection.engine.batch import Batch
 from lkis_stream.detection.engine.compiled import Buffers, CompiledModel
+from lkis_stream.detection.engine.forward import pack_layers
 from lkis_stream.detection.engine.fusion import Scoring
-from lkis_stream.detection.engine.incidents import Incidents, Ledger, ledgers
+from lkis_stream.detection.engine.handover import Handover
+from lkis_stream.detection.engine.incidents import OPEN, RECORD_FIELDS, Incidents, Ledger, ledgers
 from lkis_stream.detection.engine.measure import Measured, new_scratch
-from lkis_stream.detection.engine.state import Saved, StateStore
-from lkis_stream.detection.signals.signal import ADAPTS
+from lkis_stream.detection.engine.state import Block, StateStore
+from lkis_stream.errors import ModelFileError
+from lkis_stream.kernels.lanes import LANES
+from lkis_stream.kernels.tiles import aligned_zeros, padded
 from lkis_stream.preparation.local_time import local_seconds
+
+
+def stream_blocks(adaptation: Adaptation) -> list[Block]:
+    stream = np.zeros((), STREAM)
+    stream["hour"] = np.nan
+    channels = adaptation.experience
+    return [Block("stream", STREAM, initial=stream), Block("channels", CHANNEL, channels.shape, initial=channels)]
 
 
 class Follower:
     def __init__(self, adaptation: Adaptation, scoring: Scoring, period: float | None, state: StateStore) -> None:
-        self.streams, self.reference = layout.streams_of(state), layout.compile_reference(adaptation, scoring, period)
-        self._zone, self._work = adaptation.timezone, new_work(self.reference)
+        self.streams = loop.Streams(state["stream"], state["channels"], state["averages"])
+        self._zone, judge = adaptation.timezone, pack_layers(adaptation.judge)
+        if judge.shapes[0, 0] != INPUTS or judge.shapes[-1, 1] != 2:  # the compiled loop does not check bounds
+            raise ModelFileError(
+                "the model's judge was fitted on other signals than this lkis-stream has; train it again"
+            )
+        self._shared = Shared(
+            policy=Policy(*map(float, adaptation.policy)),
+            period=period or np.nan,
+            facts=adaptation.facts.copy(),
+            daily=np.array(adaptation.calendar.daily, np.float32, order="C"),
+            weekly=np.array(adaptation.calendar.weekly, np.float32, order="C"),
+            floors=signals.floors(adaptation.facts),
+            judge=judge,
+            measures=np.array(scoring.signal),
+            rates=2 / (scoring.span + 1),
+            usual=np.array(scoring.usual),
+            centre=np.array(scoring.centre),
+            joint=np.array(scoring.joint),
+        )
+        self._work = Work(
+            readings=np.zeros(len(adaptation.facts), READING),
+            evidence=aligned_zeros(INPUTS),
+            logits=aligned_zeros(LANES),
+            layers=aligned_zeros(2 * padded(int(judge.shapes[:, 1].max(initial=0)))),
+            averages=np.zeros(len(scoring.signal)),
+        )
         self._buffers = Buffers(state["seen"], state["window"], state["memory"])
         self._incidents = Incidents(state["incident"], state["opened"], state["kinds"])
 
-    def forget_incident(self, slot: int) -> None:
-        self.streams.levels[slot, layout.HOT_ROWS :] = 0
+    def accept(self, slot: int) -> None:
+        """The change may be only a few rows old, so the stream finds its level from here on, as a new one does."""
+        channels, stream = self.streams.channels[slot], self.streams.stream
+        former = channels[channels["settling"] == 0]
+        keep_as_former(former)
+        channels[channels["settling"] == 0] = former
+        channels["settling"], channels["gathered"] = (channels["involved"] + channels["settling"]) > 0, 0
+        stream["age"][slot], stream["rows"][slot] = 0, max(stream["rows"][slot], 1)
 
-    def put_on_probation(self, slot: int) -> None:
-        """For a few blocks, whatever the stream does is usual."""
-        tracks, adapts = self.streams.tracks[slot], self.reference.tracks[ADAPTS] > 0
-        tracks[[layout.AVERAGE, layout.PEAK, layout.LATEST, layout.LAST_PEAK, layout.HELD]] = 0
-        tracks[layout.BLOCKS, adapts], tracks[layout.THRESHOLD, adapts] = layout.PROBATION, np.inf
+    def take_over(self, slot: int, old: Handover) -> None:
+        """Keep a stream's habits under another model. One in an incident keeps its normal too.
 
-    def keep_habits(self, slot: int, saved: Mapping[str, Saved]) -> None:
-        """Add a stream's habits under another model to this one's. They are in thresholds, so they mean the same."""
-        for name in ("day_habits", "week_habits"):
-            known = getattr(self.streams, name)[slot]
-            if name in saved and len(saved[name].data) == known.nbytes:
-                own = np.frombuffer(saved[name].data, np.uint8).reshape(known.shape)
-                known[:] = np.maximum(known + 1, own + 1) - 1  # UNKNOWN wraps around to the least
+        Any other is compared with the new model's history, as a new stream is, since that may be its own recent past.
+        """
+        channels = self.streams.channels[slot]
+        channels["habit"] = np.maximum(channels["habit"], old.channels["habit"])
+        for name in ("centre", "scale") if old.record[OPEN] else ():
+            channels[name] = np.where(old.has_own_normal, old.channels[name], channels[name])
 
-    def extras(self, batch: Batch, rights: np.ndarray | int, with_scaling: bool = False) -> loop.Extras:
+    def resume(self, slot: int) -> None:
+        """Go on with a stream that another model or release began, and with the channels that its incident blames."""
+        record, stream = self._incidents.records[slot], self.streams.stream
+        stream["age"][slot] = stream["rows"][slot] = FIRST_ROWS * (self._buffers.seen[slot] > 0)
+        if record[OPEN]:
+            parts = record[RECORD_FIELDS::3]
+            self.streams.channels["involved"][slot], stream["deadline"][slot] = parts >= 0.1 * parts.max(), 1
+
+    def extras(
+        self, batch: Batch, purpose: int, with_scaling: bool = False, with_evidence: bool = False
+    ) -> loop.Extras:
         count, channels = batch.values.shape
         times = np.where(np.abs(batch.times) < 1e15, batch.times, np.nan) if self._zone else np.full(count, np.nan)
         return loop.Extras(
+            purpose,
             np.argsort(batch.slots, kind="stable"),
             local_seconds(times, self._zone or "UTC"),
-            np.full(count, rights, np.uint8),
             np.full((count, 2, channels), np.nan, np.float32),
+            np.full((count, 2, channels), np.nan),
             np.full((count * with_scaling, 2, channels), np.nan),
+            np.full((count, INPUTS * with_evidence), np.nan, np.float32),
         )
 
     def run(
@@ -59,5 +113,5 @@ class Follower:
     ) -> Iterator[Ledger]:
         """Yields the ledger whenever it is full, and at the end."""
         state, scratch = (self._buffers, self.streams, self._incidents), new_scratch(compiled, forecast_matrix)
-        arguments = compiled, self.reference, *state, batch, extras, forecast_matrix, out, scratch, self._work
+        arguments = compiled, self._shared, *state, batch, extras, forecast_matrix, out, scratch, self._work
         return ledgers(batch, partial(loop.run, *arguments))

@@ -1,106 +1,69 @@
-"""The compiled loop of a model that follows its streams: one sample from its values to its incident."""
+"""The compiled loop of a model that follows its streams. For each row: measure, judge, decide, and then learn."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from lkis_stream.arrays import Floats, Ints, Singles
+from lkis_stream.arrays import Floats, Ints, Record, Singles
 from lkis_stream.detection.engine import fusion, incidents
-from lkis_stream.detection.engine.adaptive import baseline, habits, rescaling, thresholds
-from lkis_stream.detection.engine.adaptive.alarms import track_incident
-from lkis_stream.detection.engine.adaptive.baseline import COURSE, STEP
-from lkis_stream.detection.engine.adaptive.layout import (
-    AVERAGE,
-    BLOCK_ROWS,
-    DAMPING,
-    EXCUSE,
-    FORMER_GAIN,
-    GAIN,
-    HOT_ROWS,
-    HOUR,
-    LEARNING,
-    MEAN_SEVERITY,
-    OFFSET,
-    PREVIOUS,
-    UNFIT,
-    WAKE,
-    WEEKLY_EXCUSE,
-    Reference,
-    Stream,
-)
-from lkis_stream.detection.engine.adaptive.signal_chain import measure_signals
-from lkis_stream.detection.engine.adaptive.work import Work
+from lkis_stream.detection.engine.adaptive import alarms, baseline, normal, references, signals
+from lkis_stream.detection.engine.adaptive.evidence import judge_row
+from lkis_stream.detection.engine.adaptive.records import Shared, Work
 from lkis_stream.detection.engine.batch import Batch
 from lkis_stream.detection.engine.compiled import EXPECTED, Buffers, CompiledModel
 from lkis_stream.detection.engine.distances import PULL
-from lkis_stream.detection.engine.incidents import (
-    LENGTH,
-    OPEN,
-    PHI,
-    SCORE,
-    THRESHOLD,
-    TIME,
-    Incidents,
-    Ledger,
-)
+from lkis_stream.detection.engine.incidents import LENGTH, OPEN, PHI, SCORE, THRESHOLD, TIME, Incidents, Ledger
 from lkis_stream.detection.engine.measure import (
     CENTRE,
     PLAIN_ERROR,
     ROW,
     SCALE,
-    USUAL_VALUE,
     Measured,
     Scratch,
     no_forecast,
     take_sample,
 )
 from lkis_stream.detection.outcomes import LEFT_OUT, Flag
-from lkis_stream.detection.profile import ERROR
-from lkis_stream.detection.signals.signal import (
-    ECHO,
-    FORECAST_ERROR,
-    HOURS_UNBROKEN,
-    NEW_HOUR,
-    READING,
-    RELATION_OFFSET,
-    ROWS,
-    VALUE,
-    Row,
-)
+from lkis_stream.detection.profile import ERROR, MEASURES
 from lkis_stream.kernels.jit import announced, inlined, kernel
-from lkis_stream.preparation import local_time
+from lkis_stream.preparation.local_time import DAY, HOUR, WEEK
 
-# What a sample may do beyond being scored.
-ALARMS, TEACHES, STARTS = 1, 2, 4  # open and resolve incidents; teach the thresholds; judge a new stream's level
-LIVE = ALARMS | TEACHES | STARTS
+# What a batch is for. Rows that only fill the window of another model have been judged and learned from before.
+LIVE, HISTORY, REFILL = range(3)
 
-_LEFT_OUT, _RESTARTED, _OWN_LEVEL = int(LEFT_OUT), int(Flag.RESTARTED), int(Flag.OWN_LEVEL)
-_MUTED = int(Flag.MUTED)
-_DAMPING_FADE = 0.995  # in each block
-_NOTABLE = 0.6  # of a threshold
-_LASTING = 1.5 * local_time.DAY
-_ALERT_POWER = 0.6
-_SEVERITY_ROWS, _USUAL_SEVERITY = 20_000, 0.6
+_LEFT_OUT, _RESTARTED, _OWN_LEVEL, _MUTED = map(int, (LEFT_OUT, Flag.RESTARTED, Flag.OWN_LEVEL, Flag.MUTED))
+_NO_MEASURES = np.full(len(MEASURES), np.nan)
+_SEVERITY_ROWS, _USUAL_SEVERITY = 20_000, 0.6  # a stream that has long been more severe than this is scaled down
+
+
+class Streams(NamedTuple):
+    """Each has a row for every slot."""
+
+    stream: np.ndarray
+    channels: np.ndarray
+    averages: Floats  # of the model's Scoring
 
 
 class Extras(NamedTuple):
-    """For each sample, beside its Batch."""
+    """For each sample, beside its Batch. All but the first three are filled in."""
 
+    purpose: int
     order: Ints  # the samples stream by stream, so that a stream's state is fetched from memory once
     local: Floats  # the time on the wall
-    rights: np.ndarray
-    band: Singles  # (n, 2, r) is filled in: the factors on the model's band for this row, and for the forecast
-    scaling: Floats  # (n, 2, r) is filled in with the centre and scale, if it has any rows
+    band: Singles  # (n, 2, r) the factors on the model's band for this row, and for the forecast
+    judged: Floats  # (n, 2, r) the band that a blamed channel was judged against
+    scaling: Floats  # (n, 2, r) the centre and scale, if it has any rows
+    evidence: Singles  # (n, INPUTS or 0) of the leading channel, for fitting the judge
 
 
 @announced
 @kernel
 def run(
     compiled: CompiledModel,
-    reference: Reference,
+    shared: Shared,
     buffers: Buffers,
-    streams: Stream,
+    streams: Streams,
     state: Incidents,
     batch: Batch,
     extras: Extras,
@@ -116,234 +79,228 @@ def run(
         if not incidents.has_room(ledger):
             return place
         sample = extras.order[place]
-        slot = batch.slots[sample]
-        record = state.records[slot]
-        if batch.flags[sample] & _LEFT_OUT:
+        slot, flags, readings = batch.slots[sample], batch.flags[sample], work.readings
+        record, stream, channels = state.records[slot], streams.stream[slot], streams.channels[slot]
+        if flags & _LEFT_OUT:
             no_forecast(out, sample)
             batch.alarm[sample] = record[OPEN] != 0
             continue
-        stream, local, muted = _stream_at(streams, slot), extras.local[sample], batch.flags[sample] & _MUTED != 0
-        rights = 0 if muted else extras.rights[sample]
-        window, memory = buffers.windows[slot], buffers.memory[slot]
-        row, hour = Row(work.row, out.signals[sample], stream.clock), baseline.hour_of_day(local)
-        lasting = record[OPEN] != 0 and record[LENGTH] * reference.period > _LASTING
-        if batch.flags[sample] & _RESTARTED:
-            _restart(stream)
-        _keep_time(reference, stream, local, lasting, muted, work)
-        baseline.look_up(reference, stream, local, work.usual, work.calendar)
-        _scale(compiled, reference, stream, window, memory, batch.values[sample], rights, work, scratch)
+        window, memory, muted = buffers.windows[slot], buffers.memory[slot], flags & _MUTED != 0
+        if stream.deadline and not record[OPEN]:  # it was ended from outside
+            alarms.release(channels, False)
+            stream.deadline = 0
+        if flags & _RESTARTED or (stream.was_muted and not muted):
+            _break_off(shared, stream, channels, compiled.delay)
+        stream.was_muted = muted
+        # One stamp that jumps may be wrong, so the calendar waits for the next.
+        local = math.nan if flags & _RESTARTED else extras.local[sample]
+        hour = baseline.hour_of_day(local)
+        _keep_time(shared, stream, channels, local, record)
+        baseline.look_up(shared, channels, local, readings)
+        is_starting = stream.age < normal.FIRST_ROWS and extras.purpose != HISTORY and not (muted or record[OPEN])
+        for c in range(len(channels)):
+            facts, channel, value = shared.facts[c], channels[c], batch.values[sample, c]
+            is_first = is_starting and channel.gathered < 2 and channel.settling <= 2 and abs(value) < 1e100
+            if is_first and normal.check_first_values(facts, channel, readings[c], c, window, memory, value):
+                stream.blind_rows = compiled.delay + 1
+            scratch.channels[CENTRE, c], scratch.channels[SCALE, c] = channel.centre, channel.scale
 
         gap = batch.gaps[sample]
         warm = take_sample(
             compiled, buffers, slot, batch.values, gap, batch.flags, forecast_matrix, out, scratch, sample
         )
-        if warm:
-            found = scratch.channels
-            baseline.discount_errors(reference, stream, record[OPEN] == 0, found[ROW], found[PLAIN_ERROR], work.usual)
-        calm = record[OPEN] == 0 and not muted
-        _read_row(compiled, reference, stream, memory, warm, hour, calm, extras, sample, work, scratch, out)
-        baseline.compare(reference, stream, hour, warm, not lasting, work.usual, work.calendar, row)
-        measure_signals(reference.places, reference.parameters, row, stream.signals, work.inputs)
-        thresholds.judge(reference, stream, work.inputs, work.ratios)
-        severity = _severity(reference, stream, batch.flags[sample], row.measures, work.averages)
-        alert = thresholds.strongest(reference, stream, work.ratios, work.by_group) / (1 + stream.clock[DAMPING])
-        _note_peaks(reference, stream, compiled.delay, not muted, work)
-        batch.score[sample] = _score(alert, severity)
-
-        if muted or rights & ALARMS:
+        _measure(compiled, shared, stream, channels, warm, hour, out.signals[sample], scratch, readings)
+        _publish(
+            compiled, shared, channels, readings, memory, warm, hour, not (muted or record[OPEN]), extras, out, sample
+        )
+        severity = _severity(shared, stream, flags, out.signals[sample], streams.averages[slot], work.averages)
+        if extras.purpose == LIVE:
+            leading = batch.leading[sample] = judge_row(shared, stream, channels, hour, work, extras.evidence[sample])
+            if is_starting and _is_any_settling(channels):  # the other channels may yet turn out to differ too
+                for reading in readings:
+                    reading.opens = -math.inf
+            batch.score[sample] = _score(alarms.alert_of(readings), severity)
             record[TIME], record[SCORE], record[PHI] = batch.times[sample], batch.score[sample], out.phi[sample]
-        if muted:
-            incidents.mute(ledger, state, slot, sample)
-            _pass_over(stream, row)
-            continue
-        if rights & ALARMS:
-            track_incident(reference, stream, window, memory, state, batch, sample, alert, row, work, scratch, ledger)
+            if muted:
+                incidents.mute(ledger, state, slot, sample)
+                continue
+            judged = extras.judged[sample]
+            alarms.track_incident(
+                shared, stream, channels, readings, window, memory, state, batch, sample, leading, judged, ledger
+            )
+            stream.deadline *= record[OPEN]
         batch.alarm[sample] = record[OPEN] != 0
-        baseline.follow(reference, stream, work.usual, row)
-        if _follow_level(reference, stream, window, memory, record[OPEN] != 0, rights, hour, row, work):
+        _follow_normal(shared, stream, channels, readings, window, memory, is_starting)
+        if _is_any_settling(channels):
             batch.flags[sample] |= _OWN_LEVEL
-        _count_row(reference, stream, record[OPEN] != 0, warm and rights & TEACHES != 0)
+        _learn(shared, stream, channels, readings, extras.purpose != REFILL)
     return len(batch.slots)
 
 
 @inlined
-def _stream_at(streams: Stream, slot: int) -> Stream:
-    return Stream(
-        streams.clock[slot],
-        streams.tracks[slot],
-        streams.levels[slot],
-        streams.scaling[slot],
-        streams.signals[slot],
-        streams.hour_peaks[slot],
-        streams.daily[slot],
-        streams.weekly[slot],
-        streams.day_habits[slot],
-        streams.week_habits[slot],
-        streams.averages[slot],
-    )
+def _break_off(shared: Shared, stream: Record, channels: np.ndarray, delay: int) -> None:
+    """After a long gap or a mute, the stream keeps all that it has learned and forgets its last rows."""
+    stream.unbroken_hours, stream.blind_rows = 0, delay
+    for c in range(len(channels)):
+        signals.forget_rows(shared.facts[c], channels[c])
 
 
 @inlined
-def _restart(stream: Stream) -> None:
-    """After a long gap, the stream keeps all that it has learned and forgets its last rows."""
-    for track in range(stream.tracks.shape[1]):
-        stream.tracks[AVERAGE, track] = 0
-    for c in range(stream.levels.shape[1]):
-        stream.levels[PREVIOUS, c] = math.nan
-    stream.clock[HOURS_UNBROKEN] = 0
+def _is_any_settling(channels: np.ndarray) -> bool:
+    settling = False
+    for channel in channels:
+        settling |= channel.settling > 0
+    return settling
 
 
 @inlined
-def _pass_over(stream: Stream, row: Row) -> None:
-    """Keep of a muted row only what the next one needs. A new stream is still new after it."""
-    stream.clock[UNFIT], stream.clock[HOURS_UNBROKEN] = 1, 0
-    for c in range(stream.levels.shape[1]):
-        stream.levels[HOT_ROWS, c] = 0
-        if stream.clock[ROWS] and not math.isnan(row.channels[VALUE, c]):
-            stream.levels[PREVIOUS, c] = row.channels[VALUE, c]
+def _is_gate_open(channel: Record) -> bool:
+    """Whether a channel may learn what is normal. Muted rows and missing values never come this far."""
+    return not (channel.involved or channel.quarantine or 0 < channel.settling <= normal.GUESSING_ROWS)
 
 
 @inlined
-def _keep_time(reference: Reference, stream: Stream, local: float, lasting: bool, muted: bool, work: Work) -> None:
-    clock, hour = stream.clock, np.floor(local / local_time.HOUR)
-    clock[NEW_HOUR] = -1
-    if math.isnan(local) or hour == clock[HOUR]:
+def _keep_time(shared: Shared, stream: Record, channels: np.ndarray, local: float, record: Floats) -> None:
+    hour = np.floor(local / HOUR)
+    if math.isnan(local) or hour == stream.hour:
         return
-    ended, begun = -1 if math.isnan(clock[HOUR]) else int(clock[HOUR] % 168), int(hour % 168)
-    clock[HOURS_UNBROKEN] = clock[HOURS_UNBROKEN] + 1 if hour == clock[HOUR] + 1 else 0
-    clock[HOUR], clock[NEW_HOUR] = hour, begun
-    baseline.turn_hour(reference, stream, ended, begun)
-    counted = reference.policy.first_hour < hour <= reference.policy.last_hour
-    habits.turn_hour(reference, stream, ended, begun, counted or muted, lasting, work.left, work.spare)
+    ended, begun = -1 if math.isnan(stream.hour) else int(stream.hour % 168), int(hour % 168)
+    # An hour counts once: not again when a backtest goes through the history, nor on each day of one long incident.
+    is_new = ended >= 0 and not shared.policy.first_hour <= stream.hour < shared.policy.last_hour
+    lasted = record[OPEN] * record[LENGTH] * shared.period
+    stream.unbroken_hours, stream.hour = stream.unbroken_hours + 1 if hour == stream.hour + 1 else 0, hour
+    for c in range(len(channels)):
+        facts, channel = shared.facts[c], channels[c]
+        signals.turn_hour(facts, channel, begun, stream.unbroken_hours)
+        references.end_hour(channel, ended % 24, is_new and lasted * channel.involved < DAY)
+        is_open = _is_gate_open(channel)
+        baseline.turn_hour(facts, channel, ended, begun, is_new and lasted * channel.involved < WEEK, is_open)
 
 
 @inlined
-def _scale(
+def _measure(
     compiled: CompiledModel,
-    reference: Reference,
-    stream: Stream,
-    window: Singles,
-    memory: Singles,
-    values: Floats,
-    rights: int,
-    work: Work,
+    shared: Shared,
+    stream: Record,
+    channels: np.ndarray,
+    warm: bool,
+    hour: int,
+    measures: Floats,
     scratch: Scratch,
+    readings: np.ndarray,
 ) -> None:
-    """Set the centre and scale for this sample. A channel's first value may move them at once."""
-    scaling = stream.scaling
-    for c in range(len(values)):
-        reading = work.row[READING, c] = (values[c] - compiled.centre[c]) / compiled.scale[c]
-        if stream.clock[ROWS] < rescaling.START_ROWS and rights & STARTS and abs(reading) < 1e100:
-            rescaling.greet(reference, stream, window, memory, c, reading, work.usual[COURSE, c])
-        scratch.channels[CENTRE, c] = compiled.centre[c] + scaling[OFFSET, c] * compiled.scale[c]
-        scratch.channels[SCALE, c] = scaling[GAIN, c] * compiled.scale[c]
+    """Take over what the Koopman model found, and measure every signal."""
+    trusted = warm and not stream.blind_rows
+    stream.blind_rows = max(stream.blind_rows - 1, 0)
+    for c in range(len(channels)):
+        facts, channel, reading = shared.facts[c], channels[c], readings[c]
+        reading.value, reading.error, reading.implied_offset = scratch.channels[ROW, c], math.nan, math.nan
+        if trusted and not math.isnan(reading.value):
+            reading.error = scratch.channels[PLAIN_ERROR, c]
+            reading.implied_offset = scratch.offsets[PULL, c] / compiled.level_precision[c, c] * (len(channels) > 1)
+        reading.residual = baseline.beyond_last_weeks(channel, reading.value - reading.expected)
+        reading.forecast_noise = channel.next_noise
+        reading.expected_noise = baseline.noise_at(facts, reading.expected, hour)
+        if trusted:
+            signals.measure(facts, channel, reading, measures, shared.floors[c])
+        else:
+            signals.measure(facts, channel, reading, _NO_MEASURES, shared.floors[c])
 
 
 @inlined
-def _read_row(
+def _publish(
     compiled: CompiledModel,
-    reference: Reference,
-    stream: Stream,
+    shared: Shared,
+    channels: np.ndarray,
+    readings: np.ndarray,
     memory: Singles,
     warm: bool,
     hour: int,
     calm: bool,
     extras: Extras,
-    sample: int,
-    work: Work,
-    scratch: Scratch,
     out: Measured,
+    sample: int,
 ) -> None:
-    """Take over what the Koopman model found, and size the bands."""
-    found = scratch.channels
-    for c in range(work.row.shape[1]):
-        value = work.row[VALUE, c] = found[ROW, c]
-        work.implied[c] = work.row[RELATION_OFFSET, c] = math.nan
-        if math.isnan(value):
-            work.row[READING, c] = math.nan
-        if warm:
-            work.implied[c], work.row[FORECAST_ERROR, c] = found[USUAL_VALUE, c], found[PLAIN_ERROR, c]
-            if not math.isnan(value):
-                work.row[RELATION_OFFSET, c] = scratch.offsets[PULL, c] / compiled.level_precision[c, c]
-        error = value - (out.expected[sample, c] - found[CENTRE, c]) / found[SCALE, c]
-        now, following = baseline.size_band(reference, stream, c, error, memory[EXPECTED, c], hour, calm)
-        gain = stream.scaling[GAIN, c]
-        extras.band[sample, 0, c], extras.band[sample, 1, c] = now * gain, following * gain
+    """Bound the forecasts, and size their bands."""
+    width = len(channels)
+    for c in range(width):
+        facts, channel, value = shared.facts[c], channels[c], readings[c].value
         if len(extras.scaling):
-            extras.scaling[sample, 0, c], extras.scaling[sample, 1, c] = found[CENTRE, c], found[SCALE, c]
+            extras.scaling[sample, 0, c], extras.scaling[sample, 1, c] = channel.centre, channel.scale
+        elif warm:
+            baseline.bound_forecast(facts, channel, value, out.ahead[sample], c, width)
+            baseline.bound_forecast(facts, channel, math.nan, out.expected[sample], c, width)
+        error = value - (out.expected[sample, c] - channel.centre) / channel.scale if calm else math.nan
+        now, following = baseline.size_band(facts, channel, error, memory[EXPECTED, c], hour)
+        gain = channel.scale / compiled.scale[c]
+        extras.band[sample, 0, c], extras.band[sample, 1, c] = now * gain, following * gain
 
 
 @inlined
-def _note_peaks(reference: Reference, stream: Stream, delay: int, learns: bool, work: Work) -> None:
-    peaks, groups, echo = stream.hour_peaks, len(stream.hour_peaks) - 1, max(stream.clock[ECHO] - 1, 0)
-    for group in range(groups):
-        ratio = work.by_group[group] / stream.tracks[EXCUSE, reference.leaders[group]]
-        echo = delay if ratio >= _NOTABLE and group < groups - 1 else echo
-        peaks[group] = max(peaks[group], ratio * learns)
-        peaks[groups] = max(peaks[groups], learns * work.by_group[group] / stream.clock[WEEKLY_EXCUSE])
-    stream.clock[ECHO], wakes = echo, stream.levels[WAKE]
-    for c in range(len(wakes)):
-        faded = wakes[c] * (1 - reference.policy.echo_fade / max(delay, 8))
-        wakes[c] = max(faded * (faded > 1e-3), reference.policy.echo * (work.by_group[c] - 1))
-
-
-@inlined
-def _severity(reference: Reference, stream: Stream, flags: int, measures: Floats, averages: Floats) -> float:
+def _severity(shared: Shared, stream: Record, flags: int, measures: Floats, state: Floats, averages: Floats) -> float:
     """How unusual the latest rows are by the history's standard, unless the stream has long been so. 0 in warm-up."""
-    fusion.smooth(reference.measures, reference.rates, reference.usual, stream.averages, flags, measures, averages)
+    fusion.smooth(shared.measures, shared.rates, shared.usual, state, flags, measures, averages)
     if math.isnan(measures[ERROR]):
         return 0.0
-    severity, mean = fusion.severity(reference.centre, reference.joint, averages), stream.clock[MEAN_SEVERITY]
+    severity, mean = fusion.severity(shared.centre, shared.joint, averages), stream.mean_severity
     if not flags & _MUTED:
-        stream.clock[MEAN_SEVERITY] += (min(severity, mean + 1) - mean) / _SEVERITY_ROWS
-    return severity / max(1.0, mean / _USUAL_SEVERITY)
+        stream.mean_severity += (min(severity, mean + 1) - mean) / _SEVERITY_ROWS
+    return float(severity / max(1.0, mean / _USUAL_SEVERITY))
 
 
 @inlined
 def _score(alert: float, severity: float) -> float:
     """At least 1 exactly when `alert` is. On either side of that, the severity has most of the say."""
     if alert >= THRESHOLD:
-        return alert**_ALERT_POWER * (1 + severity / 2)
-    return max(0.99 * severity / (severity + 1), alert**16)
+        return (1 + math.log(alert) / 20) * (1 + severity / 2)
+    return max(0.99 * severity / (severity + 1), alert**4)
 
 
 @inlined
-def _follow_level(
-    reference: Reference,
-    stream: Stream,
+def _follow_normal(
+    shared: Shared,
+    stream: Record,
+    channels: np.ndarray,
+    readings: np.ndarray,
     window: Singles,
     memory: Singles,
-    in_incident: bool,
-    rights: int,
-    hour: int,
-    row: Row,
-    work: Work,
-) -> bool:
-    """Gather what a new level and scale would need. True while a channel is learning its own."""
-    scaling, learning = stream.scaling, False
-    starting = stream.clock[ROWS] < rescaling.START_ROWS and rights & STARTS != 0 and not in_incident
-    for c in range(scaling.shape[1]):
-        value = row.channels[VALUE, c]
-        if (in_incident or starting or scaling[LEARNING, c]) and not math.isnan(value):
-            rows = math.inf if scaling[LEARNING, c] or starting else reference.policy.own_level_rows / 2
-            course, step = work.usual[COURSE, c], work.usual[STEP, c]
-            noise = baseline.noise_at(reference, c, course, hour) if len(reference.daily) else 1.0
-            rescaling.observe(reference, stream, c, value, course, step, noise, rows)
-            if scaling[LEARNING, c] or (starting and rescaling.is_unlike_history(reference, stream, c)):
-                rescaling.learn_own_level(reference, stream, window, memory, c)
-        if scaling[FORMER_GAIN, c] and not math.isnan(value):
-            rescaling.watch_for_return(reference, stream, window, memory, c, value, work.usual[COURSE, c])
-        learning |= scaling[LEARNING, c] > 0
-    return learning
+    is_starting: bool,
+) -> None:
+    """Gather what a new normal would need, and move to one where it is due."""
+    policy = shared.policy
+    accept_rows = max(policy.accept_rows, policy.accept_seconds / shared.period if policy.accept_seconds else 0.0)
+    for c in range(len(channels)):
+        facts, channel, reading = shared.facts[c], channels[c], readings[c]
+        if not math.isnan(reading.value):
+            baseline.note_row(channel, reading)
+            before = channel.centre, channel.scale
+            if channel.settling or is_starting or channel.involved:
+                rows = max(accept_rows / 2, normal.GUESSING_ROWS) if channel.involved else math.inf
+                normal.gather(facts, channel, reading, stream.rows, rows)
+            if is_starting and not (channel.settling or channel.involved) and normal.is_unlike_history(facts, channel):
+                channel.settling = 2
+            if channel.centre != channel.former_centre:
+                normal.watch_for_repair(facts, channel, reading, c, window, memory)
+            if channel.settling and not channel.involved:
+                normal.settle(shared, channels, c, window, memory, stream.age == stream.rows)
+            if channel.settling == normal.GUESSING_ROWS:  # what the model makes of the other channels changes too
+                for other in channels:
+                    references.start_again(other, signals.RESIDUAL)
+            if before != (channel.centre, channel.scale):
+                reading.value = math.nan  # it is on the old scale
 
 
 @inlined
-def _count_row(reference: Reference, stream: Stream, in_incident: bool, teaches: bool) -> None:
-    clock = stream.clock
-    clock[ROWS] += 1
-    clock[BLOCK_ROWS] += 1
-    clock[UNFIT] = clock[UNFIT] or not teaches
-    if clock[BLOCK_ROWS] >= thresholds.BLOCK:
-        thresholds.end_block(reference, stream, in_incident, not clock[UNFIT])
-        clock[BLOCK_ROWS] = clock[UNFIT] = 0
-        clock[DAMPING] *= _DAMPING_FADE
+def _learn(shared: Shared, stream: Record, channels: np.ndarray, readings: np.ndarray, teaches: bool) -> None:
+    stream.rows += 1
+    stream.age += 1
+    ends_block = int(stream.rows) % references.BLOCK == 0
+    for c in range(len(channels) if teaches else 0):
+        channel, reading = channels[c], readings[c]
+        is_open = _is_gate_open(channel)
+        references.note_peaks(channel, reading)
+        if is_open and not math.isnan(reading.value):
+            baseline.learn(shared.facts[c], channel, reading, shared.policy.level_rows)
+        if ends_block:
+            references.end_block(channel, is_open)
+        channel.quarantine = max(channel.quarantine - 1, 0)
