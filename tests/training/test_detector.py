@@ -77,10 +77,9 @@ def test_a_history_without_noise_is_quiet_until_something_happens(values):
 def test_a_scheduled_job_is_expected_and_its_absence_is_not():
     values = 0.1 * np.random.default_rng(0).standard_normal(4_000) + 5 * (np.arange(4_000) % 300 < 6)
     model = lkis_stream.train(values[:2_500], epochs=3)
-    # With about one seed in five, the noise in the run at row 600 just reaches the threshold.
-    assert len(usual := openings(model, values)) <= 1 and all(each.row < 2_500 for each in usual)
+    assert not openings(model, values)
     values[3_600:3_606] -= 5
-    assert openings(model, values)[len(usual)].row == 3_600
+    assert openings(model, values)[0].row == 3_600
 
 
 def test_deviations_below_the_stated_smallest_raise_no_alarm():

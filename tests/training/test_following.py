@@ -33,9 +33,9 @@ def test_a_lasting_shift_is_one_incident_that_becomes_the_new_normal(accept_afte
     values = synthetic.noisy_periodic(3_000, 1) + 1.5 * (np.arange(3_000) >= 400)
     values[2_500] -= 1.5
     result = model.detect(values)
-    assert story(result)[:3] == [(400, "firing"), (approx(400 + rows, abs=10), "new_normal"), (2_500, "firing")]
+    assert story(result)[:3] == [(400, "firing"), (400 + rows, "new_normal"), (2_500, "firing")]
     assert result.transitions[1].summary.startswith("Accepted as the new normal: value had moved to")
-    assert abs(np.mean((values - result.expected[:, 0])[2_000:2_500])) < 0.1
+    assert abs(np.mean((values - result.expected[:, 0])[2_000:2_500])) < 0.05
 
 
 def test_a_repair_after_a_new_normal_is_a_brief_incident():
@@ -62,8 +62,7 @@ def test_a_constant_that_comes_alive_is_accepted_once_and_not_every_day():
     rows = np.arange(8_000)
     load = 3_000 + 1_000 * np.sin(rows / 230) + 200 * np.random.default_rng(0).normal(size=len(rows))
     result = lkis_stream.train(np.zeros(1_000), **QUICK).detect(load * (rows >= 400))
-    assert [row for row, change in story(result) if change == "new_normal"] == [1_400]
-    assert not result.alarm[-2_000:].any()
+    assert story(result) == [(400, "firing"), (1_400, "new_normal")]
 
 
 def test_a_stuck_channel_among_many_is_found_although_its_count_grows_slowly():
@@ -106,8 +105,8 @@ def test_the_kind_and_the_summary_say_what_was_wrong(fault, kind, words):
 )
 def test_faults_against_the_calendar_have_kinds_of_their_own(situation, kind):
     situation, model = trained(situation)
-    changes = situation.detect(model).transitions
-    assert kind in [change.channels[0].kind for change in changes if situation.expect[change.row]]
+    first = next(change for change in situation.detect(model).transitions if situation.expect[change.row] == 1)
+    assert first.channels[0].kind == kind
 
 
 def test_a_worse_fault_has_a_higher_score():
