@@ -22,10 +22,7 @@ SEED = 0
 HIDDEN = (64, 16)
 PASSES, STEPS, BATCH = 48, 250, 384  # each pass draws its batches by the mistakes that are left
 LEARNING_RATE, WEIGHT_DECAY = 0.008, 0.05
-DROPOUT = (
-    0.15,
-    0.02,
-)  # of the inputs of real examples, which are few enough to be learned by heart; generated
+DROPOUT = 0.15, 0.02  # of the inputs; real examples, which are few enough to be learned by heart, and generated
 MARGIN = 0.5  # by which a generated example must be right, so that its other variants are too
 HOPELESS = 3.0, 8.0  # the logit of a mistake from which its label is more likely wrong than the judge; real, generated
 
