@@ -90,6 +90,13 @@ def test_members_whose_channels_are_related_otherwise_are_mostly_quiet_and_are_f
     assert all(np.nanmin(result.forecast) > -0.75 and np.nanmax(result.forecast) < 1.75 for result in results)
 
 
+def test_a_member_that_is_still_settling_is_watched_for_large_faults():
+    model, values = lkis_stream.train(synthetic.coupled_channels(3_000, 0), **QUICK), member_of_another_plant(2)
+    values[150:180, 3] += 3
+    (event, *_) = openings(model, values)
+    assert (event.row, event.channels[0].name) == (150, model.channels[3])
+
+
 @pytest.mark.parametrize("held", [-4.31, 7.7, 31.31])
 def test_a_members_channel_that_stands_still_at_first_is_later_reported_with_its_true_values(held):
     history = synthetic.noisy_periodic(2_000, 0)

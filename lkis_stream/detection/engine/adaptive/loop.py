@@ -269,6 +269,7 @@ def _follow_normal(
     """Gather what a new normal would need, and move to one where it is due."""
     policy = shared.policy
     accept_rows = max(policy.accept_rows, policy.accept_seconds / shared.period if policy.accept_seconds else 0.0)
+    is_unproven = False
     for c in range(len(channels)):
         facts, channel, reading = shared.facts[c], channels[c], readings[c]
         if not math.isnan(reading.value):
@@ -283,11 +284,12 @@ def _follow_normal(
                 normal.watch_for_repair(facts, channel, reading, c, window, memory)
             if channel.settling and not channel.involved:
                 normal.settle(shared, channels, c, window, memory, stream.age == stream.rows)
-            if channel.settling == normal.GUESSING_ROWS:  # what the model makes of the other channels changes too
-                for other in channels:
-                    references.start_again(other, signals.RESIDUAL)
+                is_unproven |= normal.GUESSING_ROWS <= channel.settling <= normal.PROVING_ROWS
             if before != (channel.centre, channel.scale):
                 reading.value = math.nan  # it is on the old scale
+    for c in range(len(channels) if is_unproven else 0):  # what the model makes of the other channels changes too
+        if not channels[c].involved:
+            references.keep_learning(channels[c])
 
 
 @inlined

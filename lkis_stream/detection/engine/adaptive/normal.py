@@ -8,7 +8,6 @@ import math
 import numpy as np
 
 from lkis_stream.arrays import Record, Singles
-from lkis_stream.detection.channel import SIGNAL_COUNT
 from lkis_stream.detection.engine.adaptive import references, signals
 from lkis_stream.detection.engine.adaptive.records import Shared
 from lkis_stream.detection.engine.adaptive.references import BLOCK
@@ -19,6 +18,7 @@ VALUE, CALENDAR, ROW = range(3)  # of the means
 OF_VALUE, VALUE_CALENDAR, VALUE_ROW, OF_CALENDAR, CALENDAR_ROW, OF_ROW = range(6)  # of the covariances
 FIRST_ROWS = 32  # in which a stream may turn out to be unlike the history
 GUESSING_ROWS = 2 * BLOCK  # in which the moments are too few to judge by
+PROVING_ROWS = 200  # as training needs, to learn how well the model fits a settling stream
 _UNLIKE = 1.5  # times a record, or the history's scale
 _ROUNDING = 1e-5  # of a scale: a channel that moves less has stood still, and its scale is unknown
 _OUTLIER = 6.0  # standard deviations, beyond which a value would spoil the moments
@@ -146,7 +146,7 @@ def accept(facts: Record, channel: Record, c: int, window: Singles, memory: Sing
         keep_as_former(channel)
         _fit(facts, channel, c, window, memory, False)
     signals.forget_rows(facts, channel)
-    references.start_again(channel, SIGNAL_COUNT)
+    references.start_again(channel)
     channel.involved = 0
 
 
@@ -235,5 +235,5 @@ def settle(shared: Shared, channels: np.ndarray, c: int, window: Singles, memory
         signals.forget_rows(facts, channel)
         channel.previous = previous
         if rows > 1:  # not yet for a glitch
-            references.start_again(channel, SIGNAL_COUNT)
+            references.start_again(channel)
     channel.settling = rows + 1 if rows < shared.policy.settling_rows else 0

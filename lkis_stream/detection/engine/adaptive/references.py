@@ -7,7 +7,7 @@ import numpy as np
 
 from lkis_stream.arrays import Record, Singles
 from lkis_stream.detection.channel import SIGNAL_COUNT
-from lkis_stream.detection.engine.adaptive.signals import IN_UNITS, UNKNOWN
+from lkis_stream.detection.engine.adaptive.signals import DRIFT, IN_UNITS, RESIDUAL, UNKNOWN
 from lkis_stream.kernels.jit import inlined
 
 BLOCK = 12  # rows
@@ -105,8 +105,19 @@ def rescale(channel: Record, log_factor: float) -> None:
 
 
 @inlined
-def start_again(channel: Record, count: int) -> None:
-    """For the first `count` signals, after a new normal. What was usual stays as a guess, which new blocks overrule."""
-    for s in range(count):
+def start_again(channel: Record) -> None:
+    """After a new normal. What was usual stays as a guess, which new blocks overrule."""
+    for s in range(SIGNAL_COUNT):
         channel.blocks[s], channel.hour_peak[s] = 0, NO_PEAK
         channel.peak[s] = channel.last_peak[s] = UNKNOWN
+
+
+@inlined
+def keep_learning(channel: Record) -> None:
+    """Hold the model's signals in their first blocks, and the slow drift of a channel that is settling.
+
+    An incident would freeze their references before they had seen enough, and would then last until it was accepted.
+    """
+    for s in range(SIGNAL_COUNT):
+        if s < RESIDUAL or (s == DRIFT and channel.settling):
+            channel.blocks[s] = min(channel.blocks[s], 1)
