@@ -418,7 +418,8 @@ class Stream:
         )
         step = np.minimum(2 * rate, 0.5) * (4 * (peak - upper)).clip(-1, 1) * np.where(peak < upper, 0.03, 0.97)
         upper = np.where(is_first, np.maximum(upper, peak), upper + step)
-        record = np.maximum(record - 0.0005 * 255 / blocks, (record + np.minimum(peak, upper + 5)) / 2)
+        crest = np.where(peak >= own.peak[learns], np.minimum(peak, upper + 5), -np.inf)  # not while it still rises
+        record = np.maximum(record - 0.0005 * 255 / blocks, (record + crest) / 2)
         own.median[learns], own.upper[learns], own.record[learns] = np.maximum.accumulate([median, upper, record])
         self.remember(~self.involved, own.last_peak)
         own.last_peak = np.where(self.involved[:, None], np.maximum(own.last_peak, own.peak), own.peak)
@@ -426,8 +427,9 @@ class Stream:
 
     def remember(self, channels, peaks):
         own = self.own
-        peaks = np.minimum(peaks, own.upper + 5)
-        own.seen[channels] = np.max([own.seen - 0.0005, peaks, own.record], axis=0)[channels]
+        is_crest, peaks = peaks >= own.peak, np.minimum(peaks, own.upper + 5)
+        crests = np.where(is_crest, peaks, -np.inf)
+        own.seen[channels] = np.max([own.seen - 0.0005, crests, own.record], axis=0)[channels]
         own.recent[channels] = np.max([own.recent - 0.07, peaks, own.median], axis=0)[channels]
 
     def turn_hour(self, hour):

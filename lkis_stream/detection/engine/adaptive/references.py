@@ -61,16 +61,22 @@ def _learn(channel: Record) -> None:
             median += rate / 2 * min(max(4 * (peak - median), -1), 1)
             upper += min(2 * rate, 0.5) * min(max(4 * (peak - upper), -1), 1) * abs((peak < upper) - _QUANTILE)
         # Half way, so that one fault that was missed does not hide the next.
-        record = max(record - _SLOW_FADE * (255 / blocks), (record + min(peak, upper + _MOST_SEEN)) / 2)
+        record = max(record - _SLOW_FADE * (255 / blocks), (record + _crest(channel, s, peak, upper)) / 2)
         channel.median[s], channel.upper[s] = median, max(upper, median)
         channel.record[s] = max(record, channel.upper[s])
 
 
 @inlined
+def _crest(channel: Record, s: int, peak: float, upper: float) -> float:
+    """A signal that is still rising sets no record, or a slow onset would always have been seen before."""
+    return min(peak, upper + _MOST_SEEN) if peak >= channel.peak[s] else -np.inf
+
+
+@inlined
 def _remember(channel: Record, peaks: Singles) -> None:
     for s in range(SIGNAL_COUNT):
-        peak = min(peaks[s], channel.upper[s] + _MOST_SEEN)
-        channel.seen[s] = max(channel.seen[s] - _SLOW_FADE, peak, channel.record[s])
+        peak, crest = min(peaks[s], channel.upper[s] + _MOST_SEEN), _crest(channel, s, peaks[s], channel.upper[s])
+        channel.seen[s] = max(channel.seen[s] - _SLOW_FADE, crest, channel.record[s])
         channel.recent[s] = max(channel.recent[s] - _QUICK_FADE, peak, channel.median[s])
 
 
