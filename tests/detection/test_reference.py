@@ -33,7 +33,7 @@ def situation(kind, endings):
         situation("daylight_saving", set()),
         situation("new_nightly_job", {"recovered"}),
         situation("wandering_job", {"recovered"}),
-        situation("weekends_close", {"recovered"}),
+        situation("weekends_close", {"new_normal"}),
         situation("clean_up_stops", {"firing"}),
     ],
 )
