@@ -33,10 +33,12 @@ def test_a_change_of_shape_within_the_usual_range_is_caught():
 
 @pytest.mark.parametrize("kind", synthetic.NORMALS)
 def test_normal_data_keeps_to_the_budget_and_to_its_intervals(kind):
-    model = lkis_stream.train(synthetic.NORMALS[kind](8_000, 0), epochs=2, false_alarms="1/2000")
-    values = synthetic.NORMALS[kind](60_000, 1)
+    history, values = synthetic.NORMALS[kind](8_000, 0), synthetic.NORMALS[kind](60_000, 1)
+    model, louder = (lkis_stream.train(history, epochs=2, false_alarms=budget) for budget in ("1/2000", "1/500"))
     result = model.detect(values)
-    assert 1 <= sum(event.status == "firing" for event in result.transitions) <= 2 * 30
+    incidents = sum(event.status == "firing" for event in result.transitions)
+    assert incidents <= 2 * 30
+    assert incidents < len(openings(louder, values)) <= 120  # at least 3 more, and at most 97, over eight seeds
     for step in (1, 10):
         lower, upper = (end[200:-step, step - 1, 0] for end in (result.lower, result.upper))
         assert 0.87 < np.mean((lower < values[200 + step :]) & (values[200 + step :] < upper)) < 0.93
