@@ -98,4 +98,5 @@ def shipped_judge() -> Network:
 
 def sensitivity_for(incidents_per_sample: float) -> float:
     """The judge is fitted for one false incident in 10,000 rows. On noise, 1.5 in the logit changes that by e."""
-    return 1.5 * float(np.log(incidents_per_sample / 1e-4))
+    # Logits level off, so without a floor a budget of one a year would hide even the plainest fault.
+    return max(1.5 * float(np.log(incidents_per_sample / 1e-4)), -5.0)

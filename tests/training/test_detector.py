@@ -44,6 +44,13 @@ def test_normal_data_keeps_to_the_budget_and_to_its_intervals(kind):
         assert 0.87 < np.mean((lower < values[200 + step :]) & (values[200 + step :] < upper)) < 0.93
 
 
+def test_no_budget_is_so_strict_that_it_hides_a_plain_fault():
+    model = lkis_stream.train(synthetic.autoregressive(8_000, 0), epochs=2, false_alarms="1/year", period=1)
+    values = synthetic.autoregressive(2_000, 1)
+    values[1_000:1_200] += 10 * values.std()
+    assert [event.row for event in openings(model, values)] == [1_000]
+
+
 @pytest.mark.parametrize("length", [1, 40])
 def test_unlabelled_anomalies_in_the_history_do_not_blind_it(length):
     random, history, values = np.random.default_rng(0), synthetic.noisy_periodic(5_000, 1), wave()[1].copy()
