@@ -22,7 +22,9 @@ USED = {
     "next_fetch_offset take",
     "kafka.coordinator.consumer:ConsumerCoordinator": "ensure_active_group ensure_active_group_async "
     "fetch_committed_offsets request_rejoin",
-    "kafka.net.manager:KafkaConnectionManager": "_net bootstrap bootstrapped call_soon cluster get_connection",
+    "kafka.net.manager:KafkaConnectionManager": "_build_transport _net bootstrap bootstrapped call_soon cluster "
+    "get_connection",
+    "kafka.net.transport:KafkaTCPTransport": "_sock_recv",
     "kafka.producer.record_accumulator:RecordAccumulator": "_batches _flushes_in_progress _tp_lock begin_flush",
     "kafka.producer.sender:Sender": "_can_split config force_close wakeup",
     "kafka.producer.transaction_manager:TransactionManager": "begin_abort begin_commit send_offsets_to_transaction",

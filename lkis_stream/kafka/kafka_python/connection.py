@@ -59,6 +59,19 @@ class _ExplainingManager(KafkaConnectionManager):
         connection.init_future.add_errback(lambda error: setattr(self, "_last_failure", error))
         return connection
 
+    async def _build_transport(self, *args: Any, **kwargs: Any) -> Any:
+        """A broker hangs up straight after refusing a login, and the library drops what it reads along with that."""
+        transport = await super()._build_transport(*args, **kwargs)
+        read = transport._sock_recv
+
+        def read_answer_first() -> tuple[bytes, Exception | None]:
+            data, error = read()
+            is_hang_up = error is not None and error.args == ("socket disconnected",)  # the next read meets it again
+            return data, None if data and is_hang_up else error
+
+        transport._sock_recv = read_answer_first
+        return transport
+
     def bootstrap(self, timeout_ms: int | None = None, refresh: bool = True) -> None:
         try:
             super().bootstrap(timeout_ms, refresh)
