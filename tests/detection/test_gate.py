@@ -38,6 +38,16 @@ def test_a_repair_after_an_operators_accept_is_at_most_a_brief_incident(accepted
     assert stream.feed(values[2_500:2_510] + 5).alarm.all()
 
 
+def test_noise_that_an_operator_has_accepted_opens_no_other_incident():
+    model, values = wave()[0], synthetic.noisy_periodic(1_000, 1)
+    for seed in range(12):
+        stream, noisy = Stream(model), values + 3 * np.random.default_rng(seed).normal(size=len(values))
+        stream.feed(values[:300])
+        assert stream.feed(noisy[300:330]).alarm[-1]
+        stream.engine.accept(stream.slot)
+        assert not stream.feed(noisy[330:380]).alarm.any()
+
+
 def test_a_leak_is_one_incident_until_it_has_stopped_growing():
     rows = np.arange(9_000)
     model = lkis_stream.train(steady(2_000, 0), accept_after=300, **QUICK)

@@ -98,9 +98,10 @@ def run(
         _keep_time(shared, stream, channels, local, record)
         baseline.look_up(shared, channels, local, readings)
         is_starting = stream.age < normal.FIRST_ROWS and extras.purpose != HISTORY and not (muted or record[OPEN])
+        firsts = 2 if stream.age == stream.rows else 1  # what an operator has accepted is no glitch
         for c in range(len(channels)):
             facts, channel, value = shared.facts[c], channels[c], batch.values[sample, c]
-            is_first = is_starting and channel.gathered < 2 and channel.settling <= 2 and abs(value) < 1e100
+            is_first = is_starting and channel.gathered < firsts and channel.settling <= 2 and abs(value) < 1e100
             if is_first and normal.check_first_values(facts, channel, readings[c], c, window, memory, value):
                 stream.blind_rows = compiled.delay + 1
             scratch.channels[CENTRE, c], scratch.channels[SCALE, c] = channel.centre, channel.scale
