@@ -13,7 +13,7 @@ demo: $(VENV)/.has-demo ## Train on the laser series, stream it through Kafka an
 	"$(BIN)/lkis-stream" demo $(ARGS)
 
 test: $(VENV)/.has-dev ## Run every test; those on Apache Kafka need Java 17 and Maven
-	"$(BIN)/python" -m pytest $(ARGS)
+	"$(BIN)/python" -m pytest --numprocesses 2 --dist loadfile $(ARGS)
 
 lint: $(VENV)/.has-dev ## Check style, types and the direction of imports
 	"$(BIN)/ruff" check .
