@@ -12,12 +12,12 @@ from bench.baselines import DETECTORS
 from bench.runner import PRODUCT, Cache
 from lkis_stream.detection.engine.adaptive import evidence
 from lkis_stream.detection.engine.adaptive.signals import SIGNALS
+from lkis_stream.detection.engine.engine import Engine
 from lkis_stream.detection.model import Model
 from lkis_stream.koopman.network import Network
 
 OURS = "lkis"
 WITHOUT = "without "
-QUIET_INPUT = -0.75  # the rarity of white noise at its median
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ def _ours(
     for run in runs:
         result = model.detect(run, horizon=0)
         outputs.append({"score": result.score, "phi": result.phi, "alarm": result.alarm})
-        for name, part in ablated(model) if ablate else ():
+        for name, part in ablated(model, run, np.full(len(run), np.nan)) if ablate else ():
             result = part.detect(run, horizon=0)
             outputs[-1] |= {f"{WITHOUT}{name}": result.score, f"alarm {WITHOUT}{name}": result.alarm}
     return outputs
@@ -70,16 +70,23 @@ def inputs_of(*families: str) -> list[int]:
     return [index for index, source in enumerate(evidence.SOURCES) if source in signals]
 
 
-def ablated(model: Model) -> Iterator[tuple[str, Model]]:
-    """The model with each family of signals held quiet in turn, with no new fit, and without new normals."""
+def _usual_evidence(model: Model, values: np.ndarray, times: np.ndarray) -> np.ndarray:
+    engine, rows = Engine(model, 0, with_evidence=True), np.arange(len(values))
+    engine.step(np.full(len(rows), engine.add()), times, values.reshape(len(rows), -1), rows)
+    asked = engine.evidence[~np.isnan(engine.evidence[:, 0])]
+    return np.median(asked, axis=0) if len(asked) else np.zeros(evidence.INPUTS)
+
+
+def ablated(model: Model, values: np.ndarray, times: np.ndarray) -> Iterator[tuple[str, Model]]:
+    """The model with each family's evidence held at its median in turn, with no new fit, and without new normals."""
     adaptation = model.adaptation
     if adaptation is None:
         return
-    first, *later = adaptation.judge.layers
+    (first, *later), usual = adaptation.judge.layers, _usual_evidence(model, values, times)
     for family in dict.fromkeys(signal.family for signal in SIGNALS):
         inputs, weight = inputs_of(family), first.weight.copy()
         weight[inputs] = 0
-        layer = replace(first, weight=weight, bias=first.bias + QUIET_INPUT * first.weight[inputs].sum(axis=0))
+        layer = replace(first, weight=weight, bias=first.bias + usual[inputs] @ first.weight[inputs])
         yield family, replace(model, adaptation=replace(adaptation, judge=Network((layer, *later))))
     policy = adaptation.policy._replace(accept_rows=np.inf)
     yield "new normals", replace(model, adaptation=replace(adaptation, policy=policy))

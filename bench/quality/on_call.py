@@ -81,7 +81,7 @@ def _ours(cache: Cache, method: scoring.Method, entry: OnCallEntry) -> dict[str,
     series = datasets.on_call(entry.path)
     model = _trained(series, entry.history_rows, method.options, cache.folder)
     rows = {method.title: _detect(model, entry, series)}
-    for name, part in scoring.ablated(model) if model and method.ablate else ():
+    for name, part in scoring.ablated(model, series.values, series.times) if model and method.ablate else ():
         rows[f"{method.title} {scoring.WITHOUT}{name}"] = _detect(part, entry, series)
     return rows
 
