@@ -100,6 +100,20 @@ def test_members_whose_channels_are_related_otherwise_are_mostly_quiet_and_are_f
     assert all(np.nanmin(result.forecast) > -0.75 and np.nanmax(result.forecast) < 1.75 for result in results)
 
 
+@pytest.mark.parametrize("rows_later", [5, 20])
+def test_a_settled_member_is_watched_straight_after_a_change_of_model(rows_later):
+    def fleet_model(seed):
+        hosts = [(1 + host) * synthetic.noisy_periodic(600, 10 * seed + host) + 5 * host for host in range(6)]
+        return lkis_stream.train(hosts, **QUICK)
+
+    values = 3 * synthetic.noisy_periodic(1_500, 99) + 40
+    before, after = Stream(fleet_model(0)), Stream(fleet_model(1))
+    before.feed(values[:1_000])
+    after.engine.restore(after.slot, before.engine.snapshot(before.slot))
+    values[1_000 + rows_later :][:8] += 10
+    assert [event.row for event in after.feed(values[1_000:]).transitions if event.status == "firing"] == [rows_later]
+
+
 def test_a_member_that_is_still_settling_is_watched_for_large_faults():
     model, values = lkis_stream.train(synthetic.coupled_channels(3_000, 0), **QUICK), member_of_another_plant(2)
     values[150:180, 3] += 3

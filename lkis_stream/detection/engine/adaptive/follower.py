@@ -78,12 +78,16 @@ class Follower:
     def take_over(self, slot: int, old: Handover) -> None:
         """Keep a stream's habits under another model. One in an incident keeps its normal too.
 
-        Any other is compared with the new model's history, as a new stream is, since that may be its own recent past.
+        So does a settled member of a fleet, which would otherwise go unjudged while it found that normal again. Any
+        other is compared with the new model's history, as a new stream is, since that may be its own recent past.
         """
-        channels = self.streams.channels[slot]
+        channels, stream, differs = self.streams.channels[slot], self.streams.stream, self._shared.facts["differs"] > 0
         channels["habit"] = np.maximum(channels["habit"], old.channels["habit"])
-        for name in ("centre", "scale") if old.record[OPEN] else ():
-            channels[name] = np.where(old.has_own_normal, old.channels[name], channels[name])
+        is_member = differs.any() and old.has_own_normal[differs].all() and not old.channels["settling"].any()
+        if old.record[OPEN] or is_member:
+            for name in ("centre", "scale"):
+                channels[name] = np.where(old.has_own_normal, old.channels[name], channels[name])
+            stream["age"][slot] = stream["rows"][slot] = FIRST_ROWS
 
     def resume(self, slot: int) -> None:
         """Go on with a stream that another model or release began, and with the channels that its incident blames."""
