@@ -40,14 +40,20 @@ def count(
 
 
 def _incidents(alarms: list[dict], scores: list[dict]) -> Tally:
-    """Lost are an opening or an end that is missing, and an alarm that the scores show and no event does."""
-    by_id = defaultdict(list)
+    """Lost are an opening or an end that is missing, and an alarm that the scores show and no event does.
+
+    A catch-up under another model may open an incident at a sample whose calm score has already been published.
+    """
+    by_id, spans = defaultdict(list), defaultdict(list)
     for alarm in alarms:
+        if by_id[alarm["id"]] == ["firing"] and alarm["status"] == "resolved":
+            spans[place_of(alarm).stream].append((alarm["started_at"], alarm["timestamp"]))
         by_id[alarm["id"]].append(alarm["status"])
     opened, in_alarm, unannounced = {place_of(alarm)[:3] for alarm in alarms if alarm["status"] == "firing"}, {}, 0
     for score in scores:
         place = place_of(score)
-        unannounced += score["alarm"] and not in_alarm.get(place.stream) and place[:3] not in opened
+        if score["alarm"] and not in_alarm.get(place.stream) and place[:3] not in opened:
+            unannounced += not any(start < place.timestamp < end for start, end in spans[place.stream])
         in_alarm[place.stream] = score["alarm"]
     counts = [Counter(statuses) for statuses in by_id.values()]
     return Tally(

@@ -1,5 +1,7 @@
 """The check of a chaos run with learned models must be able to fail."""
 
+import json
+
 import pytest
 
 from bench.chaos.accounts import count
@@ -32,3 +34,12 @@ def test_what_is_lost_repeated_or_left_open_is_counted(topics, role, spoil, wron
     tallies = count(*(topics | {role: spoil(topics[role])}).values(), START + 60 * 300)
     counts = {name: (each.lost, each.repeated, each.different) for name, each in tallies.items()}
     assert {name: each for name, each in counts.items() if any(each)} == wrong
+
+
+def test_an_incident_that_opens_in_a_catch_up_is_announced_although_its_first_scores_were_calm(topics):
+    events = [json.loads(record.value) for record in topics["scores"]]
+    first = next(row for row, event in enumerate(events) if event["alarm"])
+    scores = list(topics["scores"])
+    scores[first] = scores[first]._replace(value=json.dumps(events[first] | {"alarm": False}).encode())
+    for alarms, lost in ((topics["alarms"], 0), ([], 1)):
+        assert count(topics["input"], scores, alarms, topics["dead_letters"], START + 60 * 300)["alarms"].lost == lost
