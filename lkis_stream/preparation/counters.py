@@ -1,7 +1,8 @@
 """Reads channels that only count up, or that grow steadily, as their change from one row to the next."""
 
 import math
-from itertools import pairwise
+from collections.abc import Sequence
+from itertools import pairwise, zip_longest
 
 import numpy as np
 
@@ -18,17 +19,25 @@ _BEFORE, _PERIODS, _NOW = range(3)  # around each sample: the last known count, 
 
 _RESET_BELOW = 0.5  # of the value before
 _FEWEST_STEPS, _MOST_RESETS, _MOST_WRAPS = 8, 0.002, 0.34
+_CLOCK = 0.9  # of its rows rise, in a gauge such as an uptime
 _WORD_SIZES = 2.0 ** np.array([16, 31, 32, 63, 64])
 _GROWTH_PARTS, _FEWEST_GROWTH_ROWS, _CLEAR_GROWTH = 8, 500, 15.0
 
 
-def find_readings(episodes: list[Floats]) -> Ints:
-    """PLAIN, COUNTER or GROWTH for each channel of these (rows, channels) episodes."""
-    readings = []
-    for columns in zip(*(episode.T for episode in episodes), strict=True):
-        known = [column[np.isfinite(column)] for column in columns]
-        readings.append(COUNTER if _counts(known) else GROWTH if _grows(max(known, key=len)) else PLAIN)
-    return np.array(readings, np.int64)
+def find_readings(episodes: list[Floats], stated: Sequence[str | None] = ()) -> Ints:
+    """PLAIN, COUNTER or GROWTH for each channel of these (rows, channels) episodes. `stated` is as in `read_as`."""
+    channels = zip(*(episode.T for episode in episodes), strict=True)
+    return np.array([_reading(columns, said) for columns, said in zip_longest(channels, stated)], np.int64)
+
+
+def _reading(columns: Sequence[Floats], stated: str | None) -> int:
+    if stated in ("counter", "level"):
+        return COUNTER if stated == "counter" else PLAIN
+    known = [column[np.isfinite(column)] for column in columns]
+    longest = max(known, key=len)
+    if _counts(known) and (not stated or np.mean(np.diff(longest) > 0) > _CLOCK):
+        return GROWTH if stated else COUNTER
+    return GROWTH if _grows(longest) else PLAIN
 
 
 def _without_dropouts(values: Floats) -> Floats:

@@ -17,9 +17,12 @@ from lkis_stream.formats.history import History, ReadOptions, Rows, open_history
 from lkis_stream.formats.model_folder import FALLBACK, file_name
 from lkis_stream.formats.status_words import Vocabulary
 from lkis_stream.names import listing, quote
+from lkis_stream.preparation.rules import Preparation
 from lkis_stream.training.data.codes_and_words import read_codes_and_words
 from lkis_stream.training.data.resampling import Episode
+from lkis_stream.training.options import BY_CHANNEL, parse_options
 from lkis_stream.training.prepared import train_prepared
+from lkis_stream.training.widening import widen
 
 _SPARSE = 1 / 3  # of the values that the fullest channel has
 _ROWS_WORTH_PROCESSES = 5_000  # fewer are trained on sooner than a process starts
@@ -60,22 +63,24 @@ class Corpus:
         return [message] if sparse else []
 
     def train(self, options: dict[str, Any], progress: Progress) -> Model:
-        episodes = [Episode(rows.times, rows.values, rows.labels) for _, rows in self.episodes]
-        statuses = [name in self.statuses for name in self.channels]
-        episodes, preparation = read_codes_and_words(episodes, statuses, self.words, self.codes)
+        episodes, preparation = self._read()
         return train_prepared(
             lkis_stream.train, episodes, self.channels, preparation, progress, self._for_own_channels(options)
         )
 
+    def add_to(self, model: Model, channels: Sequence[str], options: dict[str, Any]) -> Model:
+        """The model with these channels as lone ones. `channels` are those that it then has."""
+        return widen(model, *self._read(), self.channels, channels, self._for_own_channels(options))
+
+    def _read(self) -> tuple[list[Episode], Preparation]:
+        episodes = [Episode(rows.times, rows.values, rows.labels) for _, rows in self.episodes]
+        return read_codes_and_words(episodes, [name in self.statuses for name in self.channels], self.words, self.codes)
+
     def _for_own_channels(self, options: dict[str, Any]) -> dict[str, Any]:
         """The options are the whole fleet's, and may name channels that this key lacks."""
-        own = dict(options)
-        for option in ("min_deviation", "direction"):
-            if by_channel := options.get(option):
-                own[option] = {name: value for name, value in by_channel.items() if name in self.channels}
-        if counters := options.get("counters"):
-            own["counters"] = tuple(name for name in counters if name in self.channels)
-        return own
+        own = parse_options({name: x for name, x in options.items() if x is not None})
+        own = own.for_channels(self.channels, is_strict=False)
+        return options | {option: getattr(own, option) for option in BY_CHANNEL if options.get(option)}
 
 
 def read_corpus(

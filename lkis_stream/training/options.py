@@ -3,6 +3,7 @@
 import difflib
 import math
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 from datetime import timedelta
 from typing import Annotated, Any, Literal, Self
@@ -11,7 +12,7 @@ from zoneinfo import available_timezones
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
 
 from lkis_stream.errors import ConfigError
-from lkis_stream.names import quote, suggestion
+from lkis_stream.names import find, listing, quote, suggestion
 from lkis_stream.times import DAY, parse_duration
 
 _SECONDS = {
@@ -28,6 +29,9 @@ MIN_SAMPLES_PER_INCIDENT = 10
 DEFAULT_ACCEPT_ROWS = 1_000
 FEWEST_DEFAULT_ACCEPT_ROWS = 24  # a day is no proof where it is one row
 
+BY_CHANNEL = ("min_deviation", "direction", "counters", "read_as")  # the options that name channels
+
+Reading = Literal["counter", "gauge", "level"]
 Amount = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 
 
@@ -78,6 +82,7 @@ class TrainOptions(BaseModel):
     timezone: str = Field("UTC", description="The IANA name of the zone whose clock the streams live by.")
     accept_after: str | None = Field(None, description="How long a change must hold to become the new normal.")
     counters: tuple[str, ...] | None = Field(None, description="Channels to read as counters. Default: found.")
+    read_as: dict[str, Reading] = Field({}, description="Per channel: counter, gauge (no counter) or level (no rate).")
     resample: str | None = Field(None, description="Put samples into buckets: a duration, `auto` or `off`.")
     screen: bool = Field(True, description="Leave out what looks anomalous in the history.")
     period: float | None = Field(None, gt=0, allow_inf_nan=False, description="Seconds between samples.")
@@ -154,12 +159,37 @@ class TrainOptions(BaseModel):
         return (self.signal or ("phi" if self.preset == "paper" else "fused")) == "fused"
 
     @property
+    def may_group(self) -> bool:
+        return self.preset == "default" and self.adapts
+
+    def for_channels(self, channels: Sequence[str], is_strict: bool = True) -> Self:
+        """With the names spelt as among these. One that is none of them is an error, or else is left out."""
+        known = set(channels)
+
+        def spelt(option: str, name: str) -> str | None:
+            if name in known or (place := find(name, channels)) is not None:
+                return name if name in known else channels[place or 0]
+            if is_strict:
+                hint = suggestion(name, channels)
+                raise ConfigError(f"{option} names {name!r}, but the channels are {listing(channels)}{hint}")
+            return None
+
+        update: dict[str, Any] = {}
+        for option in BY_CHANNEL:
+            given = getattr(self, option)
+            names = {name: own for name in given or () if (own := spelt(option, name))}
+            if given:
+                is_map = isinstance(given, dict)
+                update[option] = {own: given[name] for name, own in names.items()} if is_map else tuple(names.values())
+        return self.model_copy(update=update)
+
+    @property
     def screens(self) -> bool:
         return self.preset == "default" and self.screen
 
     @model_validator(mode="after")
     def _check_adapting_options(self) -> Self:
-        given = [name for name in ("direction", "accept_after", "counters") if getattr(self, name)]
+        given = [name for name in ("direction", "accept_after", "counters", "read_as") if getattr(self, name)]
         given += ["min_deviation as a share"] * bool(self.deviations()[1])
         if given and not self.adapts:
             raise ValueError(f"{given[0]} needs the signal 'fused', since φ alone does not follow a stream")

@@ -1,31 +1,34 @@
 """From history to a calibrated model."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from lkis_stream.arrays import Floats, Ints
+from lkis_stream.arrays import Ints
 from lkis_stream.detection.model import Model
-from lkis_stream.errors import ConfigError, DataError
-from lkis_stream.names import find, listing, suggestion
-from lkis_stream.preparation.counters import COUNTER, find_readings
+from lkis_stream.errors import DataError
 from lkis_stream.preparation.local_time import DAY
 from lkis_stream.preparation.rules import Preparation
-from lkis_stream.training.calibration.calibrate import Fitted, Wishes, calibrate
+from lkis_stream.training.assembly import assemble
+from lkis_stream.training.calibration.calibrate import calibrate
+from lkis_stream.training.calibration.lone import calibrate_lone
 from lkis_stream.training.data import screening
 from lkis_stream.training.data.episodes import Episodes, prepare, read_episodes
+from lkis_stream.training.data.related import choose_groups
 from lkis_stream.training.data.resampling import Episode
-from lkis_stream.training.data.split import Fold, Split, scaled_array
-from lkis_stream.training.fitting import default
+from lkis_stream.training.data.scaled import Scaled
+from lkis_stream.training.data.split import Fold
+from lkis_stream.training.fitting import default, lags
 from lkis_stream.training.options import TrainOptions, parse_options
 from lkis_stream.training.prepared import train_prepared
 
 MIN_ROWS = 200
-_ROUNDING, _ROUNDED_VALUES = 1e-6, 64
-_TRIFLE, _SELDOM = 0.01, 0.02
+MAX_UNGROUPED = 512  # channels of a model that is frozen, or of the paper's
+
+Report = Callable[[str, float], None]
 
 
 def train(
@@ -48,44 +51,25 @@ def train(
         names, parts, masks = read_episodes(y, times, exclude, channels)
         episodes = [Episode(part.times, part.values, mask) for part, mask in zip(parts, masks, strict=True)]
         return train_prepared(train, episodes, names, Preparation.plain(len(names)), progress, options)
-    whole = prepare(y, times, exclude, channels, chosen.period, partial(_readings, chosen) if chosen.adapts else None)
+    whole = prepare(y, times, exclude, channels, chosen)
+    chosen = chosen.for_channels(whole.channels)
     chosen.incidents_per_sample(whole.period), chosen.patience(whole.period)  # a mistake must not wait for the fit
-    slack, share = (_by_channel(whole.channels, "min_deviation", part) for part in chosen.deviations())
-    ways = {name: 1 if way == "up" else -1 for name, way in chosen.direction.items()}
-    direction = _by_channel(whole.channels, "direction", ways)
     _check(whole, chosen)
     with threadpool_limits(1, "blas"):  # repeatable, and the fastest for matrices this small
-        fitted = _fit(whole, chosen, report)
-        report("calibrating", 0.0)
-        model = calibrate(
-            fitted, chosen, Wishes(slack * np.where(whole.readings, whole.period or 1, 1), share, direction)
-        )
+        model = (_train_groups if chosen.may_group else _train_whole)(whole, chosen, report)
     report("calibrating", 1.0)
     return model
 
 
-def _by_channel(channels: tuple[str, ...], option: str, given: Mapping[str, float]) -> Floats:
-    amounts = np.zeros(len(channels))
-    for name, amount in given.items():
-        if (place := find(name, channels)) is None:
-            raise ConfigError(
-                f"{option} names {name!r}, but the channels are {listing(channels)}{suggestion(name, channels)}"
-            )
-        amounts[place] = amount
-    return amounts
-
-
-def _readings(options: TrainOptions, channels: tuple[str, ...], episodes: list[Floats]) -> Ints:
-    if options.counters is None:
-        return find_readings(episodes)
-    return _by_channel(channels, "counters", dict.fromkeys(options.counters, COUNTER)).astype(np.int64)
-
-
 def _check(history: Episodes, options: TrainOptions) -> None:
-    rows = len(history.values)
+    rows, channels = history.values.shape
     if options.preset == "default" and rows < MIN_ROWS:
         raise DataError(
             f"too little history: {rows} usable rows; training needs at least {MIN_ROWS}, and thousands are better"
+        )
+    if not options.may_group and channels > MAX_UNGROUPED:
+        raise DataError(
+            f"the history has {channels:,} channels; the paper preset and the signal 'phi' take {MAX_UNGROUPED}"
         )
     if options.preset == "paper" or options.device != "cpu":
         from lkis_stream.training.fitting import paper
@@ -93,40 +77,42 @@ def _check(history: Episodes, options: TrainOptions) -> None:
         paper.check(history.lengths, options)
 
 
-def _scaling(channel: Floats, options: TrainOptions) -> tuple[float, float]:
-    """The centre and the scale. A constant stays one though rounding moves its last digits: that is mended in place."""
-    size = max(channel.max(), -channel.min()) or 1.0
-    if options.preset == "paper":
-        return 0.0, size  # centring would change the spectrum
-    centre, spread = float(np.median(channel)), np.std(channel / size) * size
-    if 0 < spread < _ROUNDING * size and len(np.unique(channel)) <= _ROUNDED_VALUES:
-        channel[:], spread = centre, 0
-    if spread < _TRIFLE * abs(centre) and np.count_nonzero(np.diff(channel)) < _SELDOM * len(channel):
-        spread = 0  # nearly a constant, whose few tiny steps would make any other look enormous
-    return centre, spread if spread > 1e-14 * size else size
+def _train_groups(whole: Episodes, options: TrainOptions, report: Report) -> Model:
+    """A channel that came late or went early would leave a Koopman model too few whole rows."""
+    lifetimes = np.array([whole.lifetime(c).mean() for c in range(len(whole.channels))])
+    members = choose_groups(whole.values, lifetimes == lifetimes.max())
+    lone = np.setdiff1d(np.arange(len(lifetimes)), members)
+    if not len(lone) and len(members) == 1:
+        return _train_whole(whole, options, report)
+    shared = lags.shared_lags(whole.lengths, members.shape[1], options.delay) if len(members) > 1 else None
+    models = []
+    for number, columns in enumerate(members):
+        report("fitting", number / len(members))
+        try:
+            models.append(_train_whole(whole.of(columns), options, lambda *_: None, shared))
+        except DataError:  # screening may have left too little
+            unscreened = options.model_copy(update={"screen": False})
+            models.append(_train_whole(whole.of(columns), unscreened, lambda *_: None, shared))
+    report("calibrating", 0.0)
+    return assemble(models, list(calibrate_lone(whole, lone, models[0], options)), whole.channels)
 
 
-def _fit(whole: Episodes, options: TrainOptions, report: Callable[[str, float], None]) -> Fitted:
+def _train_whole(whole: Episodes, options: TrainOptions, report: Report, shared: Ints | None = None) -> Model:
     if options.screens:
         report("screening", 0.0)
     history = screening.screen(whole) if options.screens else screening.Screened.all_of(whole)
-    channels = len(whole.channels)
-    rows, centre, scale = scaled_array(len(history.rows), channels), np.zeros(channels), np.zeros(channels)
-    for c in range(channels):
-        centre[c], scale[c] = _scaling(channel := history.channel(c), options)
-        rows[:, c] = (channel - centre[c]) / scale[c]
     progress = partial(report, "fitting")
     progress(0.0)
     if options.preset == "default":
         # The calendar knows a daily season better than a window that reaches back to it.
         day = DAY / whole.period if whole.period and options.adapts and np.isfinite(whole.times).any() else np.inf
-        split = Split(rows, history.lengths, options.holdout or default.HOLDOUT)
-        final, folds = default.fit(split, np.asarray(history.missing().any(axis=1)), day, options, progress)
+        data, filled = Scaled.of(history, options.holdout or default.HOLDOUT, options), history.missing().any(axis=1)
+        final, folds = default.fit(data.split, np.asarray(filled), day, shared, options, progress)
     else:
         from lkis_stream.training.fitting import paper  # torch takes seconds to load
 
-        split, delay = Split(rows, history.lengths, options.holdout or paper.HOLDOUT), options.delay or paper.DELAY
-        final = Fold(paper.fit(split, delay, options, progress), *split.pairs(delay))
+        data, delay = Scaled.of(history, options.holdout or paper.HOLDOUT, options), options.delay or paper.DELAY
+        final = Fold(paper.fit(data.split, delay, options, progress), *data.split.pairs(delay))
         folds = [final]
-    steps = np.array([screening.resolution(channel) for channel in whole.values.T]) / scale
-    return Fitted(whole, history, centre, scale, steps, split, final, folds)
+    report("calibrating", 0.0)
+    return calibrate(data, final, folds, options)

@@ -30,6 +30,7 @@ class CompiledModel(NamedTuple):
 
     forward: Forward
     delay: int
+    columns: Ints  # those of the stream's channels that it covers
     centre: Floats
     scale: Floats
     forecast_error: Floats
@@ -48,18 +49,28 @@ class CompiledModel(NamedTuple):
 
 
 class Buffers(NamedTuple):
+    """The loop of a model that follows its streams has one more axis after the slot, for the group."""
+
     seen: Ints  # (slots,) rows since the warm-up began
     windows: Singles  # (slots, delay·r + LANES), oldest row first
     memory: Singles  # (slots, MEMORY_ROWS, r)
 
 
 def compile_model(
-    dynamics: Dynamics, normal: NormalProfile, centre: Floats, scale: Floats, facts: np.ndarray | None = None
+    dynamics: Dynamics,
+    normal: NormalProfile,
+    centre: Floats,
+    scale: Floats,
+    facts: np.ndarray | None = None,
+    columns: Ints | None = None,
+    remembered: int = 0,
 ) -> CompiledModel:
-    """`facts` are the `Adaptation.facts` of a model that has them."""
+    """`facts` are the `Adaptation.facts` of a model that has them. Its states are repeated to be `remembered` many."""
+    columns = np.arange(len(centre)) if columns is None else columns.copy()
+    centre, scale, facts = centre[columns], scale[columns], None if facts is None else facts[columns]
     channels, left = len(centre), dynamics.spectrum.left[:, 0]
     phi = np.column_stack([left.real, -left.imag])
-    states = np.resize(normal.states, (padded(len(normal.states)), STATE_SIZE))
+    states = np.resize(normal.states, (padded(remembered or len(normal.states)), STATE_SIZE))
     pooled = len(dynamics.bins) * channels
     shared: dict[str, Any] = {
         name: np.array(value, order="C") for name, value in vars(normal).items() if name in CompiledModel._fields
@@ -68,8 +79,9 @@ def compile_model(
     return CompiledModel(
         forward=compile_forward(dynamics, channels, np.hstack([phi, normal.fast_modes, normal.embedding])),
         delay=dynamics.delay,
-        centre=np.array(centre),
-        scale=np.array(scale),
+        columns=columns,
+        centre=centre,
+        scale=scale,
         newest_phi=phi[pooled - channels : pooled].copy() if pooled else np.zeros((channels, 2)),
         # Only the linear path says what a value that was kept out would have done to φ.
         guards_buffer=pooled > 0,
@@ -81,14 +93,14 @@ def compile_model(
     )
 
 
-def window_blocks(delay: int, channels: int) -> tuple[Block, ...]:
-    return Block("seen", np.int64), Block("window", np.float32, (delay * channels + LANES,))
-
-
-def buffer_blocks(compiled: CompiledModel) -> tuple[Block, ...]:
-    channels = len(compiled.centre)
-    return *window_blocks(compiled.delay, channels), Block("memory", np.float32, (MEMORY_ROWS, channels))
+def buffer_blocks(delay: int, channels: int, *groups: int) -> tuple[Block, ...]:
+    return (
+        Block("seen", np.int64, groups),
+        Block("window", np.float32, (*groups, delay * channels + LANES)),
+        Block("memory", np.float32, (*groups, MEMORY_ROWS, channels)),
+    )
 
 
 def new_buffers(compiled: CompiledModel, slots: int) -> Buffers:
-    return Buffers(*(np.zeros((slots, *block.shape), block.dtype) for block in buffer_blocks(compiled)))
+    blocks = buffer_blocks(compiled.delay, compiled.forward.channels)
+    return Buffers(*(np.zeros((slots, *block.shape), block.dtype) for block in blocks))

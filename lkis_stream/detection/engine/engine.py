@@ -10,11 +10,12 @@ from lkis_stream.detection.adaptation import Adaptation
 from lkis_stream.detection.engine import drift, frozen, incidents, timeline
 from lkis_stream.detection.engine.adaptive import format_2, loop
 from lkis_stream.detection.engine.adaptive.follower import Follower, stream_blocks
-from lkis_stream.detection.engine.batch import Batch, evenly_spaced, new_batch
-from lkis_stream.detection.engine.compiled import Buffers, CompiledModel, buffer_blocks
+from lkis_stream.detection.engine.batch import Batch, new_batch
+from lkis_stream.detection.engine.compiled import Buffers, buffer_blocks
 from lkis_stream.detection.engine.fusion import Scoring
-from lkis_stream.detection.engine.handover import Handover, counter_blocks, read_handover
-from lkis_stream.detection.engine.incidents import ENTRY_FIELDS, LENGTH, OPEN, RECORD_FIELDS, Ledger
+from lkis_stream.detection.engine.groups import Groups
+from lkis_stream.detection.engine.handover import counter_blocks, hand_over, origin_blocks
+from lkis_stream.detection.engine.incidents import ENTRY_FIELDS, OPEN, Ledger
 from lkis_stream.detection.engine.measure import Measured, new_measured
 from lkis_stream.detection.engine.parameters import Parameters
 from lkis_stream.detection.engine.snapshot import header, read_snapshot
@@ -29,14 +30,14 @@ from lkis_stream.preparation import counters
 MAX_HORIZON = 10_000
 
 
-def state_blocks(compiled: CompiledModel, scoring: Scoring, adaptation: Adaptation | None) -> list[Block]:
+def state_blocks(groups: Groups, scoring: Scoring, adaptation: Adaptation | None) -> list[Block]:
     """All that the engine keeps for a stream."""
-    channels = len(compiled.centre)
+    count, size = groups.members.shape
     blocks = [
         timeline.BLOCK,
-        *incidents.blocks(channels),
+        *incidents.blocks(len(groups.order)),
         scoring.block(),
-        *buffer_blocks(compiled),
+        *buffer_blocks(groups.models.delay, size, *[count] * bool(adaptation)),
         drift.BLOCK,
     ]
     if adaptation:
@@ -58,11 +59,13 @@ class Engine:
             raise ConfigError(f"horizon must be a whole number from 0 to {MAX_HORIZON}, not {horizon!r}")
         self.model, self.horizon, self._with_evidence = model, int(horizon), with_evidence
         self._period, adaptation = model.period or math.nan, model.adaptation
-        self._forecast_matrix = aligned(tile(model.dynamics.forecast_matrix(self.horizon)))
-        self._state = state = StateStore(state_blocks(model.compiled, model.scoring, adaptation))
+        matrices = np.array([tile(group.dynamics.forecast_matrix(self.horizon)) for group in model.groups])
+        self._forecast_matrices = aligned(matrices.ravel()).reshape(matrices.shape)
+        blocks = state_blocks(model.compiled_groups, model.scoring, adaptation)
+        self._state = state = StateStore([*blocks, *origin_blocks(model)])
         self._incidents = incidents.Incidents(state["incident"], state["opened"], state["kinds"])
         self._buffers = Buffers(state["seen"], state["window"], state["memory"])
-        self._follower = Follower(adaptation, model.scoring, model.period, state) if adaptation else None
+        self._follower = Follower(adaptation, model.members, model.scoring, model.period, state) if adaptation else None
         self._reporter = Reporter(model.channels, model.is_rate.tolist(), model.lowest.tolist(), model.period)
         self._band = model.band(max(self.horizon, 1))
         self._header = header(model.id, model.channels, model.warmup, self._period, model.centre, model.scale)
@@ -92,7 +95,7 @@ class Engine:
             values, counts = counters.to_rates(state["counts"], slots, times, values, skipped, readings, self._period)
             values[np.ix_(flags & int(Flag.RESTARTED) != 0, model.is_rate)] = np.nan  # the gap's length may be wrong
         batch = new_batch(slots, times, values, positions, gaps, flags)
-        out, ledgers, extras = self._score(batch, loop.LIVE)
+        out, ledgers, extras = self._score(batch)
         transitions = self._transitions(slots, ledgers)
         error = out.signals[:, ERROR] / model.usual_error
         drifting = drift.watch(state["drift"], slots, flags, error, batch.score)
@@ -136,7 +139,7 @@ class Engine:
     def restore(self, slot: int, blob: bytes) -> bool:
         """Continue a stream from a snapshot. True if that came from this model, so that nothing differs.
 
-        From another model, an open incident is kept, and so is the buffer if the channels and period are the same.
+        From another model, an open incident is kept, and so is all that `handover` can carry.
         """
         self._state.require(slot)
         if blob.startswith(self._header) and self._state.load_same(slot, blob, len(self._header)):
@@ -148,45 +151,19 @@ class Engine:
                 format_2.upgrade_stream(self._follower.streams.channels[slot], self.model, old.blocks)
                 self._follower.resume(slot)
             return True
-        same_channels = old.has_channels(self.model.channels)
-        self._adopt(slot, read_handover(old), same_channels, old.period)
+        if not hand_over(old, self.model, self._state, slot) and self._follower and self.incident_open(slot):
+            self._follower.resume(slot)
         return False
 
-    def _adopt(self, slot: int, old: Handover, same_channels: bool, period: float) -> None:
-        self._state.reset(slot)
-        records, opened, kinds = self._incidents
-        fields = slice(None if same_channels else RECORD_FIELDS)
-        records[slot, fields], opened[slot] = old.record[fields], old.opened
-        records[slot, LENGTH] = min(records[slot, LENGTH], 1)  # all that the new model first sees is part of it
-        if same_channels:
-            kinds[slot] = old.kinds
-        # A period is an estimate, so two models of one stream differ a little. NaN fits any.
-        if same_channels and not abs(period / self._period - 1) > 0.1 and (old.is_rate == self.model.is_rate).all():
-            self._take_over_rows(slot, old)
-        if self._follower and records[slot, OPEN]:
-            self._follower.resume(slot)
-
-    def _take_over_rows(self, slot: int, old: Handover) -> None:
-        self._state["clock"][slot] = old.clock
-        if self.model.is_rate.any():
-            self._state["counts"][slot] = old.counts
-        if self._follower:
-            self._follower.take_over(slot, old)
-        rows = old.rows[-self.model.warmup :]
-        times = timeline.newest(old.clock) - self._period * np.arange(len(rows))[::-1]
-        for _ in self._score(evenly_spaced(slot, times, rows), loop.REFILL)[1]:
-            pass
-
-    def _score(self, batch: Batch, purpose: int) -> tuple[Measured, Iterator[Ledger], loop.Extras | None]:
+    def _score(self, batch: Batch) -> tuple[Measured, Iterator[Ledger], loop.Extras | None]:
         """The results are whole only once the ledgers have been read."""
-        model, compiled, matrix = self.model, self.model.compiled, self._forecast_matrix
-        out = new_measured(len(batch.slots), len(model.channels), self.horizon * model.dynamics.leads.shape[2])
+        model, matrices, is_linear = self.model, self._forecast_matrices, not self.model.dynamics.reconstruct.layers
+        width = len(model.channels) if is_linear else model.dynamics.leads.shape[2]
+        out = new_measured(len(batch.slots), len(model.channels), self.horizon * width)
         if self._follower:
-            extras = self._follower.extras(batch, purpose, bool(model.dynamics.reconstruct.layers), self._with_evidence)
-            return out, self._follower.run(compiled, batch, extras, matrix, out), extras
-        blame = frozen.measure(compiled, self._buffers, batch, matrix, out)
-        if purpose != loop.LIVE:
-            return out, iter(()), None
+            extras = self._follower.extras(batch, True, not is_linear, self._with_evidence)
+            return out, self._follower.run(model.compiled_groups, batch, extras, matrices, out), extras
+        blame = frozen.measure(model.compiled, self._buffers, batch, matrices[0], out)
         frozen.score(model.scoring, self._state["averages"], batch, out, blame)
         return out, frozen.run(self._incidents, batch, out.phi, blame), None
 

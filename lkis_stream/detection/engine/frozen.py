@@ -48,7 +48,9 @@ _LEFT_OUT, _MUTED = int(LEFT_OUT), int(Flag.MUTED)
 def measure(compiled: CompiledModel, buffers: Buffers, batch: Batch, forecast_matrix: Singles, out: Measured) -> Floats:
     """Fills `out`. Returns (n, 2, r): each channel's part in the evidence, and the value that would have cleared it."""
     blame = np.empty((len(batch.slots), 2, len(compiled.centre)))
-    _measure(compiled, buffers, batch, forecast_matrix, out, new_scratch(compiled, forecast_matrix), blame)
+    scratch = new_scratch(compiled, forecast_matrix)
+    scratch.channels[CENTRE], scratch.channels[SCALE] = compiled.centre, compiled.scale
+    _measure(compiled, buffers, batch, forecast_matrix, out, scratch, blame)
     return blame
 
 

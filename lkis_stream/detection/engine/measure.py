@@ -75,11 +75,10 @@ def new_measured(count: int, channels: int, ahead: int) -> Measured:
 
 
 def new_scratch(compiled: CompiledModel, forecast_matrix: Singles) -> Scratch:
-    channels = len(compiled.centre)
+    channels = compiled.forward.channels
     singles = aligned_zeros(5 * compiled.forward.room).reshape(5, -1)
-    ahead = aligned_zeros(len(forecast_matrix) // compiled.forward.observables)
+    ahead = aligned_zeros(forecast_matrix.shape[-1] // compiled.forward.observables)
     rows, blocks = np.zeros((5, channels)), np.zeros((2, BLOCK_ROWS, channels))
-    rows[CENTRE], rows[SCALE] = compiled.centre, compiled.scale
     return Scratch(singles[0], singles[1], singles[2], singles[3:].ravel(), ahead, rows, blocks[0], blocks[1])
 
 
@@ -103,9 +102,9 @@ def take_sample(
         buffers.seen[slot] = 0
     for rows_to_bridge in range(gap, -1, -1):
         for c in range(model.channels):
-            row[c] = math.nan
-            if not rows_to_bridge and math.isfinite(values[sample, c]):
-                scaled = (values[sample, c] - scratch.channels[CENTRE, c]) / scratch.channels[SCALE, c]
+            row[c], value = math.nan, values[sample, compiled.columns[c]]
+            if not rows_to_bridge and math.isfinite(value):
+                scaled = (value - scratch.channels[CENTRE, c]) / scratch.channels[SCALE, c]
                 row[c] = min(max(scaled, -LARGEST), LARGEST)
             elif not rows_to_bridge:
                 flags[sample] |= _MISSING
@@ -123,7 +122,7 @@ def take_sample(
         no_forecast(out, sample)
         return False
     _weigh_window(compiled, window, memory, scratch, out, sample)
-    _forecast(compiled, forecast_matrix, scratch, out.ahead[sample])
+    _forecast(compiled, forecast_matrix, scratch, out.ahead[sample], out.expected.shape[1])
     return True
 
 
@@ -134,17 +133,18 @@ def no_forecast(out: Measured, sample: int) -> None:
 
 
 @inlined
-def _forecast(compiled: CompiledModel, matrix: Singles, scratch: Scratch, ahead: Floats) -> None:
+def _forecast(compiled: CompiledModel, matrix: Singles, scratch: Scratch, ahead: Floats, width: int) -> None:
     model, centre, scale = compiled.forward, scratch.channels[CENTRE], scratch.channels[SCALE]
-    multiply(scratch.g, 0, model.observables, matrix, 0, scratch.ahead, 0, len(ahead))
+    outputs = len(ahead) if width == model.channels else len(ahead) // width * model.channels
+    multiply(scratch.g, 0, model.observables, matrix, 0, scratch.ahead, 0, outputs)
     if len(model.reconstruct.shapes):
         for index in range(len(ahead)):
             ahead[index] = scratch.ahead[index]
         return
-    for start in range(0, len(ahead), model.channels):
+    for step in range(outputs // model.channels):
         for c in range(model.channels):
-            at = np.uintp(start + c)
-            ahead[at] = scratch.ahead[at] * scale[c] + centre[c]
+            at, to = np.uintp(step * model.channels + c), np.uintp(step * width + compiled.columns[c])
+            ahead[to] = scratch.ahead[at] * scale[c] + centre[c]
 
 
 @inlined
@@ -188,7 +188,7 @@ def _weigh_row(compiled: CompiledModel, memory: Singles, scratch: Scratch, out: 
     known, stuck = 0, 0.0
     for c in range(compiled.forward.channels):
         value, usual = scratch.channels[ROW, c], float(memory[EXPECTED, c])
-        out.expected[sample, c] = usual * scratch.channels[SCALE, c] + scratch.channels[CENTRE, c]
+        out.expected[sample, compiled.columns[c]] = usual * scratch.channels[SCALE, c] + scratch.channels[CENTRE, c]
         if not math.isnan(value):
             known += 1
             # How much of each distance would go if this channel alone were put right.

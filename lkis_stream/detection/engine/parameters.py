@@ -6,10 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
-from lkis_stream.arrays import Bools, Floats
+from lkis_stream.arrays import Bools, Floats, Ints
 from lkis_stream.detection.adaptation import Adaptation
 from lkis_stream.detection.engine.compiled import CompiledModel, compile_model
 from lkis_stream.detection.engine.fusion import Scoring
+from lkis_stream.detection.engine.groups import Group, Grouping, Groups, lay_out
 from lkis_stream.detection.profile import NormalProfile
 from lkis_stream.koopman.dynamics import Dynamics
 
@@ -27,6 +28,8 @@ class Parameters(ABC):
     scoring: Scoring
     # None in a frozen model, whose reference never changes: one of format 1, or one that alarms on φ alone.
     adaptation: Adaptation | None = field(default=None, kw_only=True, metadata={"since": 3})
+    # None if `dynamics` and `normal` cover every channel.
+    grouping: Grouping | None = field(default=None, kw_only=True, metadata={"since": 4})
 
     @property
     @abstractmethod
@@ -40,10 +43,29 @@ class Parameters(ABC):
     @abstractmethod
     def band(self, horizon: int) -> tuple[Floats, Floats]: ...
 
+    @property
+    def members(self) -> Ints:
+        """(groups, size): the channels of each Koopman model."""
+        return self.grouping.members if self.grouping else np.arange(len(self.channels))[None]
+
+    @property
+    def groups(self) -> tuple[Group, ...]:
+        return Group(self.dynamics, self.normal), *(self.grouping.further if self.grouping else ())
+
     @cached_property
     def compiled(self) -> CompiledModel:
-        facts = self.adaptation.facts if self.adaptation else None
-        return compile_model(self.dynamics, self.normal, self.centre, self.scale, facts)
+        """Of the first group."""
+        return self._compile(0)
+
+    @cached_property
+    def compiled_groups(self) -> Groups:
+        models = [self.compiled, *map(self._compile, range(1, len(self.members)))]
+        return lay_out(models, self.grouping.persistence if self.grouping else None)
+
+    def _compile(self, g: int) -> CompiledModel:
+        group, facts = self.groups[g], self.adaptation.facts if self.adaptation else None
+        remembered = max(len(each.normal.states) for each in self.groups)
+        return compile_model(group.dynamics, group.normal, self.centre, self.scale, facts, self.members[g], remembered)
 
     @property
     def warmup(self) -> int:

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import compress
 
-from lkis_stream.arrays import Floats
+from lkis_stream.arrays import Floats, Ints
 from lkis_stream.detection.adaptation import Adaptation
-from lkis_stream.names import listing
+from lkis_stream.names import listing, plural
 from lkis_stream.preparation.counters import COUNTER, GROWTH
 from lkis_stream.times import format_duration
 
@@ -69,6 +69,13 @@ class Assessment:
                 "an alarm. Set a smallest deviation (min_deviation) to allow some."
             )
         return found
+
+
+def grouping_sentence(members: Ints, channels: int) -> str:
+    return (
+        f"{plural(members.size, 'channel')} are forecast together with related ones, in {plural(len(members), 'group')}"
+        f", and {channels - members.size:,} by their own past alone."
+    )
 
 
 def adaptation_sentences(adaptation: Adaptation, channels: Sequence[str], period: float | None) -> list[str]:

@@ -22,7 +22,7 @@ from safetensors import SafetensorError
 from lkis_stream.errors import ModelFileError
 
 FORMAT = "lkis-stream model"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 MAX_FILE_BYTES = 1 << 30
 _LENGTH_BYTES = 8
 _HEADER_START = b'{"__metadata__":{"lkis":'

@@ -18,7 +18,7 @@ from lkis_stream.detection.engine.engine import Engine
 from lkis_stream.detection.engine.parameters import Parameters
 from lkis_stream.detection.inputs import as_measurements
 from lkis_stream.detection.model import file as model_file
-from lkis_stream.detection.model.assessment import Assessment, adaptation_sentences
+from lkis_stream.detection.model.assessment import Assessment, adaptation_sentences, grouping_sentence
 from lkis_stream.detection.model.prepared import score_prepared
 from lkis_stream.detection.outcomes import Band, Transition
 from lkis_stream.koopman.windows import delay_windows
@@ -112,7 +112,7 @@ class Model(Parameters):
         rows = as_measurements(y, None, self.channels).values
         if self.adaptation:
             rows = series_to_rates(rows, self.adaptation.readings)
-        rows = (rows - self.centre) / self.scale
+        rows = ((rows - self.centre) / self.scale)[:, self.members[0]]
         values = np.full((len(rows), len(self.eigenvalues)), np.nan, np.complex128)
         observables = self.dynamics.observe(delay_windows(rows, self.dynamics.delay))
         values[self.dynamics.delay - 1 :] = self.dynamics.spectrum.eigenfunctions(observables)
@@ -154,6 +154,7 @@ class Model(Parameters):
         assessment = self.assessment
         warnings = [f"Warning: {warning}" for warning in assessment.warnings()]
         adapting = adaptation_sentences(self.adaptation, self.channels, self.period) if self.adaptation else []
+        adapting += [grouping_sentence(self.members, len(self.channels))] if self.grouping else []
         adapting += self.preparation.sentences(self.channels, self.period) if self.preparation else []
         return [assessment.forecast_sentence(), assessment.budget_sentence(self.period), *adapting, *warnings]
 
@@ -170,6 +171,7 @@ class Model(Parameters):
             "timezone": self.adaptation.timezone if self.adaptation else None,
             "counters": list(self.counters),
             "resample": self.period if self.preparation and self.preparation.bucketed else None,
+            "groups": [[self.channels[c] for c in own] for own in self.members.tolist()],
             "statuses": {name: list(words) for name, words in self.statuses.items()},
             "delay": self.dynamics.delay,
             "observables": len(self.dynamics.spectrum.modes),

@@ -18,6 +18,10 @@ DRIFT_ALLOWANCE = 8.0
 MOST_STATES, FEWEST_STATES = 4_096, 256  # with many channels no memory covers the space, and samples cost more
 
 
+def least_noise(resolution: Floats) -> Floats:
+    return np.maximum(0.3 * resolution, SMALLEST_NOISE)
+
+
 def _precision(covariance: Floats, least_variance: float) -> Floats:
     """The inverse, with each channel given a little variance of its own so that copies of a channel do no harm."""
     variance = np.diag(covariance)
@@ -125,8 +129,7 @@ def describe(split: Split, fold: Fold, slack: Floats, one_way: Bools, resolution
     windows, rows = split.windows(ends, dynamics.delay), split.windows(ends, 1)
     observables = dynamics.observe(windows)
     errors, forecast_error = _forecast_errors(split, dynamics, ends, observables)
-    floor = np.maximum(0.3 * resolution, SMALLEST_NOISE)
-    forecast_error = np.maximum(forecast_error, floor)
+    forecast_error = np.maximum(forecast_error, least_noise(resolution))
 
     # Errors are squeezed only as far as it takes to put the channels on a par.
     noise = forecast_error[0]

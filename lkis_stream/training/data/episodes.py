@@ -1,8 +1,8 @@
 """Turns the history as given into episodes of evenly spaced rows, by the rules that scoring uses."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,9 +14,19 @@ from lkis_stream.errors import DataError
 from lkis_stream.names import default_names
 from lkis_stream.preparation import counters
 from lkis_stream.training.data.alignment import align
+from lkis_stream.training.options import TrainOptions
 
-MAX_CHANNELS = 512
+MAX_CHANNELS = 10_000
+_MOSTLY = 0.6
 HUGE = 1e100  # beyond this a value is a device's error code, and its square would overflow
+
+
+class Wishes(NamedTuple):
+    """What the options say of each channel. See `adaptation.FACTS`."""
+
+    slack: Floats
+    slack_share: Floats
+    direction: Floats
 
 
 @dataclass(frozen=True)
@@ -37,12 +47,39 @@ class Episodes:
         starts[np.cumsum([0, *self.lengths])[:-1]] = True
         return starts
 
+    def of(self, columns: Ints) -> "Episodes":
+        flags = {name: getattr(self, name)[columns] for name in ("readings", "never_negative", "differs")}
+        return replace(self, channels=tuple(self.channels[c] for c in columns), values=self.values[:, columns], **flags)
+
+    def without(self, unwanted: Bools) -> "Episodes":
+        if not unwanted.any():
+            return self
+        lengths = self.lengths_without(unwanted)
+        return replace(self, values=self.values[~unwanted], times=self.times[~unwanted], lengths=lengths)
+
+    def lifetime(self, c: int) -> Bools:
+        """The rows from a channel's first value in each episode to its last. All, if it has none or lacks only few."""
+        parts = np.split(~np.isnan(self.values[:, c]), np.cumsum(self.lengths)[:-1])
+        alive = np.concatenate([np.logical_or.accumulate(x) & np.logical_or.accumulate(x[::-1])[::-1] for x in parts])
+        return alive if 0 < alive.mean() < _MOSTLY else np.ones_like(alive)
+
+    def wishes(self, options: TrainOptions) -> Wishes:
+        """The options may name channels that were left to another group."""
+        ways = {name: 1 if way == "up" else -1 for name, way in options.direction.items()}
+        slack, share, direction = (by_channel(self.channels, given) for given in (*options.deviations(), ways))
+        return Wishes(slack * np.where(self.readings, self.period or 1, 1), share, direction)
+
     def lengths_without(self, unwanted: Bools) -> list[int]:
         """What follows a dropped row starts a new episode."""
         starts = self.starts()
         starts[1:] |= unwanted[:-1]
         lengths = np.bincount(np.cumsum(starts)[~unwanted])
         return list(lengths[lengths > 0].tolist())
+
+
+def by_channel(channels: Sequence[str], given: Mapping[str, float], default: float = 0.0) -> Floats:
+    """By their exact names."""
+    return np.array([given.get(name, default) for name in channels], float)
 
 
 def filled(channel: Floats, name: str) -> Floats:
@@ -111,12 +148,20 @@ def _on_the_beat(
     return values, times, unwanted
 
 
+def readings_of(episodes: list[Floats], channels: Sequence[str], options: TrainOptions) -> Ints:
+    """What the options do not say is found from the values."""
+    options = options.for_channels(channels)
+    if options.counters is not None or not options.adapts:
+        return np.array([counters.COUNTER * (name in (options.counters or ())) for name in channels], np.int64)
+    return counters.find_readings(episodes, [options.read_as.get(name) for name in channels])
+
+
 def require_channels(names: Sequence[str], rows: int) -> None:
     require_distinct(names)
     if not 0 < len(names) <= MAX_CHANNELS:
         raise DataError(
-            f"the history has {len(names)} channels and {rows} rows; a model takes 1 to "
-            f"{MAX_CHANNELS} channels, one in each column"
+            f"the history has {len(names):,} channels and {rows:,} rows; a model takes 1 to "
+            f"{MAX_CHANNELS:,} channels, one in each column"
         )
 
 
@@ -149,23 +194,19 @@ def prepare(
     times: Any,
     exclude: Any,
     channels: Sequence[str] | None,
-    period: float | None,
-    read: Callable[[tuple[str, ...], list[Floats]], Ints] | None = None,
+    options: TrainOptions,
 ) -> Episodes:
-    """`read` says, given the channels and episodes, which are counters. Without it, values stay as they are."""
     names, parts, exclude = read_episodes(y, times, exclude, channels)
-    period = period or timeline.estimate_period([part.times for part in parts], [part.values for part in parts])
-    readings = read(names, [part.values for part in parts]) if read else np.zeros(len(names), np.int64)
+    period = options.period or timeline.estimate_period([part.times for part in parts], [part.values for part in parts])
+    readings = readings_of([part.values for part in parts], names, options)
     beats = [_on_the_beat(part, excluded, period, readings) for part, excluded in zip(parts, exclude, strict=True)]
     lengths = [len(values) for values, _, _ in beats]
     values, times, unwanted = beats[0] if len(beats) == 1 else map(np.concatenate, zip(*beats, strict=True))
     del beats
     never_negative = ~np.any([(part.values < 0).any(axis=0) for part in parts], axis=0)
     differs = np.zeros(len(names), bool)
-    if read and len(parts) > 1:
+    if options.adapts and len(parts) > 1:
         values[unwanted] = np.nan
         differs = align(np.split(values, np.cumsum(lengths)[:-1]))
     history = Episodes(names, period, values, list(filter(None, lengths)), times, readings, never_negative, differs)
-    if not unwanted.any():
-        return history
-    return replace(history, values=values[~unwanted], times=times[~unwanted], lengths=history.lengths_without(unwanted))
+    return history.without(unwanted)

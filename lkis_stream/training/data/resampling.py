@@ -9,11 +9,11 @@ import numpy as np
 
 from lkis_stream.arrays import Bools, Floats
 from lkis_stream.errors import ConfigError
-from lkis_stream.names import matches
-from lkis_stream.preparation.counters import COUNTER, find_readings
+from lkis_stream.preparation.counters import COUNTER
 from lkis_stream.preparation.rules import LAST, MAX_FILL, MEAN, RAREST, Preparation, rules_for
 from lkis_stream.preparation.tables import channel_steps, is_regular, join_series, scan_period
 from lkis_stream.times import format_duration
+from lkis_stream.training.data.episodes import readings_of
 from lkis_stream.training.options import TrainOptions
 
 _ROUND_SECONDS = (1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10_800, 21_600, 43_200, 86_400)
@@ -50,7 +50,7 @@ def resample(
     scan, busiest = options.period or scan_period(steps), max(steps, key=len)
     if options.resample == "auto" and scan is None and len(busiest) >= _FEWEST_STEPS:
         bucket = _round_up(float(np.mean(np.minimum(busiest, np.quantile(busiest, 0.99)))))
-    summary = np.where(_counters(episodes, channels, options), LAST, MEAN)
+    summary = np.where(readings_of([each.values for each in episodes], channels, options) == COUNTER, LAST, MEAN)
     summary[[bool(words) for words in preparation.words]] = RAREST
     hold = [_hold(own, share, len(busiest), bool(bucket)) for own, share in zip(steps, repeats, strict=True)]
     hold = [0 if how == LAST and is_regular(own) else x for x, how, own in zip(hold, summary, steps, strict=True)]
@@ -98,12 +98,6 @@ def _round_up(seconds: float) -> float:
     if seconds < 1:
         return next(step * 10.0**power for power in range(-9, 1) for step in (1, 2, 5) if step * 10.0**power >= seconds)
     return float(next((size for size in _ROUND_SECONDS if size >= seconds), math.ceil(seconds / 86_400) * 86_400))
-
-
-def _counters(episodes: list[Episode], channels: Sequence[str], options: TrainOptions) -> Bools:
-    if options.counters is None:
-        return np.asarray(find_readings([episode.values for episode in episodes]) == COUNTER)
-    return np.isin(np.arange(len(channels)), [at for name in options.counters for at in matches(name, channels)])
 
 
 def _hold(steps: Floats, repeats: float, most_steps: int, bucketed: bool) -> float:

@@ -117,15 +117,15 @@ class Screened:
         return untouched
 
 
-def screen(history: Episodes) -> Screened:
-    """Bridge the brief anomalies and cut out the lasting ones."""
+def screen(history: Episodes, cuts: bool = True) -> Screened:
+    """Bridge the brief anomalies and cut out the lasting ones. Unrelated channels should bridge those too."""
     anywhere, lasting = np.zeros((2, len(history.values)), bool)
     bridges = []
     for name, column in zip(history.channels, history.values.T, strict=True):
         channel = column.copy()
         suspect = _suspects(filled(channel, name))
         anywhere |= suspect
-        lasting |= long_runs(suspect, LONGEST_BRIDGED)
+        lasting |= long_runs(suspect, LONGEST_BRIDGED) & cuts
         bridged = filled(np.where(suspect, np.nan, channel), name)
         rows = np.flatnonzero((bridged != channel) & ~np.isnan(channel))
         bridges.append((rows, bridged[rows]))

@@ -46,13 +46,18 @@ def _log_error(learned: Learned, readouts: Floats, examples: Examples) -> float:
 
 
 def fit(
-    split: Split, filled: Bools, day: float, options: TrainOptions, progress: Callable[[float], None]
+    split: Split,
+    filled: Bools,
+    day: float,
+    shared: Ints | None,
+    options: TrainOptions,
+    progress: Callable[[float], None],
 ) -> tuple[Fold, list[Fold]]:
     """The model, with readouts fitted to the whole history, and the folds that stand in for it in calibration.
 
-    `day` is the number of rows from which a season is left to the calendar.
+    `day` is the number of rows from which a season is left to the calendar. `shared` are the lags, if they are set.
     """
-    bins, steps = lags.choose(split, options.delay, day)
+    bins, steps = lags.choose(split, options.delay, day, shared)
     delay = int(bins[-1, 1])
     ends = thin(_measured(window_ends(split.lengths, delay - 1, steps), filled, steps), MAX_EXAMPLES)
     parts = min(round(1 / split.holdout), len(ends) // 10)

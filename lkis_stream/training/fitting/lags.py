@@ -11,7 +11,7 @@ from lkis_stream.training.data.split import Split
 from lkis_stream.training.fitting.ridge import own_past, predict
 
 LONGEST = 128
-MAX_BINS = 28
+MAX_BINS, MAX_GROUP_BINS = 28, 6
 MAX_FEATURES = 96  # bins times channels: what each sample costs
 ROWS_PER_FEATURE = 25
 MAX_WINDOW_VALUES = 512  # rows times channels: what each stream costs
@@ -56,14 +56,21 @@ def _season(split: Split, bins: Ints, longest: int) -> int | None:
     return int(np.argmax(best >= 0.7 * best.max())) if best.max() > SEASON_CORRELATION else None
 
 
-def choose(split: Split, delay: int | None, day: float) -> tuple[Ints, int]:
+def shared_lags(lengths: list[int], channels: int, delay: int | None) -> Ints:
+    """For all groups of a wide stream, which must have one window. It is small, since there may be many."""
+    episode = int(np.median(np.repeat(lengths, lengths)))
+    count = int(np.clip(sum(lengths) // ROWS_PER_FEATURE // channels, 2, MAX_GROUP_BINS))
+    return _widening_lags(delay or max(min(episode // 3, 2 ** (count - 1)), 2), count)
+
+
+def choose(split: Split, delay: int | None, day: float, shared: Ints | None = None) -> tuple[Ints, int]:
     """The bins of the window, and the number of steps to train on."""
     rows, channels = split.rows.shape
     episode = int(np.median(np.repeat(split.lengths, split.lengths)))
     count = int(np.clip(min(MAX_FEATURES, rows // ROWS_PER_FEATURE) // channels, 2, MAX_BINS))
     steps = max(1, min(MAX_STEPS, max(MIN_STEPS, 128 // channels), rows // 25, episode // 5))
     reach = min(LONGEST, MAX_WINDOW_VALUES // channels, rows // 6, episode // 3, 2 ** (count - 1))
-    lags = _widening_lags(delay or max(reach, 2), count)
+    lags = _widening_lags(delay or max(reach, 2), count) if shared is None else shared
     windows = len(window_ends(split.lengths, lags[-1] - 1, steps))
     if windows < MIN_WINDOWS:
         raise DataError(
@@ -71,6 +78,6 @@ def choose(split: Split, delay: int | None, day: float) -> tuple[Ints, int]:
             f"and these {rows:,} rows in {len(split.lengths):,} unbroken stretch(es) give {windows}"
         )
     longest = min(LONGEST_SEASON, MAX_SEASONAL_VALUES // channels, episode // 3, int(min(0.9 * day, rows)))
-    if delay is None and (season := _season(split, _edges_to_bins(lags), longest)):
+    if delay is None and shared is None and (season := _season(split, _edges_to_bins(lags), longest)):
         lags = np.concatenate([lags, np.maximum(np.arange(season - 2, season + 3), 0)])
     return _edges_to_bins(lags), steps

@@ -4,12 +4,11 @@ import math
 
 import numpy as np
 
-from lkis_stream.arrays import Floats, Record, Singles
+from lkis_stream.arrays import Floats, Record
 from lkis_stream.detection.engine import incidents
 from lkis_stream.detection.engine.adaptive import diagnosis, normal, references, signals
 from lkis_stream.detection.engine.adaptive.records import Shared
 from lkis_stream.detection.engine.batch import Batch
-from lkis_stream.detection.engine.compiled import BLAME
 from lkis_stream.detection.engine.incidents import (
     ACCEPTED,
     FIRED,
@@ -65,8 +64,6 @@ def track_incident(
     stream: Record,
     channels: np.ndarray,
     readings: np.ndarray,
-    window: Singles,
-    memory: Singles,
     state: Incidents,
     batch: Batch,
     sample: int,
@@ -100,9 +97,7 @@ def track_incident(
             if readings[c].opens >= JOINING and not channels[c].involved:
                 channels[c].involved, channels[c].gathered = 1, channels[c].gathered * (channels[c].settling > 0)
                 channels[c].patience = normal.PATIENCE * normal.has_crept(channels[c], readings[c])
-        diagnosis.examine(
-            shared, channels, readings, leading, supersedes, batch.values[sample], memory[BLAME], record, kinds, judged
-        )
+        diagnosis.examine(shared, channels, readings, leading, supersedes, batch.values[sample], record, kinds, judged)
     wait = max(min(CALM_ROWS, LONGEST_CALM / shared.period), FEWEST_CALM_ROWS)
     if incidents.has_recovered(record, alert, THRESHOLD, wait, LONGEST_WAIT, LONGEST_WAIT):
         incidents.enter(ledger, state, slot, sample, RECOVERED)
@@ -118,7 +113,7 @@ def track_incident(
         incidents.enter(ledger, state, slot, sample, ACCEPTED)
         for c, reading in enumerate(readings):  # another that is still growing opens an incident of its own
             if channels[c].involved and reading.is_raised and not (reading.holds > 0 and reading.is_growing):
-                normal.accept(shared.facts[c], channels[c], c, window, memory)
+                normal.accept(shared.facts[c], channels[c])
                 reading.value = math.nan  # it is on the old scale
         release(channels, True)
 

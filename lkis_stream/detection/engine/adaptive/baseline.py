@@ -11,7 +11,7 @@ from lkis_stream.preparation.local_time import DAY, HOUR, WEEK
 _RECENT_RATE, _SLOW_RATE = 2 / 41, 2 / 201
 _DAILY_RATE = 0.25  # of a correction, at each visit to its hour: a new course is learned within a week
 _MOST_TAUGHT = 3.0  # times the usual residual, by one row or hour, so that a fault that was missed teaches little
-_BYTE_STEPS = 12.0  # for each factor of e in a residual that is kept in a byte
+BYTE_STEPS = 12.0  # for each factor of e in a residual that is kept in a byte
 _COVERAGE, _BAND_RATE, _NARROWEST, _WIDEST = 0.9, 0.004, 0.1, 30.0
 
 
@@ -104,14 +104,14 @@ def turn_hour(facts: Record, channel: Record, ended: int, begun: int, counts: bo
         taught = _DAILY_RATE * _bounded(facts, channel, beyond_last_weeks(channel, mean)) * is_open
         channel.daily[ended % 24] += taught
         if counts:
-            steps = _BYTE_STEPS * math.asinh((mean - taught) / facts.error_size)
+            steps = BYTE_STEPS * math.asinh((mean - taught) / facts.error_size)
             weekly[ended, 1], weekly[ended, 0] = weekly[ended, 0], round(min(max(steps, -127.0), 127.0))
     channel.hour_sum = channel.hour_rows = low = high = 0
     for hour in range(begun + 167, begun + 170):
         one, other = int(weekly[hour % 168, 0]), int(weekly[hour % 168, 1])
         low, high = min(low, max(one, other)), max(high, min(one, other))  # a holiday comes only once
-    channel.week_low = facts.error_size * math.sinh(low / _BYTE_STEPS)
-    channel.week_high = facts.error_size * math.sinh(high / _BYTE_STEPS)
+    channel.week_low = facts.error_size * math.sinh(low / BYTE_STEPS)
+    channel.week_high = facts.error_size * math.sinh(high / BYTE_STEPS)
 
 
 @inlined

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from lkis_stream.arrays import Floats, Record, Singles
+from lkis_stream.arrays import Floats, Record
 from lkis_stream.detection.channel import SIGNAL_COUNT
 from lkis_stream.detection.engine import incidents
 from lkis_stream.detection.engine.adaptive import signals
@@ -51,23 +51,19 @@ def examine(
     leading: int,
     only_leading: bool,
     values: Floats,
-    parts: Singles,
     record: Floats,
     kinds: np.ndarray,
     judged: Floats,
 ) -> None:
     """Bring each channel's kind up to date, and keep the row in which it lay furthest off.
 
-    `parts` say how much of the whole row's error would go if a channel alone were put right. The row that supersedes
-    an incident blames `only_leading`. `judged` (2, r) gets the band that a blamed channel was judged against.
+    The row that supersedes an incident blames `only_leading`. `judged` (2, r) gets the band that a blamed channel was
+    judged against.
     """
-    blamed, most = False, 1e-30
-    for part in parts:
-        most = max(most, part)
+    blamed = False
     for c in range(0 if only_leading else len(channels)):
         if readings[c].strength > 0 and (readings[c].is_raised or channels[c].involved):
-            share = parts[c] / most
-            _examine(shared, channels[c], readings[c], c, values[c], record, kinds, judged, share, False)
+            _examine(shared, channels[c], readings[c], c, values[c], record, kinds, judged, readings[c].share, False)
         blamed |= incidents.part_of(record, c) > 0
     if not blamed:  # only the row as a whole is unusual
         _examine(

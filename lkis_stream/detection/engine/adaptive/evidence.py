@@ -7,13 +7,14 @@ import math
 
 import numpy as np
 
-from lkis_stream.arrays import Record, Singles
+from lkis_stream.arrays import Ints, Record, Singles
 from lkis_stream.detection.channel import SIGNAL_COUNT
 from lkis_stream.detection.engine.adaptive import signals
 from lkis_stream.detection.engine.adaptive.records import Shared, Work
 from lkis_stream.detection.engine.adaptive.references import FIRST_BLOCKS, HABIT_STEPS
 from lkis_stream.detection.engine.adaptive.signals import FIRST_OWN, IN_UNITS, LULL, SMALLEST_CHANGE
 from lkis_stream.detection.engine.forward import run_layers
+from lkis_stream.detection.engine.groups import Groups
 from lkis_stream.kernels.jit import inlined
 from lkis_stream.kernels.logarithm import quick_log
 
@@ -47,39 +48,49 @@ RAISED, CLEARLY_RAISED = 0.25, 0.4  # over `upper`: by a good quarter, and by a 
 
 
 @inlined
-def judge_row(shared: Shared, stream: Record, channels: np.ndarray, hour: int, work: Work, kept: Singles) -> int:
+def judge_row(
+    shared: Shared, groups: Groups, stream: Record, channels: np.ndarray, hour: int, work: Work, kept: Singles
+) -> int:
     """Fill in the logits, and return the leading channel. `kept`, unless empty, gets the strongest evidence."""
-    readings, strongest, second, raised, novel, leading = work.readings, 0.0, 0.0, 0, 0, 0
+    readings, evidence, highest, nearest, leading = work.readings, work.evidence, -math.inf, -math.inf, 0
     for c in range(len(channels)):
-        reading = readings[c]
-        _weigh(shared.facts[c], channels[c], reading)
-        strongest, second = max(strongest, reading.strength), max(second, min(strongest, reading.strength))
-        raised, novel = raised + (reading.strength > CLEARLY_RAISED), novel + (reading.novelty > 0)
-        leading = c if reading.strength > readings[leading].strength else leading
-    evidence, highest, nearest, others = work.evidence, -math.inf, -math.inf, max(len(channels) - 1, 1)
-    for c in range(len(channels)):
-        facts, channel, reading = shared.facts[c], channels[c], readings[c]
-        reading.opens = reading.holds = -math.inf
-        if not reading.is_raised:
-            continue
-        _rarities(channel, reading, hour, evidence)
-        _sizes(facts, channel, reading, stream.rows, evidence)
-        evidence[CONTEXT] = min(second if reading.strength == strongest else strongest, float(MOST_RARITY))
-        evidence[CONTEXT + 1] = 3 * math.sqrt((raised - (reading.strength > CLEARLY_RAISED)) / others)
-        evidence[CONTEXT + 2] = 3 * math.sqrt((novel - (reading.novelty > 0)) / others)
-        evidence[CONTEXT + 3] = -quick_log(np.float32(len(channels)))  # more channels have more chances to be raised
-        _character(facts, channel, evidence)
-        run_layers(shared.judge, evidence, work.logits, 0, work.layers)
-        reading.opens = work.logits[0] + shared.policy.sensitivity
-        reading.holds = work.logits[1] + shared.policy.sensitivity if channel.involved else -math.inf
-        if max(reading.opens, reading.holds) > highest:
-            highest = max(reading.opens, reading.holds)
-            for index in range(len(kept)):
-                kept[index] = evidence[index]
-        # Channels that share a fault's evidence have much the same logit, and their own signals tell them apart.
-        if max(reading.opens, reading.holds) + 2 * reading.strength > nearest:
-            nearest, leading = max(reading.opens, reading.holds) + 2 * reading.strength, c
+        _weigh(shared.facts[c], channels[c], readings[c])
+        leading = c if readings[c].strength > readings[leading].strength else leading
+    for group in range(len(groups.edges) - 1):
+        members = groups.order[groups.edges[group] : groups.edges[group + 1]]
+        for c in members:
+            facts, channel, reading = shared.facts[c], channels[c], readings[c]
+            reading.opens = reading.holds = -math.inf
+            if not reading.is_raised:
+                continue
+            _rarities(channel, reading, hour, evidence)
+            _sizes(facts, channel, reading, stream.rows, evidence)
+            _context(readings, members, c, evidence)
+            _character(facts, channel, evidence)
+            run_layers(shared.judge, evidence, work.logits, 0, work.layers)
+            reading.opens = work.logits[0] + shared.policy.sensitivity
+            reading.holds = work.logits[1] + shared.policy.sensitivity if channel.involved else -math.inf
+            if max(reading.opens, reading.holds) > highest:
+                highest = max(reading.opens, reading.holds)
+                for index in range(len(kept)):
+                    kept[index] = evidence[index]
+            # Channels that share a fault's evidence have much the same logit, and their own signals tell them apart.
+            if max(reading.opens, reading.holds) + 2 * reading.strength > nearest:
+                nearest, leading = max(reading.opens, reading.holds) + 2 * reading.strength, c
     return leading
+
+
+@inlined
+def _context(readings: np.ndarray, members: Ints, c: int, evidence: Singles) -> None:
+    """What the other channels of the group show."""
+    strongest, raised, novel, others = 0.0, 0, 0, max(len(members) - 1, 1)
+    for other in members:
+        if other != c:
+            strongest = max(strongest, readings[other].strength)
+            raised, novel = raised + (readings[other].strength > CLEARLY_RAISED), novel + (readings[other].novelty > 0)
+    evidence[CONTEXT] = min(strongest, float(MOST_RARITY))
+    evidence[CONTEXT + 1], evidence[CONTEXT + 2] = 3 * math.sqrt(raised / others), 3 * math.sqrt(novel / others)
+    evidence[CONTEXT + 3] = -quick_log(np.float32(len(members)))  # more channels have more chances to be raised
 
 
 @inlined

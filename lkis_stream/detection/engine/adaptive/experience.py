@@ -10,7 +10,7 @@ from lkis_stream.detection.engine.adaptive.references import NO_PEAK
 _NORMAL = ("centre", "scale", "level", "amplitude")
 # What a stream has learned. The other fields are of its latest rows.
 _LEARNED = ("level", "spread", "relation", "low", "high", "least", "most", "daily", "weekly", "habit", "blocks")
-_REFERENCES = ("median", "upper", "record", "seen")
+REFERENCES = ("median", "upper", "record", "seen")
 
 
 def new_channels(facts: np.ndarray, centre: Floats, scale: Floats, learned: np.ndarray | None = None) -> np.ndarray:
@@ -20,13 +20,13 @@ def new_channels(facts: np.ndarray, centre: Floats, scale: Floats, learned: np.n
     channels[["amplitude", "band", "next_noise"]] = 1
     channels[["previous", "earlier_change"]], channels["activity"] = np.nan, facts["step_size"]
     channels[["peak", "last_peak", "hour_highs"]], channels["hour_peak"] = -np.inf, NO_PEAK
-    for name in _REFERENCES:
+    for name in REFERENCES:
         channels[name] = np.log(signals.floors(facts))
     channels["level"], channels["spread"] = facts["offset"], facts["scatter"] / 2
     channels["low"], channels["high"] = facts["low"], facts["high"]
     channels["least"], channels["most"] = facts["lowest"], facts["highest"]
     if learned is not None:
-        for name in (*_LEARNED, *_REFERENCES):
+        for name in (*_LEARNED, *REFERENCES):
             channels[name] = learned[name]
     channels["anchor"], channels["recent"] = channels["level"], channels["upper"]
     keep_as_former(channels)

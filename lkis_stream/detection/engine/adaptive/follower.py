@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from lkis_stream.arrays import Singles
+from lkis_stream.arrays import Ints, Singles
 from lkis_stream.detection.adaptation import Adaptation, Policy
 from lkis_stream.detection.channel import CHANNEL
 from lkis_stream.detection.engine.adaptive import loop, signals
@@ -14,10 +14,10 @@ from lkis_stream.detection.engine.adaptive.experience import keep_as_former
 from lkis_stream.detection.engine.adaptive.normal import FIRST_ROWS
 from lkis_stream.detection.engine.adaptive.records import READING, STREAM, Shared, Work
 from lkis_stream.detection.engine.batch import Batch
-from lkis_stream.detection.engine.compiled import Buffers, CompiledModel
+from lkis_stream.detection.engine.compiled import Buffers
 from lkis_stream.detection.engine.forward import pack_layers
 from lkis_stream.detection.engine.fusion import Scoring
-from lkis_stream.detection.engine.handover import Handover
+from lkis_stream.detection.engine.groups import Groups
 from lkis_stream.detection.engine.incidents import OPEN, RECORD_FIELDS, Incidents, Ledger, ledgers
 from lkis_stream.detection.engine.measure import Measured, new_scratch
 from lkis_stream.detection.engine.state import Block, StateStore
@@ -35,7 +35,9 @@ def stream_blocks(adaptation: Adaptation) -> list[Block]:
 
 
 class Follower:
-    def __init__(self, adaptation: Adaptation, scoring: Scoring, period: float | None, state: StateStore) -> None:
+    def __init__(
+        self, adaptation: Adaptation, members: Ints, scoring: Scoring, period: float | None, state: StateStore
+    ) -> None:
         self.streams = loop.Streams(state["stream"], state["channels"], state["averages"])
         self._zone, judge = adaptation.timezone, pack_layers(adaptation.judge)
         if judge.shapes[0, 0] != INPUTS or judge.shapes[-1, 1] != 2:  # the compiled loop does not check bounds
@@ -46,9 +48,10 @@ class Follower:
             policy=Policy(*map(float, adaptation.policy)),
             period=period or np.nan,
             facts=adaptation.facts.copy(),
+            scale=adaptation.experience["scale"].copy(),
             daily=np.array(adaptation.calendar.daily, np.float32, order="C"),
             weekly=np.array(adaptation.calendar.weekly, np.float32, order="C"),
-            floors=signals.floors(adaptation.facts),
+            floors=signals.floors(adaptation.facts, members),
             judge=judge,
             measures=np.array(scoring.signal),
             rates=2 / (scoring.span + 1),
@@ -75,35 +78,21 @@ class Follower:
         channels["settling"], channels["gathered"] = (channels["involved"] + channels["settling"]) > 0, 0
         stream["age"][slot], stream["rows"][slot] = 0, max(stream["rows"][slot], 1)
 
-    def take_over(self, slot: int, old: Handover) -> None:
-        """Keep a stream's habits under another model. One in an incident keeps its normal too.
-
-        So does a settled member of a fleet, which would otherwise go unjudged while it found that normal again. Any
-        other is compared with the new model's history, as a new stream is, since that may be its own recent past.
-        """
-        channels, stream, differs = self.streams.channels[slot], self.streams.stream, self._shared.facts["differs"] > 0
-        channels["habit"] = np.maximum(channels["habit"], old.channels["habit"])
-        is_member = differs.any() and old.has_own_normal[differs].all() and not old.channels["settling"].any()
-        if old.record[OPEN] or is_member:
-            for name in ("centre", "scale"):
-                channels[name] = np.where(old.has_own_normal, old.channels[name], channels[name])
-            stream["age"][slot] = stream["rows"][slot] = FIRST_ROWS
-
     def resume(self, slot: int) -> None:
-        """Go on with a stream that another model or release began, and with the channels that its incident blames."""
+        """Go on with a stream that has learned nothing yet, and with the channels that its incident blames."""
         record, stream = self._incidents.records[slot], self.streams.stream
-        stream["age"][slot] = stream["rows"][slot] = FIRST_ROWS * (self._buffers.seen[slot] > 0)
+        stream["age"][slot] = stream["rows"][slot] = FIRST_ROWS * self._buffers.seen[slot].any()
         if record[OPEN]:
             parts = record[RECORD_FIELDS::3]
             self.streams.channels["involved"][slot], stream["deadline"][slot] = parts >= 0.1 * parts.max(), 1
 
     def extras(
-        self, batch: Batch, purpose: int, with_scaling: bool = False, with_evidence: bool = False
+        self, batch: Batch, is_live: bool, with_scaling: bool = False, with_evidence: bool = False
     ) -> loop.Extras:
         count, channels = batch.values.shape
         times = np.where(np.abs(batch.times) < 1e15, batch.times, np.nan) if self._zone else np.full(count, np.nan)
         return loop.Extras(
-            purpose,
+            is_live,
             np.argsort(batch.slots, kind="stable"),
             local_seconds(times, self._zone or "UTC"),
             np.full((count, 2, channels), np.nan, np.float32),
@@ -113,9 +102,9 @@ class Follower:
         )
 
     def run(
-        self, compiled: CompiledModel, batch: Batch, extras: loop.Extras, forecast_matrix: Singles, out: Measured
+        self, groups: Groups, batch: Batch, extras: loop.Extras, matrices: Singles, out: Measured
     ) -> Iterator[Ledger]:
         """Yields the ledger whenever it is full, and at the end."""
-        state, scratch = (self._buffers, self.streams, self._incidents), new_scratch(compiled, forecast_matrix)
-        arguments = compiled, self._shared, *state, batch, extras, forecast_matrix, out, scratch, self._work
+        state, scratch = (self._buffers, self.streams, self._incidents), new_scratch(groups.models, matrices)
+        arguments = groups, self._shared, *state, batch, extras, matrices, out, scratch, self._work
         return ledgers(batch, partial(loop.run, *arguments))

@@ -7,33 +7,20 @@ import numpy as np
 
 from lkis_stream.arrays import Floats, Ints, Record, Singles
 from lkis_stream.detection.engine import fusion, incidents
-from lkis_stream.detection.engine.adaptive import alarms, baseline, normal, references, signals
+from lkis_stream.detection.engine.adaptive import alarms, baseline, forecasts, normal, references, signals
 from lkis_stream.detection.engine.adaptive.evidence import judge_row
 from lkis_stream.detection.engine.adaptive.records import Shared, Work
 from lkis_stream.detection.engine.batch import Batch
-from lkis_stream.detection.engine.compiled import EXPECTED, Buffers, CompiledModel
-from lkis_stream.detection.engine.distances import PULL
+from lkis_stream.detection.engine.compiled import Buffers
+from lkis_stream.detection.engine.groups import Groups, model_of
 from lkis_stream.detection.engine.incidents import LENGTH, OPEN, PHI, SCORE, THRESHOLD, TIME, Incidents, Ledger
-from lkis_stream.detection.engine.measure import (
-    CENTRE,
-    PLAIN_ERROR,
-    ROW,
-    SCALE,
-    Measured,
-    Scratch,
-    no_forecast,
-    take_sample,
-)
+from lkis_stream.detection.engine.measure import Measured, Scratch, no_forecast
 from lkis_stream.detection.outcomes import LEFT_OUT, Flag
-from lkis_stream.detection.profile import ERROR, MEASURES
+from lkis_stream.detection.profile import ERROR
 from lkis_stream.kernels.jit import announced, inlined, kernel
 from lkis_stream.preparation.local_time import DAY, HOUR, WEEK
 
-# What a batch is for. Rows that only fill the window of another model have been judged and learned from before.
-LIVE, HISTORY, REFILL = range(3)
-
 _LEFT_OUT, _RESTARTED, _OWN_LEVEL, _MUTED = map(int, (LEFT_OUT, Flag.RESTARTED, Flag.OWN_LEVEL, Flag.MUTED))
-_NO_MEASURES = np.full(len(MEASURES), np.nan)
 _SEVERITY_ROWS, _USUAL_SEVERITY = 20_000, 0.6  # a stream that has long been more severe than this is scaled down
 
 
@@ -48,7 +35,7 @@ class Streams(NamedTuple):
 class Extras(NamedTuple):
     """For each sample, beside its Batch. All but the first three are filled in."""
 
-    purpose: int
+    is_live: bool  # False while a history is rehearsed, which is not judged
     order: Ints  # the samples stream by stream, so that a stream's state is fetched from memory once
     local: Floats  # the time on the wall
     band: Singles  # (n, 2, r) the factors on the model's band for this row, and for the forecast
@@ -60,21 +47,21 @@ class Extras(NamedTuple):
 @announced
 @kernel
 def run(
-    compiled: CompiledModel,
+    groups: Groups,
     shared: Shared,
     buffers: Buffers,
     streams: Streams,
     state: Incidents,
     batch: Batch,
     extras: Extras,
-    forecast_matrix: Singles,
+    matrices: Singles,
     out: Measured,
     scratch: Scratch,
     work: Work,
     ledger: Ledger,
     first: int,
 ) -> int:
-    """Go on from place `first` in the order, and return where to go on next."""
+    """Go on from place `first` in the order, and return where to go on next. Each group has a forecast matrix."""
     for place in range(first, len(batch.slots)):
         if not incidents.has_room(ledger):
             return place
@@ -85,56 +72,53 @@ def run(
             no_forecast(out, sample)
             batch.alarm[sample] = record[OPEN] != 0
             continue
-        window, memory, muted = buffers.windows[slot], buffers.memory[slot], flags & _MUTED != 0
+        own, muted = Buffers(buffers.seen[slot], buffers.windows[slot], buffers.memory[slot]), flags & _MUTED != 0
         if stream.deadline and not record[OPEN]:  # it was ended from outside
             alarms.release(channels, False)
             stream.deadline = 0
         if flags & _RESTARTED or (stream.was_muted and not muted):
-            _break_off(shared, stream, channels, compiled.delay)
+            _break_off(shared, stream, channels, groups.models.delay)
         stream.was_muted = muted
         # One stamp that jumps may be wrong, so the calendar waits for the next.
         local = math.nan if flags & _RESTARTED else extras.local[sample]
         hour = baseline.hour_of_day(local)
         _keep_time(shared, stream, channels, local, record)
         baseline.look_up(shared, channels, local, readings)
-        is_starting = stream.age < normal.FIRST_ROWS and extras.purpose != HISTORY and not (muted or record[OPEN])
+        is_starting = stream.age < normal.FIRST_ROWS and extras.is_live and not (muted or record[OPEN])
         firsts = 2 if stream.age == stream.rows else 1  # what an operator has accepted is no glitch
         for c in range(len(channels)):
             facts, channel, value = shared.facts[c], channels[c], batch.values[sample, c]
+            readings[c].centre, readings[c].scale = channel.centre, channel.scale
             is_first = is_starting and channel.gathered < firsts and channel.settling <= 2 and abs(value) < 1e100
-            if is_first and normal.check_first_values(facts, channel, readings[c], c, window, memory, value):
-                stream.blind_rows = compiled.delay + 1
-            scratch.channels[CENTRE, c], scratch.channels[SCALE, c] = channel.centre, channel.scale
+            if is_first and normal.check_first_values(facts, channel, readings[c], value):
+                stream.blind_rows = groups.models.delay + 1
+        if is_starting:
+            forecasts.rescale_windows(groups, own, channels, readings)
 
-        gap = batch.gaps[sample]
-        warm = take_sample(
-            compiled, buffers, slot, batch.values, gap, batch.flags, forecast_matrix, out, scratch, sample
-        )
-        _measure(compiled, shared, stream, channels, warm, hour, out.signals[sample], scratch, readings)
-        _publish(
-            compiled, shared, channels, readings, memory, warm, hour, not (muted or record[OPEN]), extras, out, sample
-        )
+        warm = _measure(groups, shared, own, stream, channels, readings, hour, batch, matrices, out, scratch, sample)
+        _publish(shared, channels, readings, warm, hour, not (muted or record[OPEN]), extras, out, sample)
         severity = _severity(shared, stream, flags, out.signals[sample], streams.averages[slot], work.averages)
-        if extras.purpose == LIVE:
-            leading = batch.leading[sample] = judge_row(shared, stream, channels, hour, work, extras.evidence[sample])
+        if extras.is_live:
+            leading = judge_row(shared, groups, stream, channels, hour, work, extras.evidence[sample])
             if is_starting and _is_any_settling(channels):  # the other channels may yet turn out to differ too
                 for reading in readings:
                     reading.opens = -math.inf
-            batch.score[sample] = _score(alarms.alert_of(readings), severity)
+            batch.leading[sample], batch.score[sample] = leading, _score(alarms.alert_of(readings), severity)
             record[TIME], record[SCORE], record[PHI] = batch.times[sample], batch.score[sample], out.phi[sample]
             if muted:
                 incidents.mute(ledger, state, slot, sample)
                 continue
             judged = extras.judged[sample]
-            alarms.track_incident(
-                shared, stream, channels, readings, window, memory, state, batch, sample, leading, judged, ledger
-            )
+            alarms.track_incident(shared, stream, channels, readings, state, batch, sample, leading, judged, ledger)
             stream.deadline *= record[OPEN]
         batch.alarm[sample] = record[OPEN] != 0
-        _follow_normal(shared, stream, channels, readings, window, memory, is_starting)
+        for group in range(len(groups.edges) - 1):
+            members = groups.order[groups.edges[group] : groups.edges[group + 1]]
+            _follow_normal(shared, stream, channels, readings, members, is_starting)
+        forecasts.rescale_windows(groups, own, channels, readings)
         if _is_any_settling(channels):
             batch.flags[sample] |= _OWN_LEVEL
-        _learn(shared, stream, channels, readings, extras.purpose != REFILL)
+        _learn(shared, stream, channels, readings)
     return len(batch.slots)
 
 
@@ -180,41 +164,56 @@ def _keep_time(shared: Shared, stream: Record, channels: np.ndarray, local: floa
 
 @inlined
 def _measure(
-    compiled: CompiledModel,
+    groups: Groups,
     shared: Shared,
+    buffers: Buffers,
     stream: Record,
     channels: np.ndarray,
-    warm: bool,
-    hour: int,
-    measures: Floats,
-    scratch: Scratch,
     readings: np.ndarray,
-) -> None:
-    """Take over what the Koopman model found, and measure every signal."""
-    trusted = warm and not stream.blind_rows
+    hour: int,
+    batch: Batch,
+    matrices: Singles,
+    out: Measured,
+    scratch: Scratch,
+    sample: int,
+) -> bool:
+    """Set the row against its forecasts, and measure every signal. True if the windows are full."""
+    warm, is_blind = True, stream.blind_rows > 0
     stream.blind_rows = max(stream.blind_rows - 1, 0)
+    for g in range(len(matrices) - 1, -1, -1):  # the first group speaks for the stream
+        warm = forecasts.by_koopman_model(
+            model_of(groups.models, g),
+            buffers,
+            g,
+            channels,
+            readings,
+            is_blind,
+            batch,
+            matrices[g],
+            out,
+            scratch,
+            sample,
+        )
+    for c in groups.order[groups.models.columns.size :]:
+        channel, reading, persistence = channels[c], readings[c], groups.persistence[c]
+        expected = forecasts.by_own_past(shared.facts[c], channel, reading, persistence, c, batch, sample)
+        if warm:
+            out.expected[sample, c] = channel.centre + channel.scale * expected
+            forecasts.fade_ahead(channel, reading, persistence, out.ahead[sample], c, len(channels))
     for c in range(len(channels)):
         facts, channel, reading = shared.facts[c], channels[c], readings[c]
-        reading.value, reading.error, reading.implied_offset = scratch.channels[ROW, c], math.nan, math.nan
-        if trusted and not math.isnan(reading.value):
-            reading.error = scratch.channels[PLAIN_ERROR, c]
-            reading.implied_offset = scratch.offsets[PULL, c] / compiled.level_precision[c, c] * (len(channels) > 1)
         reading.residual = baseline.beyond_last_weeks(channel, reading.value - reading.expected)
         reading.forecast_noise = channel.next_noise
         reading.expected_noise = baseline.noise_at(facts, reading.expected, hour)
-        if trusted:
-            signals.measure(facts, channel, reading, measures, shared.floors[c])
-        else:
-            signals.measure(facts, channel, reading, _NO_MEASURES, shared.floors[c])
+        signals.measure(facts, channel, reading, shared.floors[c])
+    return warm
 
 
 @inlined
 def _publish(
-    compiled: CompiledModel,
     shared: Shared,
     channels: np.ndarray,
     readings: np.ndarray,
-    memory: Singles,
     warm: bool,
     hour: int,
     calm: bool,
@@ -232,8 +231,8 @@ def _publish(
             baseline.bound_forecast(facts, channel, value, out.ahead[sample], c, width)
             baseline.bound_forecast(facts, channel, math.nan, out.expected[sample], c, width)
         error = value - (out.expected[sample, c] - channel.centre) / channel.scale if calm else math.nan
-        now, following = baseline.size_band(facts, channel, error, memory[EXPECTED, c], hour)
-        gain = channel.scale / compiled.scale[c]
+        now, following = baseline.size_band(facts, channel, error, readings[c].forecast, hour)
+        gain = channel.scale / shared.scale[c]
         extras.band[sample, 0, c], extras.band[sample, 1, c] = now * gain, following * gain
 
 
@@ -263,15 +262,14 @@ def _follow_normal(
     stream: Record,
     channels: np.ndarray,
     readings: np.ndarray,
-    window: Singles,
-    memory: Singles,
+    members: Ints,
     is_starting: bool,
 ) -> None:
-    """Gather what a new normal would need, and move to one where it is due."""
+    """Gather what a new normal would need in one group, and move to one where it is due."""
     policy = shared.policy
     accept_rows = max(policy.accept_rows, policy.accept_seconds / shared.period if policy.accept_seconds else 0.0)
     is_unproven = False
-    for c in range(len(channels)):
+    for c in members:
         facts, channel, reading = shared.facts[c], channels[c], readings[c]
         if not math.isnan(reading.value):
             baseline.note_row(channel, reading)
@@ -282,23 +280,23 @@ def _follow_normal(
             if is_starting and not (channel.settling or channel.involved) and normal.is_unlike_history(facts, channel):
                 channel.settling = 2
             if channel.centre != channel.former_centre:
-                normal.watch_for_repair(facts, channel, reading, c, window, memory)
+                normal.watch_for_repair(facts, channel, reading)
             if channel.settling and not channel.involved:
-                normal.settle(shared, channels, c, window, memory, stream.age == stream.rows)
+                normal.settle(facts, channel, policy.settling_rows, stream.age == stream.rows)
                 is_unproven |= normal.GUESSING_ROWS <= channel.settling <= normal.PROVING_ROWS
             if before != (channel.centre, channel.scale):
                 reading.value = math.nan  # it is on the old scale
-    for c in range(len(channels) if is_unproven else 0):  # what the model makes of the other channels changes too
+    for c in members[: len(members) * is_unproven]:  # what the model makes of the other channels changes too
         if not channels[c].involved:
             references.keep_learning(channels[c])
 
 
 @inlined
-def _learn(shared: Shared, stream: Record, channels: np.ndarray, readings: np.ndarray, teaches: bool) -> None:
+def _learn(shared: Shared, stream: Record, channels: np.ndarray, readings: np.ndarray) -> None:
     stream.rows += 1
     stream.age += 1
     ends_block = int(stream.rows) % references.BLOCK == 0
-    for c in range(len(channels) if teaches else 0):
+    for c in range(len(channels)):
         channel, reading = channels[c], readings[c]
         is_open = _is_gate_open(channel)
         references.note_peaks(channel, reading)

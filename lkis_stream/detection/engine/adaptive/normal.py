@@ -5,13 +5,10 @@ A normal is a centre and a scale under which the channel looks like the history 
 
 import math
 
-import numpy as np
-
-from lkis_stream.arrays import Record, Singles
+from lkis_stream.arrays import Record
 from lkis_stream.detection.engine.adaptive import references, signals
-from lkis_stream.detection.engine.adaptive.records import Shared
 from lkis_stream.detection.engine.adaptive.references import BLOCK
-from lkis_stream.detection.engine.compiled import EXPECTED, LARGEST, LAST
+from lkis_stream.detection.engine.compiled import LARGEST
 from lkis_stream.kernels.jit import inlined
 
 VALUE, CALENDAR, ROW = range(3)  # of the means
@@ -95,28 +92,24 @@ def has_crept(channel: Record, reading: Record) -> bool:
 
 
 @inlined
-def _move(channel: Record, c: int, window: Singles, memory: Singles, centre: float, scale: float) -> None:
-    """Carry the channel's latest rows over to another centre and scale."""
+def _move(channel: Record, centre: float, scale: float) -> None:
+    """Go over to another centre and scale. `forecasts.rescale_windows` does the same for the latest rows."""
     factor, shift = channel.scale / scale, (channel.centre - centre) / scale
     channel.centre, channel.scale = centre, scale
-    for index in range(c, len(window), memory.shape[1]):
-        window[index] = _moved(window[index], factor, shift)
-    for row in (EXPECTED, LAST):
-        memory[row, c] = _moved(memory[row, c], factor, shift)
-    channel.previous = _moved(channel.previous, factor, shift)
-    channel.least, channel.most = _moved(channel.least, factor, shift), _moved(channel.most, factor, shift)
+    channel.previous = moved(channel.previous, factor, shift)
+    channel.least, channel.most = moved(channel.least, factor, shift), moved(channel.most, factor, shift)
     channel.recent_residual = channel.slow_residual = channel.hour_sum = channel.hour_rows = 0
     for hour in range(len(channel.hour_highs)):
         channel.hour_highs[hour] = -math.inf
 
 
 @inlined
-def _moved(value: float, factor: float, shift: float) -> float:
+def moved(value: float, factor: float, shift: float) -> float:
     return min(max(factor * value + shift, -LARGEST), LARGEST)
 
 
 @inlined
-def _fit(facts: Record, channel: Record, c: int, window: Singles, memory: Singles, may_shrink: bool) -> None:
+def _fit(facts: Record, channel: Record, may_shrink: bool) -> None:
     """Take the centre and scale from the moments. The former scale stays unless this one is plainly another."""
     moments, scatter = channel.covariance, max(facts.scatter, facts.error_size)
     of_calendar = moments[OF_CALENDAR]
@@ -128,7 +121,7 @@ def _fit(facts: Record, channel: Record, c: int, window: Singles, memory: Single
     # Drawn towards 1 for as long as the calendar has moved less than the values scatter.
     amplitude = (moments[VALUE_CALENDAR] / scale + 0.1 * scatter**2) / (of_calendar + 0.1 * scatter**2)
     middle = channel.mean[CALENDAR] + facts.offset
-    _move(channel, c, window, memory, channel.mean[VALUE] - scale * middle, scale)
+    _move(channel, channel.mean[VALUE] - scale * middle, scale)
     channel.amplitude = max(amplitude, 0.0)
     channel.level = channel.anchor = middle - channel.amplitude * channel.mean[CALENDAR]
 
@@ -140,11 +133,11 @@ def keep_as_former(channel: Record) -> None:
 
 
 @inlined
-def accept(facts: Record, channel: Record, c: int, window: Singles, memory: Singles) -> None:
+def accept(facts: Record, channel: Record) -> None:
     """Take what the open incident has lately shown as the new normal."""
     if channel.gathered:
         keep_as_former(channel)
-        _fit(facts, channel, c, window, memory, False)
+        _fit(facts, channel, False)
     signals.forget_rows(facts, channel)
     references.start_again(channel)
     channel.involved = 0
@@ -159,17 +152,17 @@ def _former_residual(channel: Record, reading: Record, value: float) -> float:
 
 
 @inlined
-def _swap(facts: Record, channel: Record, c: int, window: Singles, memory: Singles) -> None:
+def _swap(facts: Record, channel: Record) -> None:
     centre, scale = channel.former_centre, channel.former_scale
     level, amplitude = channel.former_level, channel.former_amplitude
     keep_as_former(channel)
-    _move(channel, c, window, memory, centre, scale)
+    _move(channel, centre, scale)
     channel.level, channel.anchor, channel.amplitude, channel.settling = level, level, amplitude, 0
     signals.forget_rows(facts, channel)
 
 
 @inlined
-def watch_for_repair(facts: Record, channel: Record, reading: Record, c: int, window: Singles, memory: Singles) -> None:
+def watch_for_repair(facts: Record, channel: Record, reading: Record) -> None:
     """Go back to the former normal once that fits far better."""
     former = _former_residual(channel, reading, channel.centre + channel.scale * reading.value) * channel.former_scale
     now, usual = (reading.value - reading.expected) * channel.scale, facts.error_size * channel.former_scale
@@ -177,13 +170,11 @@ def watch_for_repair(facts: Record, channel: Record, reading: Record, c: int, wi
     if not math.isnan(gain):
         channel.former_fit += _REPAIR_RATE * (gain - channel.former_fit)
     if channel.former_fit > _REPAIRED:
-        _swap(facts, channel, c, window, memory)
+        _swap(facts, channel)
 
 
 @inlined
-def check_first_values(
-    facts: Record, channel: Record, reading: Record, c: int, window: Singles, memory: Singles, value: float
-) -> bool:
+def check_first_values(facts: Record, channel: Record, reading: Record, value: float) -> bool:
     """Before a first or second value is scored. True if the first has turned out to be a glitch."""
     if math.isnan(reading.expected):
         reading.expected, reading.calendar = channel.level, 0.0
@@ -195,11 +186,11 @@ def check_first_values(
     if channel.gathered:
         is_glitch = channel.settling and is_far and abs(_former_residual(channel, reading, value)) < limit
         if is_glitch:
-            _swap(facts, channel, c, window, memory)
+            _swap(facts, channel)
             channel.gathered, channel.least, channel.most = 0, facts.lowest, facts.highest
         return bool(is_glitch)
     if is_far or facts.differs or channel.settling:
-        _move(channel, c, window, memory, value - channel.scale * reading.expected, channel.scale)
+        _move(channel, value - channel.scale * reading.expected, channel.scale)
         channel.settling, channel.least, channel.most = 1, reading.expected, reading.expected
     return False
 
@@ -219,13 +210,12 @@ def is_unlike_history(facts: Record, channel: Record) -> bool:
 
 
 @inlined
-def settle(shared: Shared, channels: np.ndarray, c: int, window: Singles, memory: Singles, is_new: bool) -> None:
+def settle(facts: Record, channel: Record, settling_rows: float, is_new: bool) -> None:
     """One more row of a channel that is finding its own level and scale. Only a new one may have a smaller scale."""
-    facts, channel = shared.facts[c], channels[c]
     rows = channel.settling
     if rows <= GUESSING_ROWS or rows % BLOCK == 0:
         before = channel.scale
-        _fit(facts, channel, c, window, memory, is_new)
+        _fit(facts, channel, is_new)
         if rows > GUESSING_ROWS:
             references.rescale(channel, math.log(before / channel.scale))
     if rows == BLOCK // 2 + 2:  # the first rows may be the change itself
@@ -236,4 +226,4 @@ def settle(shared: Shared, channels: np.ndarray, c: int, window: Singles, memory
         channel.previous = previous
         if rows > 1:  # not yet for a glitch
             references.start_again(channel)
-    channel.settling = rows + 1 if rows < shared.policy.settling_rows else 0
+    channel.settling = rows + 1 if rows < settling_rows else 0

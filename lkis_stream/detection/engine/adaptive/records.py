@@ -26,8 +26,12 @@ READING = record_type(
     calendar="f8",  # what the model's calendar says
     expected="f8",  # with the stream's own level and corrections
     residual="f8",  # beyond that, and beyond what the last two weeks did
-    error="f8",  # of the Koopman model's forecast
+    error="f8",  # of the forecast
+    forecast="f8",  # of the next row
     implied_offset="f8",  # from the level that the other channels imply
+    share="f8",  # in its group's error, over the largest one
+    centre="f8",  # with the scale, those that its window is in
+    scale="f8",
     step="f8",
     forecast_noise="f8",  # factors on the usual error, at the forecast's level and at the expected one
     expected_noise="f8",
@@ -49,6 +53,7 @@ class Shared(NamedTuple):
     policy: Policy
     period: float
     facts: np.ndarray
+    scale: Floats
     daily: Singles
     weekly: Singles
     floors: Singles  # (r, signals)

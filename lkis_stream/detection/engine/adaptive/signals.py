@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lkis_stream.arrays import Floats, Record, Singles
-from lkis_stream.detection import profile
+from lkis_stream.arrays import Ints, Record, Singles
 from lkis_stream.detection.adaptation import GAP_POINTS, RESTS
 from lkis_stream.detection.channel import SIGNAL_COUNT
 from lkis_stream.kernels.jit import inlined
@@ -49,7 +48,7 @@ SIGNALS = (
 JOINT_ERROR, NOVELTY, FAST_MODES, ERROR, ERROR_4, ERROR_16, RELATION, RESIDUAL, RESIDUAL_4, RESIDUAL_16 = range(10)
 OVER_NOISE, JUMP, SHIFT, PERSISTENCE, ABOVE, BELOW, UNFAMILIAR, STEP, ACTIVITY, DRIFT, LULL, STUCK = range(10, 22)
 MISSED_PEAK, ABSENT = range(22, SIGNAL_COUNT)
-FIRST_OWN = ERROR  # those before it are of the whole row, and the same for every channel
+FIRST_OWN = ERROR  # those before it are of the whole group, and the same for each of its channels
 
 RATES = np.array([2 / (signal.span + 1) for signal in SIGNALS], np.float32)
 IN_UNITS = np.array([not signal.floor for signal in SIGNALS])
@@ -61,18 +60,23 @@ _LARGEST_JOINT = 50.0  # so that a spike does not linger in its average
 _QUICK, _SLOW = 2 / 17, 2 / 201
 
 
-def floors(facts: np.ndarray) -> Singles:
-    """(r, signals). A third of the resolution keeps single counts and rounding from being rare."""
+def floors(facts: np.ndarray, members: Ints | None = None) -> Singles:
+    """(r, signals). A third of the resolution keeps single counts and rounding from being rare.
+
+    `members` are the channels of each group, unless all are of one.
+    """
     table = np.array([signal.floor for signal in SIGNALS]) * np.ones((len(facts), 1))
     table[:, IN_UNITS] = np.maximum(facts["resolution"] / 3, SMALLEST_CHANGE)[:, None]
     table[:, UNFAMILIAR] += (facts["highest"] - facts["lowest"]) / GAP_POINTS
-    table[:, [NOVELTY, FAST_MODES]] = table[:, [NOVELTY, FAST_MODES]].clip(min=facts["resolution"].max() / 3)
+    for own in np.arange(len(facts))[None] if members is None else members:
+        joint = np.ix_(own, [NOVELTY, FAST_MODES])
+        table[joint] = table[joint].clip(min=facts["resolution"][own].max() / 3)
     return table.astype(np.float32)
 
 
 @inlined
-def measure(facts: Record, channel: Record, reading: Record, joint: Floats, floor: Singles) -> None:
-    """Fill in the reading's inputs and sizes. `joint` has the Koopman model's measures of the whole row."""
+def measure(facts: Record, channel: Record, reading: Record, floor: Singles) -> None:
+    """Fill in the reading's inputs and sizes. It has the inputs that are of the whole group already."""
     explained = reading.value - reading.expected - reading.residual  # by the last two weeks
     # A fault in one channel, or one that has passed, can throw a forecast off. That is no fault of this value.
     scatter = max(facts.scatter, 1.25 * channel.spread)
@@ -88,8 +92,7 @@ def measure(facts: Record, channel: Record, reading: Record, joint: Floats, floo
     if not math.isnan(step):
         channel.activity += _QUICK * (min(abs(step), 20 * facts.step_size) - channel.activity)
 
-    given[JOINT_ERROR] = _bounded(joint[profile.ERROR], _LARGEST_JOINT)
-    given[NOVELTY], given[FAST_MODES] = joint[profile.NOVELTY], joint[profile.FAST]
+    given[JOINT_ERROR] = _bounded(given[JOINT_ERROR], _LARGEST_JOINT)
     given[ERROR] = error
     given[ERROR_4] = given[ERROR_16] = abs(reading.error) / max(reading.forecast_noise, 1.0)
     given[RELATION] = _bounded(reading.implied_offset - channel.relation, most + scatter)

@@ -1,0 +1,45 @@
+"""Adds channels to a model that is in service, and changes nothing about those that it has."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from lkis_stream.detection.model import Model
+from lkis_stream.preparation.rules import Preparation
+from lkis_stream.training.assembly import assemble
+from lkis_stream.training.calibration.lone import calibrate_lone
+from lkis_stream.training.data.episodes import prepare
+from lkis_stream.training.data.resampling import Episode, resample
+from lkis_stream.training.options import parse_options
+
+
+def widen(
+    model: Model,
+    episodes: list[Episode],
+    preparation: Preparation,
+    added: tuple[str, ...],
+    channels: Sequence[str],
+    options: Mapping[str, Any],
+) -> Model:
+    """The `episodes` and their `preparation` are of the `added` channels. `channels` may leave lone ones out."""
+    own = model.preparation or Preparation.plain(len(model.channels))
+    beat = {"period": model.period, "resample": f"{model.period!r}s" if own.bucketed else None}
+    chosen = parse_options({**options, **beat}).for_channels(added)
+    episodes, preparation, _ = resample(episodes, added, chosen, preparation)
+    times, values, excluded = map(list, zip(*episodes, strict=True))
+    whole = prepare(values, times, excluded, added, chosen)
+    wider = assemble([model], list(calibrate_lone(whole, np.arange(len(added)), model, chosen)), channels)
+    places = {name: place for place, name in enumerate((*model.channels, *added))}
+    return replace(wider, preparation=_joined(own, preparation, [places[name] for name in channels]))
+
+
+def _joined(own: Preparation, added: Preparation, order: list[int]) -> Preparation:
+    pairs = (own.hold, added.hold), (own.reach, added.reach), (own.summary, added.summary)
+    hold, reach, summary = (np.concatenate(pair)[order] for pair in pairs)
+    missing = np.full((len(own.missing) + len(added.missing), len(own.hold) + len(added.hold)), np.nan)
+    missing[: len(own.missing), : len(own.hold)] = own.missing
+    missing[len(own.missing) :, len(own.hold) :] = added.missing
+    words = (*own.words, *added.words)
+    return Preparation(own.bucketed, own.fill, hold, reach, summary, missing[:, order], tuple(words[c] for c in order))
