@@ -66,3 +66,25 @@ def otlp_json(time, values, host="web1"):
     ]
     resource = {"attributes": [{"key": "host.name", "value": {"stringValue": host}}]}
     return as_json({"resourceMetrics": [{"resource": resource, "scopeMetrics": [{"metrics": metrics}]}]})
+
+
+def collectd(time, values, plugin="interface-eth0", kind="if_octets", host="web1.example.org", dstype="derive"):
+    """As write_kafka of collectd 5.12 writes a value list. `values` are by name."""
+    (plugin, _, plugin_instance), (kind, _, type_instance) = plugin.partition("-"), kind.partition("-")
+    entry = {"values": [*values.values()], "dstypes": [dstype] * len(values), "dsnames": [*values], "time": time}
+    names = {"plugin": plugin, "plugin_instance": plugin_instance, "type": kind, "type_instance": type_instance}
+    return as_json([entry | {"interval": 1.0, "host": host} | names])
+
+
+def otlp_metrics(metrics, **resource):
+    """In `resource`, an underscore stands for a dot."""
+    attributes = otlp_attributes({key.replace("_", "."): value for key, value in resource.items()})
+    return as_json({"resourceMetrics": [{"resource": attributes, "scopeMetrics": [{"metrics": metrics}]}]})
+
+
+def otlp_attributes(labels):
+    return {"attributes": [{"key": key, "value": {"stringValue": value}} for key, value in labels.items()]}
+
+
+def otlp_point(time, value, **labels):
+    return {"timeUnixNano": str(time * 10**9), "asDouble": value} | otlp_attributes(labels)

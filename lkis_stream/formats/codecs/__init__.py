@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from lkis_stream.formats.codecs import bare_number, json_text, line_protocol, otlp_protobuf, with_schema
+from lkis_stream.formats.codecs import bare_number, graphite, json_text, line_protocol, otlp_protobuf, with_schema
 from lkis_stream.formats.codecs.payload import NOT_MINE, Payload
 from lkis_stream.formats.codecs.refusal import Refusal
 from lkis_stream.formats.codecs.unreadable import explain
@@ -15,6 +15,7 @@ CODECS: list[Callable[[Payload], Any]] = [
     json_text.decode,
     bare_number.decode,
     line_protocol.decode,
+    graphite.decode,
     otlp_protobuf.decode,
 ]
 

@@ -19,6 +19,10 @@ def _library() -> tuple[Any, Any, type[Exception]] | None:
     return MetricsData, MessageToDict, DecodeError
 
 
+def lacks_its_extra(raw: bytes) -> bool:
+    return raw.startswith(_FIRST_FIELD) and _library() is None
+
+
 def decode(payload: Payload) -> Any:
     if not payload.raw.startswith(_FIRST_FIELD) or (library := _library()) is None:
         return NOT_MINE

@@ -1,7 +1,6 @@
 """Says what a value is that no codec reads."""
 
-from importlib.util import find_spec
-
+from lkis_stream.formats.codecs.otlp_protobuf import lacks_its_extra
 from lkis_stream.formats.codecs.payload import Payload, frame_length
 from lkis_stream.formats.codecs.refusal import Refusal
 from lkis_stream.names import quote
@@ -32,7 +31,8 @@ def _binary(raw: bytes) -> Refusal:
             return Refusal("protobuf", f"Protobuf behind Schema Registry framing, {remedy}")
         return Refusal("avro", f"binary data behind Schema Registry framing, most likely Avro, {remedy}")
     if _is_protobuf(raw):
-        remedy += "" if find_spec("opentelemetry") else ", or for OTLP install the `protobuf` extra"
+        if lacks_its_extra(raw):
+            remedy = f"{remedy}. If it is OTLP, it needs only the `protobuf` extra: pip install '.[protobuf]'"
         return Refusal("protobuf", f"binary data, most likely Protobuf, {remedy}")
     return Refusal("malformed", f"binary data (starts {raw[:8].hex(' ')}), perhaps Avro or Protobuf, {remedy}")
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from lkis_stream.formats.codecs import parse_payload
+from lkis_stream.formats.codecs import graphite, parse_payload
 from lkis_stream.formats.codecs.envelope import unwrap
 from lkis_stream.formats.codecs.refusal import Refusal
 from lkis_stream.formats.input_settings import InputSettings
@@ -24,7 +24,8 @@ _MAX_LAYOUTS = 4
 _RECORDS_PER_LESSON = 200  # learning a layout costs about as much as reading 20 records the general way
 # A value of 16 bytes or more may become a sample with room for every channel: 64 MiB of numbers at a time.
 _BYTES_TIMES_CHANNELS = 1 << 27
-_MAY_OUTRANK_ITS_KEY = re.compile(rb'\A[\x00-\x1f]|"op"|"resourceMetrics"')  # Debezium and OTLP, in any encoding
+_MAY_OUTRANK_ITS_KEY = re.compile(rb'"(?:op|resourceMetrics|dsnames)"')  # Debezium, OTLP and collectd
+_IS_BINARY_OR_GRAPHITE = re.compile(rb"[\x00-\x1f]|\s*+" + graphite.LINE.encode())
 
 
 class Decoder:
@@ -103,13 +104,14 @@ class Decoder:
         return replace(merged(parts), rejects=sorted(rejects), tombstones=tombstones, words=words)
 
     def stream_of(self, key: bytes | None, value: bytes | None) -> str | None:
-        """The stream of a record's first sample, whatever the channels. None if `decode` would give no sample."""
+        """The stream of a record's first sample, whatever the channels. None if there is none: `decode` says why."""
         try:
             origin = self._origin(key, math.nan)
-            if value is None or (
-                origin.stream and not self._settings.stream and not _MAY_OUTRANK_ITS_KEY.search(value)
-            ):
-                return None if value is None else origin.stream
+            if value is None:
+                return None
+            may_name_it = _IS_BINARY_OR_GRAPHITE.match(value) or _MAY_OUTRANK_ITS_KEY.search(value)
+            if origin.stream and not (self._settings.stream or may_name_it):
+                return origin.stream
             for item, plan, inherited in self._reader.items(parse_payload(value, self._settings), origin):
                 return self._reader.stream(item, plan, inherited.stream)
         except Refusal:

@@ -57,6 +57,7 @@ class FieldFinder:
     def __init__(self, channels: Sequence[str], settings: InputSettings) -> None:
         self._channels = tuple(channels)
         self._settings = settings
+        self._loose_channels = list(map(loose, channels))
         self._channel_paths = {loose(name): path for name, path in settings.channels.items()}
         configured = filter(
             None, [*settings.streams, *settings.names, settings.value, settings.time, *settings.channels.values()]
@@ -114,13 +115,13 @@ class FieldFinder:
                 by_leaf[loose(str(path[-1]))].append(path)
 
         # Once a channel is found by its whole name, a nested field named like another (limits.temp) is not a stand-in.
-        by_name = [name for name in self._channels if loose(name) not in self._channel_paths]
-        index = whole if any(loose(name) in whole for name in by_name) else by_leaf
+        by_name = set(self._loose_channels).difference(self._channel_paths)
+        index = by_leaf if by_name.isdisjoint(whole) else whole
         channels = [
-            configured(self._channel_paths[loose(name)])
-            if loose(name) in self._channel_paths
-            else _only(name, index.get(loose(name), []), is_telegraf, is_change)
-            for name in self._channels
+            _only(name, index.get(key, []), is_telegraf, is_change)
+            if key in by_name
+            else configured(self._channel_paths[key])
+            for name, key in zip(self._channels, self._loose_channels, strict=True)
         ]
         stream = tuple(filter(None, map(configured, settings.streams)))
         if len(stream) < len(settings.streams):

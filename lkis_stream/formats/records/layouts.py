@@ -249,7 +249,8 @@ def _line_layout(metric: dict[str, Any], reader: SampleReader) -> Layout:
     if not (isinstance(metric.get("tags"), dict) and isinstance(metric.get("fields"), dict) and "timestamp" in metric):
         raise ValueError("from another codec")
     tags = [("tags", name) for name in metric["tags"]]
-    numbers = [("fields", name) for name in metric["fields"] if ("fields", name) in plan.channels]
+    wanted = set(plan.channels)
+    numbers = dict.fromkeys(("fields", name) for name in metric["fields"] if ("fields", name) in wanted)
     is_plain = all(re.fullmatch(_LINE_NAME, name) for name in (*metric["tags"], *metric["fields"]))
     if not is_plain or not set(plan.stream) <= {("name",), *tags} or plan.time not in (None, ("timestamp",)):
         raise ValueError("not a plain line")

@@ -9,11 +9,13 @@ from typing import Any, NamedTuple
 from lkis_stream.formats.codecs.envelope import looks_like_decimal, opened
 from lkis_stream.formats.codecs.refusal import Reason, Refusal, SkipReason
 from lkis_stream.formats.input_settings import InputSettings, as_word
-from lkis_stream.formats.records import otlp
+from lkis_stream.formats.records import collectd, otlp
+from lkis_stream.formats.records.channel_index import ChannelIndex
 from lkis_stream.formats.records.fields import FieldFinder, Plan, Route
 from lkis_stream.formats.records.keys import checked_name
 from lkis_stream.formats.records.paths import Fields, Path, dotted, tag_paths
-from lkis_stream.formats.series import Labels, Selectors, channel_name, is_bad, source_number
+from lkis_stream.formats.records.points import Point
+from lkis_stream.formats.series import Labels, channel_name, is_bad, source_number
 from lkis_stream.formats.status_words import Vocabulary
 from lkis_stream.names import listing, quote
 from lkis_stream.numerals import needs_decimal_mark, to_number
@@ -28,6 +30,7 @@ from lkis_stream.times import (
 )
 
 _CACHED_ROUTES, _CACHED_CHARACTERS = 4096, 2000
+_WIDE = 512  # channels, above which a row for each value of a record would cost more than reading it
 UNNAMED_STREAM = "default"
 INSTANCE: Path = ("labels", "instance")  # names the stream of a Prometheus sample that has no key
 NO_TIME = "NaT"  # as a record's time: the sample has none, and simply follows the one before
@@ -50,6 +53,7 @@ class Origin(NamedTuple):
     stream: str
     time: float
     fields: Fields | None = None  # of that object, for `input.where`
+    point: Point | None = None
 
 
 class Skip(Exception):
@@ -66,12 +70,13 @@ class SampleReader:
         self.finder = FieldFinder(channels, settings)
         self.status_columns = frozenset(column for column, name in enumerate(channels) if name in statuses)
         self.vocabulary = Vocabulary()
-        self._selectors = Selectors(channels)
-        self._cached_route = lru_cache(maxsize=_CACHED_ROUTES)(self._find_route)
+        self._selectors = ChannelIndex(channels)
+        self._cached_route = lru_cache(maxsize=_CACHED_ROUTES + 4 * len(channels))(self._find_route)
 
     def read(self, document: Any, origin: Origin) -> list[Sample]:
         """All of a record's samples, or a Refusal or a Skip. Those that have none of the channels are passed over."""
         samples: list[Sample] = []
+        senders: list[int] = []
         most = self.settings.limits.samples
         passed_over: tuple[SkipReason, Fields, Plan, Origin] | None = None
         for count, (item, plan, inherited) in enumerate(self.items(document, origin), 1):
@@ -83,6 +88,7 @@ class SampleReader:
                 samples += self._from_fields(item, plan, route, inherited)
             elif item:
                 passed_over = passed_over or ("other_channels", item, plan, inherited)
+            senders += [inherited.point.sender if inherited.point else 1] * (len(samples) - len(senders))
             if count > most or len(samples) > most:
                 self._check_count(most + 1)
         if not samples and passed_over:
@@ -92,16 +98,18 @@ class SampleReader:
         if not samples:
             raise Refusal("no_channels", f"expected {listing(self.channels)}, but the record has no fields")
         if len(samples) > 1 and all(sample.series > 0 and not math.isnan(sample.time) for sample in samples):
+            samples = _gathered(samples, senders) if len(self.channels) > _WIDE else samples
             samples.sort(key=attrgetter("time"))  # a batch may hold one series after another
         return samples
 
     def items(self, document: Any, origin: Origin, outermost: bool = True) -> Iterator[tuple[Any, Plan | None, Origin]]:
         """Each object as its fields with their plan, and bare numbers or arrays of them as they are."""
         document = opened(document)
-        if outermost and otlp.is_otlp(document):
-            for stream, point in otlp.data_points(document):
-                named = checked_name(stream, self.settings.limits) or origin.stream
-                yield from self.items(point, Origin(named, origin.time), outermost=False)
+        if outermost and (points := self.points(document)):
+            for point in points:
+                named = checked_name(point.stream, self.settings.limits) or origin.stream
+                fields = self.finder.flatten(point.sample)
+                yield fields, self.finder.plan(tuple(fields)), Origin(named, origin.time, None, point)
             return
         if isinstance(document, list):
             self._check_count(len(document))
@@ -121,6 +129,13 @@ class SampleReader:
             stream = self.named_stream(fields, plan) or origin.stream
             time = self.time(fields[plan.time], plan.time_unit, origin.time) if plan.time else origin.time
             yield from self.items(array, Origin(stream, time, fields if plan.where else None), outermost=False)
+
+    def points(self, document: Any) -> Iterator[Point] | None:
+        """None unless the format names its own streams and series. Paths into collectd's own fields go first."""
+        if otlp.is_otlp(document):
+            return otlp.data_points(document)
+        is_by_hand = self.settings.name or self.settings.value or self.settings.channels
+        return collectd.data_points(document) if collectd.is_collectd(document) and not is_by_hand else None
 
     def is_wanted(self, fields: Fields, plan: Plan, origin: Origin) -> bool:
         """Whether it passes `input.where`. A path that it lacks is looked for in the object around it."""
@@ -271,6 +286,20 @@ class SampleReader:
     def _check_count(self, count: int) -> None:
         if count > (limit := self.settings.limits.samples):
             raise Refusal("too_many_samples", f"more than {limit:,} samples in one record (input.limits.samples)")
+
+
+def _gathered(samples: list[Sample], senders: list[int]) -> list[Sample]:
+    """One sample for what a sender says of a stream at one time. A second value for a channel stays apart."""
+    rows: dict[tuple[str, float, int], dict[int, float]] = {}
+    apart = []
+    for sample, sender in zip(samples, senders, strict=True):
+        row = rows.setdefault((sample.stream, sample.time, sender), {})
+        if row.keys().isdisjoint(sample.columns):
+            row.update(zip(sample.columns, sample.values, strict=True))
+        else:
+            apart.append(sample)
+    whole = (Sample(name, time, tuple(row), [*row.values()], sender) for (name, time, sender), row in rows.items())
+    return [*whole, *apart]
 
 
 def describe(fields: Fields, plan: Plan) -> str:

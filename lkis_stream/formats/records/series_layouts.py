@@ -144,7 +144,10 @@ class SeriesLayout:
             return _Known((), stream=stream, keyless=keyless, skip=("other_channels", describe(fields, plan)))
         if reader.status_columns.intersection(route.columns) or len(set(cell_paths)) < len(cell_paths):
             raise ValueError("not plain numbers")
-        places = [cell_paths.index(path) for path in route.paths]
+        place_of = {path: place for place, path in enumerate(cell_paths)}
+        if not place_of.keys() >= set(route.paths):
+            raise ValueError("a channel is no cell")
+        places = [place_of[path] for path in route.paths]
         pick: Any = itemgetter(*places) if len(places) > 1 else itemgetter(slice(places[0], places[0] + 1))
         all_bad = (BAD,) * len(places)
         return _Known(route.columns, (lambda _: all_bad) if route.is_bad else pick, route.series, stream, keyless)

@@ -11,6 +11,7 @@ from lkis_stream.formats.codecs import parse_payload
 from lkis_stream.formats.codecs.envelope import looks_like_decimal
 from lkis_stream.formats.codecs.refusal import Refusal
 from lkis_stream.formats.input_settings import InputSettings
+from lkis_stream.formats.records.channel_index import ChannelIndex
 from lkis_stream.formats.records.fields import Plan
 from lkis_stream.formats.records.keys import key_name
 from lkis_stream.formats.records.long_form import LongForm
@@ -23,10 +24,13 @@ from lkis_stream.numerals import to_number
 from lkis_stream.preparation.rules import MAX_WORDS
 from lkis_stream.times import time_name_rank
 
+_COUNTER_ENDINGS = ("_total", "_count", "_sum", "_bucket")  # of Prometheus's metrics
+
 
 class Survey:
     def __init__(self, settings: InputSettings) -> None:
         self.has_times = False
+        self.refusal: Refusal | None = None  # of the first record that could not be read
         self._settings = settings
         self._reader = SampleReader(list(settings.channels), settings)
         self._names = {loose(name): name for name in settings.channels}
@@ -35,6 +39,7 @@ class Survey:
         self._spans: dict[tuple[str, Series], Span] = {}
         self._words: dict[str, set[str]] = defaultdict(set)  # by field or metric
         self._numeric: set[str] = set()
+        self._declared: set[tuple[Series, bool]] = set()  # whether it is a counter
         self._has_bare_arrays = False
         self._count = 0
 
@@ -52,8 +57,8 @@ class Survey:
                         self._has_bare_arrays = True
                     elif not plan and _is_measurement(item):
                         self._names.setdefault(*default_names(1) * 2)
-            except Refusal:
-                continue  # the decoder will count it
+            except Refusal as refusal:
+                self.refusal = self.refusal or refusal.with_traceback(None)
             if len(self._spans) > MAX_SERIES:
                 raise DataError(f"the records hold over {MAX_SERIES:,} series; choose with --columns or input.where")
             if max(len(self._names), len(self._beside_values), len(self._words)) > self._settings.limits.fields:
@@ -85,13 +90,22 @@ class Survey:
     def statuses(self, channels: Sequence[str]) -> list[str]:
         """Those of the channels that hold a few words and no numbers."""
         worded = {loose(name) for name in self._words if self._is_status(name)}
-        plain = {loose(series.plain) for _, series in self._spans if loose(series.metric) in worded}
-        return [name for name in channels if loose(name.partition("{")[0]) in worded | plain]
+        worded |= {loose(series.plain) for _, series in self._spans if loose(series.metric) in worded}
+        return [name for name in channels if loose(name.partition("{")[0]) in worded]
+
+    def counters(self, channels: Sequence[str]) -> dict[str, bool]:
+        """Whether a channel is a cumulative counter, for those of which the records say so or say the opposite."""
+        index, said = ChannelIndex(channels), defaultdict(set)
+        for series, is_counter in self._declared:
+            for column in index.columns(series.metric, series.labels):
+                said[column].add(is_counter)
+        return {channels[column]: True in said[column] for column in sorted(said) if len(said[column]) == 1}
 
     def warnings(self) -> list[str]:
         decimals = [name for name, words in self._words.items() if any(map(looks_like_decimal, words))]
         lines = [f"{quote(name)} is left out: it holds text {DECIMAL_ADVICE}" for name in decimals[:5]]
-        if beside := [name for name in self._beside_values.values() if name not in self.channels()]:
+        channels = set(self.channels() if self._beside_values else ())
+        if beside := [name for name in self._beside_values.values() if name not in channels]:
             lines.append(f"each record's name picks a channel for its value, so these are left out: {listing(beside)}")
         return lines
 
@@ -116,13 +130,15 @@ class Survey:
         long = plan.long if plan.long and plan.long.source(fields)[0] else None
         if long:
             self._add_series(fields, plan, long, origin)
+        if long and (plan.is_telegraf or origin.point):
+            return
         taken = (
             plan.time,
             *plan.stream,
             *plan.channels,
             *((*long.identity, *long.values, long.quality) if long else ()),
         )
-        for path, value in () if plan.is_telegraf and long else fields.items():
+        for path, value in fields.items():
             if (path, bool(long)) in self._settled or path in taken:
                 continue
             if (plan.is_telegraf and path[0] != "fields") or (plan.is_change and path[0] != "after"):
@@ -147,6 +163,10 @@ class Survey:
             if path in plan.channels or path in plan.stream or path == plan.time:
                 continue
             series = long.series(name, labels, path)
+            if origin.point and origin.point.is_counter is not None:
+                self._declared.add((series, origin.point.is_counter))
+            elif ("labels", "__name__") in fields and name.endswith(_COUNTER_ENDINGS):
+                self._declared.add((series, True))
             if series.metric not in self._numeric:
                 self._note_word(series.metric, fields[path])
             if not long.is_telegraf or series.metric in self._numeric or _is_measurement(fields[path]):

@@ -1,11 +1,13 @@
 """Warns, once a stream, about input that the daemon takes but cannot score well."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from lkis_stream.arrays import Ints
 from lkis_stream.detection.engine.state import Block
 from lkis_stream.detection.outcomes import Flag
-from lkis_stream.formats.records.decoded import Skipped
+from lkis_stream.formats.records.decoded import Decoded, Skipped
 from lkis_stream.names import listing
 from lkis_stream.pipeline.pipeline import Step
 from lkis_stream.preparation.open_row import LATE, OTHER_SERIES
@@ -19,6 +21,7 @@ BLOCK = Block("warnings", np.dtype([("warned", "i4"), ("unscored", "i4")]))
 _OFF_RATE, _NEVER_WARM, _SHARED_CHANNEL, _LATE_VALUES = 1, 2, 4, 8
 _ROUNDS_OF_PATIENCE = 3  # times that a stream sends the same thing to skip, before it is plain that nothing else comes
 _MAX_STRANGERS = 10_000
+_KEYS_PER_BATCH = 32  # that are looked at, since a stream whose keys vary soon shows it
 _WARM_UPS_OF_PATIENCE = 3
 _MIN_PATIENCE = 20
 
@@ -35,6 +38,7 @@ class InputWarnings:
         self._streams, self._topics, self._log = streams, topics, log
         # Streams that have sent only records to skip: what the first one held, and how often that has come.
         self._strangers: dict[tuple[int, str], tuple[str, int]] = {}
+        self._first_keys: dict[str, bytes | None] = {}  # of streams that their key does not name; None once warned of
 
     def admitted(self, partition: int, name: str, keyed: bool) -> None:
         self._strangers.pop((partition, name), None)
@@ -45,6 +49,21 @@ class InputWarnings:
             where = "has records without a key, which producers spread over partitions"
         else:
             return
+        self._split(name, where)
+
+    def keyed(self, keys: Sequence[bytes | None], decoded: Decoded) -> None:
+        """A daemon sees only its own partitions, but keys that vary within a stream give away that there are others."""
+        if self._topics.input_partitions == 1:
+            return
+        for name, record in zip(decoded.streams, decoded.records[:_KEYS_PER_BATCH].tolist(), strict=False):
+            if (key := keys[record]) and key != name.encode():
+                if name not in self._first_keys and len(self._first_keys) >= _MAX_STRANGERS:
+                    del self._first_keys[next(reversed(self._first_keys))]
+                if self._first_keys.setdefault(name, key) not in (key, None):
+                    self._first_keys[name] = None
+                    self._split(name, "has records with different keys, which producers spread over partitions")
+
+    def _split(self, name: str, where: str) -> None:
         message = "stream %r %s. Each partition's share is scored apart: make the stream's name the record key"
         self._log.outcome("stream_split", message, name, where)
 

@@ -74,6 +74,7 @@ class Intake:
             if len(self._models.channel_sets) > 1:
                 self._refuse_misfits(channels, decoded, indices, refused)
             if live:
+                self._warnings.keyed(part.keys, decoded)
                 self._skip(part, decoded, channels, refused)
                 self._reject(batch, part, decoded, refused)
             offsets = np.asarray(part.offsets, np.int64)[decoded.records]

@@ -1,6 +1,9 @@
 """Collectors' records on a real broker, from `record` through `train` to the daemon."""
 
+import json
 import shlex
+import subprocess
+import time
 from contextlib import closing
 
 import pytest
@@ -8,6 +11,7 @@ from typer.testing import CliRunner
 
 from bench.chaos.workload import START
 from devtools.schema_registry import SchemaRegistry
+from devtools.tools import require_tool
 from lkis_stream.cli.main import build_app
 from tests.collectors import as_json, as_line, telegraf_scans
 from tests.serializers import avro_schema, serializer
@@ -36,6 +40,53 @@ def test_stock_telegraf_is_quiet_when_healthy_and_a_memory_fault_names_memory(si
     (firing,) = (alarm for alarm in site.alarms() if alarm["status"] == "firing")
     assert firing["started_at"] == scans[FAULT[0]][0]["timestamp"]
     assert firing["channels"][0]["name"].startswith("mem.used")
+
+
+COLLECTD = """
+Hostname "web1.example.org"
+Interval 1
+BaseDir "{folder}"
+PIDFile "{folder}/pid"
+LoadPlugin load
+LoadPlugin memory
+LoadPlugin write_kafka
+<Plugin write_kafka>
+  Property "metadata.broker.list" "{servers}"
+  <Topic "{topic}">
+    Format {format}
+  </Topic>
+</Plugin>
+"""
+
+
+@pytest.mark.parametrize("form", ["JSON", "Graphite"])
+def test_the_real_collectd_is_recorded_as_one_host(site, tmp_path, form):
+    program, config = require_tool("collectd", "/usr/sbin/collectd", package="collectd-core"), tmp_path / "conf"
+    config.write_text(COLLECTD.format(folder=tmp_path, servers=site.servers, topic=site.topics.input, format=form))
+    with subprocess.Popen([program, "-f", "-C", config]) as process:
+        try:
+            deadline = time.monotonic() + 60
+            while len(records := site.records("input")) < 21:
+                assert time.monotonic() < deadline and process.poll() is None
+                time.sleep(0.3)
+        finally:
+            process.terminate()
+    assert len({record.key for record in records}) > 10
+    run(f"record -o {tmp_path}/host.csv --bootstrap-servers {site.servers} --topic {site.topics.input}")
+    header, *rows = (line.split(",") for line in (tmp_path / "host.csv").read_text().splitlines())
+    assert {"load.load.shortterm", "load.load.longterm", "memory.memory-used"} < set(header)
+    assert {row[header.index("stream")] for row in rows} == {"web1.example.org"}
+    assert max(float(row[header.index("memory.memory-used")] or 0) for row in rows) > 1e6
+
+
+def test_a_stream_whose_keys_vary_is_split_even_if_this_daemon_sees_one_partition_of_it(make_site, caplog):
+    site = make_site(2)
+    for row in range(6):
+        for machine, key in (("spread", json.dumps({"id": row})), ("steady", "site-1")):
+            after = {"machine_id": machine, "ts": START + row, "c0": row, "c1": 1}
+            site.send_raw(key, [as_json({"op": "c", "source": {"table": "readings"}, "after": after})])
+    assert site.start().catch_up().outcome("stream_split") == 1
+    assert "stream 'spread' has records with different keys" in caplog.text
 
 
 @pytest.mark.parametrize("client", ["kafka-python", "confluent"])
