@@ -20,6 +20,7 @@ from lkis_stream.formats.codecs.with_schema import check_schemas
 from lkis_stream.kafka import connect
 from lkis_stream.kafka.compacted import CompactedTopic
 from lkis_stream.kafka.interface import Client
+from lkis_stream.kernels.jit import seconds_since_compiling
 from lkis_stream.service import blocks
 from lkis_stream.service.config import ServeConfig
 from lkis_stream.service.durability.checkpoints import Checkpoints
@@ -57,7 +58,7 @@ _SIGNAL_CHECK_SECONDS = 0.1
 def run(config: ServeConfig, learner_arguments: Sequence[str] = ()) -> None:
     """Serve until SIGTERM or SIGINT. The arguments give a learner, if there is to be one, the same configuration."""
     check_schemas(config.input)
-    health = Health(config.service.stall_timeout)
+    health = Health(config.service.stall_timeout, seconds_since_compiling=seconds_since_compiling)
     metrics = Metrics(health, config.metrics.max_streams, config.metrics.peak_seconds)
     log, client = RateLimitedLog(metrics), connect(config.kafka)
     with ExitStack() as stack:

@@ -1,5 +1,6 @@
 """Liveness and readiness. The loop reports; the HTTP server and the watchdog read."""
 
+import math
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -9,7 +10,14 @@ from contextlib import contextmanager
 class Health:
     """A daemon is live while it makes progress, and ready while it is also able to score."""
 
-    def __init__(self, stall_seconds: float, clock: Callable[[], float] = time.monotonic) -> None:
+    def __init__(
+        self,
+        stall_seconds: float,
+        clock: Callable[[], float] = time.monotonic,
+        seconds_since_compiling: Callable[[], float] = lambda: math.inf,
+    ) -> None:
+        """Compiling is no stall: a restart would only begin it again."""
+        self._seconds_since_compiling = seconds_since_compiling
         self._stall_seconds = stall_seconds
         self._clock = clock
         self._progressed_at = clock()
@@ -31,7 +39,8 @@ class Health:
 
     def why_not_live(self) -> str | None:
         waited = self.seconds_since_progress
-        return f"no progress for {waited:.0f} s" if waited > self._stall_seconds else None
+        is_stalled = min(waited, self._seconds_since_compiling()) > self._stall_seconds
+        return f"no progress for {waited:.0f} s" if is_stalled else None
 
     def why_not_ready(self) -> str | None:
         return self.why_not_live() or self._unready
