@@ -49,11 +49,12 @@ spec:
             - secretRef: {name: lkis-stream, optional: true}
           ports:
             - {name: metrics, containerPort: 9464}
+          # Covers only the imports, until the port opens. After that /healthz stays well for as long as it compiles.
           startupProbe:
             httpGet: {path: /healthz, port: metrics}
             periodSeconds: 5
             timeoutSeconds: 5
-            failureThreshold: 60  # on a processor without AVX2, a new pod compiles its scoring loop
+            failureThreshold: 24
           livenessProbe:
             httpGet: {path: /healthz, port: metrics}
             timeoutSeconds: 5
@@ -61,8 +62,10 @@ spec:
             httpGet: {path: /readyz, port: metrics}
             periodSeconds: 5
             timeoutSeconds: 5
+          # One replica may hold every stream. The request is what 100,000 take in docs/performance.md, and the limit
+          # half as much again. With a `streams.limit` of 1,000, 384Mi and 768Mi will do.
           resources:
-            requests: {cpu: 250m, memory: 384Mi}
+            requests: {cpu: 250m, memory: 2560Mi}
             limits: {cpu: "2", memory: 4Gi}
           securityContext:
             allowPrivilegeEscalation: false

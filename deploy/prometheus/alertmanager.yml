@@ -1,11 +1,13 @@
 # Replace the two webhooks with your pager and your ticket queue.
 route:
   receiver: tickets
-  # A fault that hits many streams makes one notification, not one each.
+  # A fault that hits many streams makes one ticket, not one each.
   group_by: [alertname, job]
   routes:
     - matchers: [severity = critical]
       receiver: pager
+      # PagerDuty and Opsgenie make one incident of a group, so in a shared one a second stream would page nobody.
+      group_by: ["..."]
       # Well within the two minutes for which LkisAnomaly holds a brief incident.
       group_wait: 10s
       group_interval: 1m

@@ -102,6 +102,21 @@ def test_the_kubernetes_manifest_is_valid_and_its_configuration_loads(tmp_path):
     assert config.uses_learner and not config.learn.enabled and learner["args"] == ["learn", *daemon["args"][1:]]
 
 
+def test_the_manifests_memory_follows_from_what_was_measured_with_as_many_streams():
+    config, daemon = list(yaml.safe_load_all(MANIFEST.read_text()))[:2]
+    streams = yaml.safe_load(config["data"]["serve.yaml"])["streams"]["limit"]
+    rows = re.findall(
+        rf"(?m)^\| Daemon, .* \| {streams:,} \|.* ([\d,]+) \|$", (ROOT / "docs/performance.md").read_text()
+    )
+    measured = max(int(megabytes.replace(",", "")) for megabytes in rows) * 1e6
+    resources = daemon["spec"]["template"]["spec"]["containers"][0]["resources"]
+    request, limit = (
+        int(size[:-2]) << {"Mi": 20, "Gi": 30}[size[-2:]]
+        for size in (resources["requests"]["memory"], resources["limits"]["memory"])
+    )
+    assert measured <= request <= 1.5 * measured <= limit
+
+
 def test_systemd_accepts_the_unit(tmp_path):
     analyze = require_tool("systemd-analyze", package="systemd")
     unit = (DEPLOY / "systemd/lkis-stream.service").read_text()
