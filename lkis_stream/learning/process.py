@@ -14,6 +14,7 @@ from lkis_stream.kafka import connect
 from lkis_stream.kafka.compacted import CompactedTopic
 from lkis_stream.kafka.errors import BrokerError, BrokerRefused
 from lkis_stream.kafka.interface import Client, Reader
+from lkis_stream.kafka.optional_topic import OptionalTopic
 from lkis_stream.kafka.provisioning import complete_ranges
 from lkis_stream.kafka.schema_headers import with_schema_ids
 from lkis_stream.learning.learner import Learner
@@ -31,7 +32,7 @@ _RETRY_SECONDS, _COUNT_SECONDS = 3.0, 30.0
 def run(config: ServeConfig) -> None:
     """Until the process is ended, which is harmless at any moment."""
     client = connect(config.kafka)
-    models, control = (CompactedTopic(client, name) for name in (config.topics.models, config.topics.control))
+    models, control = CompactedTopic(client, config.topics.models), OptionalTopic(client, config.topics.control)
     learner = Learner(config, Catalogue(models, config.topics.input), Orders(control))
     source, is_prepared = Input(client, config, learner), False
     logger.info("learning from %r; models go to %r", config.topics.input, models.name, extra={"kind": "learner"})

@@ -43,7 +43,7 @@ class ConfluentReader:
 
     def __init__(self, connector: Connector, topic: str, group: dict[str, Any] | None = None) -> None:
         self._connector = connector
-        self._topic = topic
+        self._topic, self._is_member = topic, group is not None
         self._positions: dict[int, int] = {}
         self._out_of_range: set[int] = set()
         self._failure: BrokerError | None = None
@@ -158,6 +158,8 @@ class ConfluentReader:
 
     def _note(self, error: Any) -> None:
         """librdkafka recovers from all other errors by itself."""
+        if error.code() == KafkaError.GROUP_AUTHORIZATION_FAILED and not self._is_member:
+            return  # it looks for the group's coordinator even where it needs none
         failure = self._connector.translate(error, f"reading topic {self._topic!r}")
         if error.fatal() or error.code() in _UNREADABLE or isinstance(failure, BrokerRefused):
             self._failure = failure

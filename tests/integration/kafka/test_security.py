@@ -1,17 +1,21 @@
 """TLS and SASL against the real broker, on both clients."""
 
+import json
 import logging
 import subprocess
+import sys
 
 import pytest
 from confluent_kafka.admin import AclBinding, AdminClient
 
+from bench.chaos.processes import service_settings, wait_for
 from devtools.certificates import issue_certificates
 from devtools.kafka_cluster import PASSWORD, RESTRICTED_USERNAME, USERNAME
 from lkis_stream.errors import ConfigError
 from lkis_stream.kafka.errors import BrokerRefused, BrokerUnavailable, MissingTopics
 from lkis_stream.kafka.interface import TopicSpec
 from lkis_stream.kafka.provisioning import ensure_topics
+from tests.learning.plant import Machine
 
 
 @pytest.fixture
@@ -104,6 +108,41 @@ def test_the_wrong_protocol_points_at_the_settings(secure):
         secure("TLS", request_timeout=1).admin()
 
 
+def allow(cluster, rights):
+    user = f"User:{RESTRICTED_USERNAME}"
+    acls = [AclBinding(kind, name, "PREFIXED", user, "*", operation, "ALLOW") for kind, name, operation in rights]
+    with AdminClient({"bootstrap.servers": cluster.bootstrap_servers}) as root:
+        for created in root.create_acls(acls).values():
+            created.result()
+
+
+def test_the_documented_rights_are_enough_for_a_learner(secure, shared_cluster, client_name, unique, tmp_path):
+    """It has no right on any group and may create nothing. The control topic comes only after it has started."""
+    owner, log = secure("PLAINTEXT"), tmp_path / "learner.log"
+    source, models = owner.topic("input"), owner.topic("models", config={"cleanup.policy": "compact"})
+    reads = [("TOPIC", topic, "READ") for topic in (source, models, f"{unique}.control")]
+    allow(shared_cluster, [*reads, ("TOPIC", models, "WRITE")])
+    rows = zip(*Machine("pump").rows(400), strict=True)
+    owner.write(source, [json.dumps({"timestamp": t, "a": a, "b": b}).encode() for t, (a, b) in rows])
+    kafka = {"client": client_name, "sasl": {"username": RESTRICTED_USERNAME, "password": PASSWORD}}
+    learn = {"train": {"epochs": 2, "restarts": 1}}
+    settings = service_settings(unique, None, shared_cluster.address("SASL"), kafka=kafka, learn=learn)
+    (tmp_path / "serve.yaml").write_text(json.dumps(settings))
+    command = [sys.executable, "-m", "lkis_stream", "learn", "--config", tmp_path / "serve.yaml"]
+
+    def has_logged(words):
+        assert process.poll() is None, log.read_text()
+        return words in log.read_text()
+
+    with log.open("w") as output, subprocess.Popen(command, stderr=output) as process:
+        try:
+            wait_for(lambda: has_logged("Accepted") or has_logged("Rejected"), "a published candidate", 300, 0.2)
+            owner.write(owner.topic("control"), [b"for the log"])
+            wait_for(lambda: has_logged("is no order"), "the control topic to be read", step=0.2)
+        finally:
+            process.kill()
+
+
 def test_the_documented_rights_are_enough_and_a_missing_one_is_named(secure, shared_cluster, unique):
     source, output, forbidden = f"{unique}.in", f"{unique}.out", f"{unique}.forbidden"
     rights = [
@@ -112,11 +151,7 @@ def test_the_documented_rights_are_enough_and_a_missing_one_is_named(secure, sha
         ("TOPIC", output, "WRITE"),
         ("TRANSACTIONAL_ID", unique, "WRITE"),
     ]
-    user = f"User:{RESTRICTED_USERNAME}"
-    acls = [AclBinding(kind, name, "PREFIXED", user, "*", operation, "ALLOW") for kind, name, operation in rights]
-    with AdminClient({"bootstrap.servers": shared_cluster.bootstrap_servers}) as root:
-        for created in root.create_acls(acls).values():
-            created.result()
+    allow(shared_cluster, rights)
     owner = secure("PLAINTEXT")
     owner.write(owner.topic(), [b"sample"])
     kafka = secure("SASL", sasl={"username": RESTRICTED_USERNAME, "password": PASSWORD})
