@@ -33,14 +33,17 @@ def record(
         list[str] | None, Option(metavar="EXPR", help="What to ask it, as EXPR or NAME=EXPR. Repeatable.")
     ] = None,
     step: Annotated[
-        str | None, Option(metavar="DURATION", help="Between its points. Default: the scrape interval.")
+        str | None, Option(metavar="DURATION", help="Between its points. Default: as they were scraped.")
     ] = None,
     bootstrap_servers: BootstrapServers = None,
     config: ServeConfigFile = None,
+    token_file: Annotated[Path | None, Option(metavar="FILE", help="Holds a bearer token for Prometheus.")] = None,
+    tenant: Annotated[str | None, Option(metavar="NAME", help="For Mimir or Cortex, as X-Scope-OrgID.")] = None,
 ) -> None:
     """Save what a Kafka topic or Prometheus holds to a file for training. No consumer group is touched."""
     from lkis_stream.formats.history.writer import check_suffix
     from lkis_stream.formats.series import split_names
+    from lkis_stream.formats.web import access_headers
     from lkis_stream.service.config import load_client_config
 
     first = -math.inf if start is None else moment(start, "--from")
@@ -53,6 +56,8 @@ def record(
     channels = list(dict.fromkeys(name for names in columns or () for name in split_names(names)))
     if prometheus is None and (query or step):
         raise ConfigError("--query and --step are for --prometheus URL")
+    if prometheus is None and (token_file or tenant):
+        raise ConfigError("--token-file and --tenant are for --prometheus URL")
     if prometheus is None:
         _from_topic(output, settings, (first, last), key, channels)
     elif topic or bootstrap_servers:
@@ -60,7 +65,8 @@ def record(
     elif not (query and start):
         raise ConfigError("--prometheus needs --query and --from, as in --query node_load1 --from 28d")
     else:
-        _from_prometheus(output, settings, (first, min(last, time.time())), key, channels, prometheus, query, step)
+        span, headers = (first, min(last, time.time())), access_headers(token_file, tenant)
+        _from_prometheus(output, settings, span, key, channels, prometheus, query, step, headers)
 
 
 def _from_topic(
@@ -122,6 +128,7 @@ def _from_prometheus(
     url: str,
     queries: list[str],
     step: str | None,
+    headers: dict[str, str],
 ) -> None:
     from lkis_stream.formats.csv_output import open_output
     from lkis_stream.formats.history.prometheus import fetch_history
@@ -132,7 +139,9 @@ def _from_prometheus(
     if step and not (seconds and seconds >= 0.001):
         raise ConfigError(f"--step: {step!r} is not a duration; write it like 15s or 1min")
     with progress_bar("asking Prometheus") as progress:
-        history = fetch_history(url, queries, span, seconds, settings.input, channels, progress)
+        history = fetch_history(
+            url, queries, span, seconds, settings.input, channels, progress, headers, lambda line: warn([line])
+        )
     rows = history.read_all()
     if key is not None:
         if key not in history.streams:

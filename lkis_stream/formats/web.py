@@ -2,9 +2,12 @@
 
 import base64
 import http.client
+import re
 import ssl
 import urllib.error
 import urllib.request
+from collections.abc import Mapping
+from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import unquote, urlencode, urlsplit
 
@@ -26,11 +29,34 @@ class Answer(NamedTuple):
     document: dict[str, Any]  # empty unless the body is a JSON object
 
 
+def read_secret(path: Path, setting: str) -> str:
+    try:
+        return path.read_text().rstrip("\r\n")
+    except (OSError, UnicodeError) as error:
+        raise ConfigError(f"{setting}: cannot read {path}: {getattr(error, 'strerror', 'it is not text')}") from None
+
+
+def access_headers(token_file: Path | None, tenant: str | None) -> dict[str, str]:
+    """For a hosted service's bearer token, and the tenant of Mimir or Cortex."""
+    headers = {"X-Scope-OrgID": tenant} if tenant else {}
+    if token_file:
+        headers["Authorization"] = f"Bearer {read_secret(token_file, 'the token file').strip()}"
+    if not all(re.fullmatch("[ -~]*[!-~]", value) for value in headers.values()):  # http.client would print it
+        raise ConfigError("a token or a tenant should be one line of ASCII text")
+    return headers
+
+
 class Api:
     """Credentials may be part of the URL. They are in no message, and do not follow a redirect."""
 
     def __init__(
-        self, url: str, timeout: float, most_bytes: int, login: str | None = None, tls: ssl.SSLContext | None = None
+        self,
+        url: str,
+        timeout: float,
+        most_bytes: int,
+        login: str | None = None,
+        tls: ssl.SSLContext | None = None,
+        headers: Mapping[str, str] | None = None,
     ) -> None:
         """`login` is user:password."""
         try:
@@ -41,13 +67,15 @@ class Api:
             raise ConfigError("the server's address should be like http://host:port or https://host") from None
         in_url, _, host = parts.netloc.rpartition("@")
         self.url = f"{parts.scheme}://{host}{parts.path.rstrip('/')}"
-        self._login, self._timeout, self._most_bytes = login or unquote(in_url), timeout, most_bytes
+        basic = base64.b64encode((login or unquote(in_url)).encode()).decode()
+        self._headers = {**({"Authorization": f"Basic {basic}"} if basic else {}), **(headers or {})}
+        self._timeout, self._most_bytes = timeout, most_bytes
         self._opener = urllib.request.build_opener(urllib.request.HTTPSHandler(context=tls))
 
     def get(self, path: str, **parameters: object) -> Answer:
         request = urllib.request.Request(f"{self.url}{path}{'?' * bool(parameters)}{urlencode(parameters)}")
-        if self._login:
-            request.add_unredirected_header("Authorization", f"Basic {base64.b64encode(self._login.encode()).decode()}")
+        for name, value in self._headers.items():
+            request.add_unredirected_header(name, value)
         try:
             try:
                 response = self._opener.open(request, timeout=self._timeout)

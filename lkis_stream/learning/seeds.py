@@ -8,6 +8,7 @@ import numpy as np
 from lkis_stream.errors import LkisError
 from lkis_stream.formats.history import History, ReadOptions, open_history
 from lkis_stream.formats.history.prometheus import fetch_history
+from lkis_stream.formats.web import access_headers
 from lkis_stream.learning.fleet import Fleet
 from lkis_stream.learning.recognition import kind_of, shape_of
 from lkis_stream.names import plural
@@ -25,7 +26,9 @@ def sow(fleet: Fleet, config: ServeConfig) -> None:
     if seed := config.learn.prometheus:
         span = time.time() - seed.span, time.time()
         try:
-            _add(fleet, fetch_history(seed.url, seed.queries, span, seed.step, config.input, (), lambda *_: None))
+            headers = access_headers(seed.token_file, seed.tenant)
+            history = fetch_history(seed.url, seed.queries, span, seed.step, config.input, (), lambda *_: None, headers)
+            _add(fleet, history)
         except LkisError as error:
             logger.warning("learning without Prometheus until the next start: %s", error, extra={"kind": "seed"})
 

@@ -69,6 +69,8 @@ class PrometheusSeed(_Section):
     queries: tuple[str, ...] = Field(min_length=1, description="Each as EXPR or NAME=EXPR.")
     span: Duration = Field(28 * DAY, description="How far back to ask.")
     step: Duration | None = Field(None, description="Between points. Default: the scrape interval.")
+    token_file: Path | None = Field(None, description="Holds a bearer token.")
+    tenant: str | None = Field(None, description="For Mimir or Cortex, as X-Scope-OrgID.")
 
 
 class LearnSettings(_Section):

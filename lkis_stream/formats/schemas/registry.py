@@ -12,7 +12,7 @@ from lkis_stream.errors import ConfigError, LkisError
 from lkis_stream.formats.codecs.refusal import Reason, Refusal
 from lkis_stream.formats.input_settings import RegistrySettings
 from lkis_stream.formats.schemas import MissingExtra, Reader, extra
-from lkis_stream.formats.web import Api, NoAnswer
+from lkis_stream.formats.web import Api, NoAnswer, read_secret
 from lkis_stream.names import quote
 
 MAX_SCHEMAS = 1000  # that are kept
@@ -137,13 +137,7 @@ def registry_for(settings: RegistrySettings) -> Registry:
 def _login(settings: RegistrySettings) -> str | None:
     password = settings.password.get_secret_value() if settings.password else None
     if settings.password_file:
-        try:
-            password = settings.password_file.read_text().rstrip("\r\n")
-        except (OSError, UnicodeError) as error:
-            why = getattr(error, "strerror", "it is not text")
-            raise ConfigError(
-                f"input.schema_registry.password_file: cannot read {settings.password_file}: {why}"
-            ) from None
+        password = read_secret(settings.password_file, "input.schema_registry.password_file")
     if (settings.username is None) != (password is None):
         raise ConfigError("input.schema_registry needs a username together with password or password_file")
     return settings.username and f"{settings.username}:{password}"
