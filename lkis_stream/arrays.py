@@ -9,6 +9,7 @@ Floats = NDArray[np.float64]
 Singles = NDArray[np.float32]
 Complexes = NDArray[np.complex128]
 Ints = NDArray[np.int64]
+Counts = NDArray[np.int8]
 Bools = NDArray[np.bool_]
 
 Record = Any  # one element of an array of a `record_type`, whose fields compiled code reads as attributes

@@ -1,6 +1,7 @@
 """From history to a calibrated model."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -15,6 +16,7 @@ from lkis_stream.preparation.rules import Preparation
 from lkis_stream.training.assembly import assemble
 from lkis_stream.training.calibration.calibrate import calibrate
 from lkis_stream.training.calibration.lone import calibrate_lone
+from lkis_stream.training.calibration.tolerance import find_tolerance
 from lkis_stream.training.data import screening
 from lkis_stream.training.data.episodes import Episodes, prepare, read_episodes
 from lkis_stream.training.data.related import choose_groups
@@ -56,7 +58,10 @@ def train(
     chosen.incidents_per_sample(whole.period), chosen.patience(whole.period)  # a mistake must not wait for the fit
     _check(whole, chosen)
     with threadpool_limits(1, "blas"):  # repeatable, and the fastest for matrices this small
-        model = (_train_groups if chosen.may_group else _train_whole)(whole, chosen, report)
+        if chosen.may_group:
+            model = replace(_train_groups(whole, chosen, report), tolerance=find_tolerance(whole))
+        else:
+            model = _train_whole(whole, chosen, report)
     report("calibrating", 1.0)
     return model
 

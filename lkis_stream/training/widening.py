@@ -10,6 +10,7 @@ from lkis_stream.detection.model import Model
 from lkis_stream.preparation.rules import Preparation
 from lkis_stream.training.assembly import assemble
 from lkis_stream.training.calibration.lone import calibrate_lone
+from lkis_stream.training.calibration.tolerance import find_tolerance
 from lkis_stream.training.data.episodes import prepare
 from lkis_stream.training.data.resampling import Episode, resample
 from lkis_stream.training.options import parse_options
@@ -32,12 +33,15 @@ def widen(
     whole = prepare(values, times, excluded, added, chosen)
     wider = assemble([model], list(calibrate_lone(whole, np.arange(len(added)), model, chosen)), channels)
     places = {name: place for place, name in enumerate((*model.channels, *added))}
-    return replace(wider, preparation=_joined(own, preparation, [places[name] for name in channels]))
+    order, tolerance = [places[name] for name in channels], model.tolerance
+    if tolerance is not None:
+        tolerance = np.r_[tolerance, find_tolerance(whole, bool(tolerance.all()))][order]
+    return replace(wider, preparation=_joined(own, preparation, order), tolerance=tolerance)
 
 
 def _joined(own: Preparation, added: Preparation, order: list[int]) -> Preparation:
-    pairs = (own.hold, added.hold), (own.reach, added.reach), (own.summary, added.summary)
-    hold, reach, summary = (np.concatenate(pair)[order] for pair in pairs)
+    hold, reach = np.r_[own.hold, added.hold][order], np.r_[own.reach, added.reach][order]
+    summary = np.r_[own.summary, added.summary][order]
     missing = np.full((len(own.missing) + len(added.missing), len(own.hold) + len(added.hold)), np.nan)
     missing[: len(own.missing), : len(own.hold)] = own.missing
     missing[len(own.missing) :, len(own.hold) :] = added.missing

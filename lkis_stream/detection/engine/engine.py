@@ -30,7 +30,9 @@ from lkis_stream.preparation import counters
 MAX_HORIZON = 10_000
 
 
-def state_blocks(groups: Groups, scoring: Scoring, adaptation: Adaptation | None) -> list[Block]:
+def state_blocks(
+    groups: Groups, scoring: Scoring, adaptation: Adaptation | None, tolerance: Floats | None = None
+) -> list[Block]:
     """All that the engine keeps for a stream."""
     count, size = groups.members.shape
     blocks = [
@@ -41,7 +43,7 @@ def state_blocks(groups: Groups, scoring: Scoring, adaptation: Adaptation | None
         drift.BLOCK,
     ]
     if adaptation:
-        blocks += stream_blocks(adaptation)
+        blocks += stream_blocks(adaptation, tolerance)
     if adaptation and adaptation.readings.any():
         blocks += counter_blocks(adaptation.readings)
     return blocks
@@ -61,11 +63,15 @@ class Engine:
         self._period, adaptation = model.period or math.nan, model.adaptation
         matrices = np.array([tile(group.dynamics.forecast_matrix(self.horizon)) for group in model.groups])
         self._forecast_matrices = aligned(matrices.ravel()).reshape(matrices.shape)
-        blocks = state_blocks(model.compiled_groups, model.scoring, adaptation)
+        blocks = state_blocks(model.compiled_groups, model.scoring, adaptation, model.tolerance)
         self._state = state = StateStore([*blocks, *origin_blocks(model)])
         self._incidents = incidents.Incidents(state["incident"], state["opened"], state["kinds"])
         self._buffers = Buffers(state["seen"], state["window"], state["memory"])
-        self._follower = Follower(adaptation, model.members, model.scoring, model.period, state) if adaptation else None
+        self._follower = (
+            Follower(adaptation, model.members, model.scoring, model.period, state, model.tolerance)
+            if adaptation
+            else None
+        )
         self._reporter = Reporter(model.channels, model.is_rate.tolist(), model.lowest.tolist(), model.period)
         self._band = model.band(max(self.horizon, 1))
         self._header = header(model.id, model.channels, model.warmup, self._period, model.centre, model.scale)

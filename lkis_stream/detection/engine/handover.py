@@ -54,14 +54,15 @@ def hand_over(old: Snapshot, model: Parameters, state: StateStore, slot: int) ->
     record[:RECORD_FIELDS], state["opened"][slot] = kept["incident"][:RECORD_FIELDS], kept["opened"]
     record[RECORD_FIELDS:].reshape(-1, 3)[new] = kept["incident"][RECORD_FIELDS:].reshape(-1, 3)[was]
     state["kinds"][slot, new] = kept["kinds"][was]
-    is_alike = (kept["readings"][was] > 0) == model.is_rate[new]
+    same_period = not abs(old.period / (model.period or np.nan) - 1) > _SAME_PERIOD  # NaN fits any
+    is_alike = np.where(model.is_rate[new], (kept["readings"][was] > 0) & same_period, kept["readings"][was] == 0)
     new, was = new[is_alike], was[is_alike]
-    if not len(new) or abs(old.period / (model.period or np.nan) - 1) > _SAME_PERIOD:  # NaN fits any
-        return False
+    has_learned = bool(model.adaptation and len(new)) and _carry_experience(old, kept, model, state, slot, new, was)
+    if not (len(new) and same_period):
+        return has_learned
     state["clock"][slot] = kept["clock"]
     if model.is_rate.any():
         state["counts"][slot][:, new] = kept["counts"][:, was]
-    has_learned = bool(model.adaptation) and _carry_experience(old, kept, model, state, slot, new, was)
     rows = np.full((min(kept["seen"].min(), old.delay, model.warmup), len(model.channels)), np.nan)
     rows[:, new] = _latest_rows(old, kept, len(rows))[:, was]
     lacking = _fill_windows(model, state, slot, rows)

@@ -30,6 +30,8 @@ class Parameters(ABC):
     adaptation: Adaptation | None = field(default=None, kw_only=True, metadata={"since": 3})
     # None if `dynamics` and `normal` cover every channel.
     grouping: Grouping | None = field(default=None, kw_only=True, metadata={"since": 4})
+    # (r,) factors on a channel's record residual that it must stay beyond to be judged. 0 or None if it need not.
+    tolerance: Floats | None = field(default=None, kw_only=True, metadata={"since": 4})
 
     @property
     @abstractmethod

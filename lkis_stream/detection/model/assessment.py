@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import compress
 
+import numpy as np
+
 from lkis_stream.arrays import Floats, Ints
 from lkis_stream.detection.adaptation import Adaptation
 from lkis_stream.names import listing, plural
@@ -76,6 +78,14 @@ def grouping_sentence(members: Ints, channels: int) -> str:
         f"{plural(members.size, 'channel')} are forecast together with related ones, in {plural(len(members), 'group')}"
         f", and {channels - members.size:,} by their own past alone."
     )
+
+
+def tolerance_sentences(tolerance: Floats) -> list[str]:
+    erratic, mute = int(np.sum((tolerance > 0) & np.isfinite(tolerance))), int(np.isinf(tolerance).sum())
+    return [
+        *[f"Only a large and lasting deviation counts in {plural(erratic, 'erratic channel')}."] * bool(erratic),
+        *[f"The history is too short to judge {plural(mute, 'channel')} that hardly moved in it."] * bool(mute),
+    ]
 
 
 def adaptation_sentences(adaptation: Adaptation, channels: Sequence[str], period: float | None) -> list[str]:

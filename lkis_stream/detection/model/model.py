@@ -18,7 +18,12 @@ from lkis_stream.detection.engine.engine import Engine
 from lkis_stream.detection.engine.parameters import Parameters
 from lkis_stream.detection.inputs import as_measurements
 from lkis_stream.detection.model import file as model_file
-from lkis_stream.detection.model.assessment import Assessment, adaptation_sentences, grouping_sentence
+from lkis_stream.detection.model.assessment import (
+    Assessment,
+    adaptation_sentences,
+    grouping_sentence,
+    tolerance_sentences,
+)
 from lkis_stream.detection.model.prepared import score_prepared
 from lkis_stream.detection.outcomes import Band, Transition
 from lkis_stream.koopman.windows import delay_windows
@@ -155,6 +160,7 @@ class Model(Parameters):
         warnings = [f"Warning: {warning}" for warning in assessment.warnings()]
         adapting = adaptation_sentences(self.adaptation, self.channels, self.period) if self.adaptation else []
         adapting += [grouping_sentence(self.members, len(self.channels))] if self.grouping else []
+        adapting += [] if self.tolerance is None else tolerance_sentences(self.tolerance)
         adapting += self.preparation.sentences(self.channels, self.period) if self.preparation else []
         return [assessment.forecast_sentence(), assessment.budget_sentence(self.period), *adapting, *warnings]
 

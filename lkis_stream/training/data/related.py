@@ -6,7 +6,7 @@ from lkis_stream.arrays import Bools, Floats, Ints
 
 WIDEST = 64  # channels in one Koopman model. A wider stream gets several small ones.
 GROUP_SIZE, MOST_GROUPS = 8, 16
-_LIVELY = 0.3  # of the rows differ from the one before
+LIVELY = 0.3  # of the rows differ from the one before
 _RELATED, _COPY = 0.3, 0.999  # correlations. A copy tells a forecast nothing new.
 _LAG, _MOST_ROWS, _BLOCK = 4, 2_000, 512
 
@@ -17,7 +17,7 @@ def choose_groups(values: Floats, eligible: Bools) -> Ints:
         return np.flatnonzero(eligible)[None]
     values = values[-_MOST_ROWS:]
     liveliness = np.mean(np.abs(np.diff(values, axis=0)) > 0, axis=0) - ~eligible
-    lively = np.flatnonzero(liveliness >= _LIVELY)
+    lively = np.flatnonzero(liveliness >= LIVELY)
     if len(lively) <= GROUP_SIZE:
         return lively[None] if len(lively) else np.array([[liveliness.argmax()]])
     moves = _moves(values[:, lively])

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from lkis_stream.arrays import Ints, Record, Singles
+from lkis_stream.arrays import Counts, Ints, Record, Singles
 from lkis_stream.detection.channel import SIGNAL_COUNT
 from lkis_stream.detection.engine.adaptive import signals
 from lkis_stream.detection.engine.adaptive.records import Shared, Work
@@ -44,17 +44,27 @@ INPUTS, FREE_INPUTS = CONTEXT + 9, 5
 LEAST_RARITY, MOST_RARITY = np.float32(-2), np.float32(6)  # beyond these, more says nothing
 USUAL_TAIL = np.float32(0.5)  # by which white noise's `upper` exceeds its `median`
 LEAST_SIZE, MOST_SIZE = np.float32(1e-3), np.float32(100)
+LEVEL_SHARE = 0.1  # for each unit of a channel's tolerance
 RAISED, CLEARLY_RAISED = 0.25, 0.4  # over `upper`: by a good quarter, and by a half
 
 
 @inlined
 def judge_row(
-    shared: Shared, groups: Groups, stream: Record, channels: np.ndarray, hour: int, work: Work, kept: Singles
+    shared: Shared,
+    groups: Groups,
+    stream: Record,
+    channels: np.ndarray,
+    beyond: Counts,
+    hour: int,
+    work: Work,
+    kept: Singles,
 ) -> int:
     """Fill in the logits, and return the leading channel. `kept`, unless empty, gets the strongest evidence."""
     readings, evidence, highest, nearest, leading = work.readings, work.evidence, -math.inf, -math.inf, 0
     for c in range(len(channels)):
         _weigh(shared.facts[c], channels[c], readings[c])
+        if shared.tolerance[c]:
+            _tolerate(shared, channels[c], readings[c], beyond, c)
         leading = c if readings[c].strength > readings[leading].strength else leading
     for group in range(len(groups.edges) - 1):
         members = groups.order[groups.edges[group] : groups.edges[group + 1]]
@@ -68,8 +78,8 @@ def judge_row(
             _context(readings, members, c, evidence)
             _character(facts, channel, evidence)
             run_layers(shared.judge, evidence, work.logits, 0, work.layers)
-            reading.opens = work.logits[0] + shared.policy.sensitivity
-            reading.holds = work.logits[1] + shared.policy.sensitivity if channel.involved else -math.inf
+            reading.opens = work.logits[0] + shared.sensitivity[c]
+            reading.holds = work.logits[1] + shared.sensitivity[c] if channel.involved else -math.inf
             if max(reading.opens, reading.holds) > highest:
                 highest = max(reading.opens, reading.holds)
                 for index in range(len(kept)):
@@ -108,6 +118,18 @@ def _weigh(facts: Record, channel: Record, reading: Record) -> None:
     reading.is_raised = max(strength, joint) > RAISED * (1 + abs(facts.direction))
     if reading.is_raised and (facts.slack or facts.slack_share):
         reading.is_raised = _exceeds_slack(facts, channel, reading)
+
+
+@inlined
+def _tolerate(shared: Shared, channel: Record, reading: Record, beyond: Counts, c: int) -> None:
+    """A deviation that is brief, or small for the channel's record or its level, is learned and never judged."""
+    tolerance, size = shared.tolerance[c], max(reading.size[signals.RESIDUAL], reading.size[signals.DRIFT])
+    expected = reading.expected if reading.expected == reading.expected else channel.level
+    level = abs(expected + channel.centre / channel.scale)
+    is_large = size > tolerance * max(math.exp(channel.record[signals.RESIDUAL]), LEVEL_SHARE * level)
+    beyond[c] = min(max(beyond[c] + (1 if is_large else -2), 0), shared.lasting_rows)
+    if not (is_large and (channel.involved or beyond[c] == shared.lasting_rows)):
+        reading.is_raised, reading.strength, reading.novelty = False, min(reading.strength, 0), 0
 
 
 @inlined

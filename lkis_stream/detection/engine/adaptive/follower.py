@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from lkis_stream.arrays import Ints, Singles
-from lkis_stream.detection.adaptation import Adaptation, Policy
+from lkis_stream.arrays import Floats, Ints, Singles
+from lkis_stream.detection.adaptation import USUAL_BUDGET, Adaptation, Policy, sensitivity_for
 from lkis_stream.detection.channel import CHANNEL
 from lkis_stream.detection.engine.adaptive import loop, signals
 from lkis_stream.detection.engine.adaptive.evidence import INPUTS
@@ -26,19 +26,40 @@ from lkis_stream.kernels.lanes import LANES
 from lkis_stream.kernels.tiles import aligned_zeros, padded
 from lkis_stream.preparation.local_time import local_seconds
 
+_LASTING_SECONDS, _LASTING_ROWS = 10.0, (3, 10)
+_FEW_GROUPS = 4
 
-def stream_blocks(adaptation: Adaptation) -> list[Block]:
+
+def stream_blocks(adaptation: Adaptation, tolerance: Floats | None = None) -> list[Block]:
     stream = np.zeros((), STREAM)
     stream["hour"] = np.nan
     channels = adaptation.experience
-    return [Block("stream", STREAM, initial=stream), Block("channels", CHANNEL, channels.shape, initial=channels)]
+    return [
+        Block("stream", STREAM, initial=stream),
+        Block("channels", CHANNEL, channels.shape, initial=channels),
+        Block("beyond", np.int8, (0,) if tolerance is None else channels.shape),
+    ]
+
+
+def _sensitivity(policy: Policy, members: Ints, tolerance: Floats) -> Floats:
+    """Groups and lone channels that are left to the judge share the false-alarm budget."""
+    is_free = tolerance == 0
+    sharers = is_free[members].any(axis=1).sum() + np.delete(is_free, members).sum()
+    return np.asarray(policy.sensitivity + is_free * sensitivity_for(USUAL_BUDGET / max(sharers / _FEW_GROUPS, 1)))
 
 
 class Follower:
     def __init__(
-        self, adaptation: Adaptation, members: Ints, scoring: Scoring, period: float | None, state: StateStore
+        self,
+        adaptation: Adaptation,
+        members: Ints,
+        scoring: Scoring,
+        period: float | None,
+        state: StateStore,
+        tolerance: Floats | None = None,
     ) -> None:
-        self.streams = loop.Streams(state["stream"], state["channels"], state["averages"])
+        self.streams = loop.Streams(state["stream"], state["channels"], state["averages"], state["beyond"])
+        tolerance = np.zeros(len(adaptation.facts)) if tolerance is None else tolerance.copy()
         self._zone, judge = adaptation.timezone, pack_layers(adaptation.judge)
         if judge.shapes[0, 0] != INPUTS or judge.shapes[-1, 1] != 2:  # the compiled loop does not check bounds
             raise ModelFileError(
@@ -49,6 +70,9 @@ class Follower:
             period=period or np.nan,
             facts=adaptation.facts.copy(),
             scale=adaptation.experience["scale"].copy(),
+            tolerance=tolerance,
+            lasting_rows=float(np.clip(round(_LASTING_SECONDS / (period or 1)), *_LASTING_ROWS)),
+            sensitivity=_sensitivity(adaptation.policy, members, tolerance),
             daily=np.array(adaptation.calendar.daily, np.float32, order="C"),
             weekly=np.array(adaptation.calendar.weekly, np.float32, order="C"),
             floors=signals.floors(adaptation.facts, members),

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lkis_stream.arrays import Floats, Ints, Record, Singles
+from lkis_stream.arrays import Counts, Floats, Ints, Record, Singles
 from lkis_stream.detection.engine import fusion, incidents
 from lkis_stream.detection.engine.adaptive import alarms, baseline, forecasts, normal, references, signals
 from lkis_stream.detection.engine.adaptive.evidence import judge_row
@@ -30,6 +30,7 @@ class Streams(NamedTuple):
     stream: np.ndarray
     channels: np.ndarray
     averages: Floats  # of the model's Scoring
+    beyond: Counts  # rows for which each channel has lately been beyond its tolerance, if any has one
 
 
 class Extras(NamedTuple):
@@ -99,7 +100,8 @@ def run(
         _publish(shared, channels, readings, warm, hour, not (muted or record[OPEN]), extras, out, sample)
         severity = _severity(shared, stream, flags, out.signals[sample], streams.averages[slot], work.averages)
         if extras.is_live:
-            leading = judge_row(shared, groups, stream, channels, hour, work, extras.evidence[sample])
+            beyond, kept = streams.beyond[slot], extras.evidence[sample]
+            leading = judge_row(shared, groups, stream, channels, beyond, hour, work, kept)
             if is_starting and _is_any_settling(channels):  # the other channels may yet turn out to differ too
                 for reading in readings:
                     reading.opens = -math.inf

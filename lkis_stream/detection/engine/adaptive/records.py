@@ -54,6 +54,9 @@ class Shared(NamedTuple):
     period: float
     facts: np.ndarray
     scale: Floats
+    tolerance: Floats
+    lasting_rows: float  # for which a channel must stay beyond that
+    sensitivity: Floats  # (r,) added to the judge's logits
     daily: Singles
     weekly: Singles
     floors: Singles  # (r, signals)

@@ -1,0 +1,50 @@
+"""Says how large a deviation must be before the judge is asked, in channels that break their records all the time.
+
+On a host, some series does what it never did every few seconds. Rare is then no evidence, and large and lasting is.
+"""
+
+import numpy as np
+
+from lkis_stream.arrays import Bools, Floats
+from lkis_stream.preparation.local_time import DAY
+from lkis_stream.training.data.episodes import Episodes
+from lkis_stream.training.data.related import LIVELY, WIDEST
+
+_HEAVY_TAIL = 4.5  # a channel's largest steps over its upper quartile, which in Gaussian noise is under 3
+_MANY, _YOUNG_ROWS = 12, 2_000  # a narrower stream needs this only if its history is short
+_MATURE_ROWS = 10_000
+_LEAST, _MOST, _UNIT_ROWS = 1.5, 4.0, 4_000
+_SELDOM = 0.05  # of the rows differ from the one before
+_MOST_ROWS = 20_000
+
+
+def find_tolerance(history: Episodes, is_restless: bool | None = None) -> Floats | None:
+    """For each channel, a factor on its record residual. 0 leaves it to the judge, and None all of them.
+
+    `is_restless` is given for channels that join a model. Otherwise it is whether most lively ones have heavy tails.
+    """
+    rows, width = history.values.shape
+    is_young = rows < _YOUNG_ROWS and rows * (history.period or DAY) < DAY
+    if is_restless is None and width <= WIDEST and not (width >= _MANY and is_young):
+        return None
+    known, liveliness, is_heavy = np.array([_character(channel) for channel in history.values.T]).T
+    is_lively: Bools = liveliness >= LIVELY
+    if is_restless is None:
+        is_restless = bool(2 * is_heavy[is_lively].sum() > is_lively.sum())
+        if width <= WIDEST and not is_restless:
+            return None
+    # The range of a channel that wanders grows with the root of the time.
+    tolerance = np.clip(np.sqrt(_UNIT_ROWS / known), _LEAST, _MOST)
+    if not is_restless:
+        return np.where(is_lively & (is_heavy == 0), 0, tolerance)
+    # A level that has hardly moved has not shown what a large move would be.
+    return np.where((liveliness < _SELDOM) & (history.readings == 0) & (known < _MATURE_ROWS), np.inf, tolerance)
+
+
+def _character(channel: Floats) -> tuple[int, float, bool]:
+    """Its number of values, the share of them that are a change, and whether its steps have a heavy tail."""
+    known = channel[~np.isnan(channel)]
+    steps = np.abs(np.diff(known[-_MOST_ROWS:], prepend=known[-_MOST_ROWS:][:1]))
+    moves = steps[steps > 1e-6 * np.abs(known[-_MOST_ROWS:])]
+    usual, largest = np.quantile(moves, [0.75, 0.998]) if len(moves) else (0, 0)
+    return max(len(known), 1), len(moves) / max(len(steps), 1), bool(largest > _HEAVY_TAIL * usual)
