@@ -51,7 +51,7 @@ class Decoded:
 
 def spread(columns: Sequence[Sequence[int]], cells: Floats, width: int) -> Floats:
     """A row for each list of columns, filled from `cells` in their order."""
-    if len(cells) == len(columns) * width and set(columns) == {tuple(range(width))}:
+    if columns and columns.count(columns[0]) == len(columns) and columns[0] == tuple(range(width)):
         return cells.reshape(-1, width)
     values = np.full((len(columns), width), np.nan)
     rows = np.repeat(np.arange(len(columns)), np.fromiter(map(len, columns), np.int64, len(columns)))

@@ -15,9 +15,9 @@ from lkis_stream.formats.codecs.refusal import Refusal
 from lkis_stream.formats.input_settings import InputSettings
 from lkis_stream.formats.records.decoded import Decoded, RawBatch, Reject, Skipped, merged, spread
 from lkis_stream.formats.records.keys import key_name
-from lkis_stream.formats.records.layouts import Layout, learn_layout
+from lkis_stream.formats.records.layouts import Layout
 from lkis_stream.formats.records.samples import Origin, Sample, SampleReader, Skip
-from lkis_stream.formats.records.series_layouts import SeriesLayout, learn_series_layout
+from lkis_stream.formats.records.splitters import splitter_like
 from lkis_stream.formats.status_words import Vocabulary
 
 _MAX_LAYOUTS = 4
@@ -39,7 +39,7 @@ class Decoder:
         self._settings = settings or InputSettings()
         self._reader = SampleReader(channels, self._settings, statuses)
         self.status_columns = sorted(self._reader.status_columns)
-        self._layouts: list[Layout | SeriesLayout] = []
+        self._layouts: list[Layout] = []
         self._lesson_credit = _MAX_LAYOUTS * _RECORDS_PER_LESSON
 
     def portions(self, values: Sequence[bytes | None]) -> Iterator[slice]:
@@ -136,21 +136,18 @@ class Decoder:
         except Refusal:
             return None
 
-    def _learn(self, raw: bytes, document: Any) -> Layout | SeriesLayout | None:
+    def _learn(self, raw: bytes, document: Any) -> Layout | None:
         """Rationed, so that a topic whose records all differ is not slowed by lessons that never pay."""
         self._lesson_credit += 1
         if self._lesson_credit < _RECORDS_PER_LESSON:
             return None
         self._lesson_credit -= _RECORDS_PER_LESSON
-        layout = learn_layout(raw, document, self._reader)
-        if layout is None and not any(isinstance(each, SeriesLayout) and each.fits(raw) for each in self._layouts):
-            return self._keep(learn_series_layout(raw, document, self._reader))
-        return self._keep(layout)
-
-    def _keep(self, layout: Layout | SeriesLayout | None) -> Layout | SeriesLayout | None:
-        if layout:
-            self._layouts = [*self._layouts[1 - _MAX_LAYOUTS :], layout]
-        return layout
+        if any(each.fits(raw) for each in self._layouts) or not (
+            splitter := splitter_like(raw, document, self._reader)
+        ):
+            return None
+        self._layouts = [*self._layouts[1 - _MAX_LAYOUTS :], Layout(splitter, self._reader)]
+        return self._layouts[-1]
 
     def _as_arrays(self, records: list[int], samples: list[Sample]) -> Decoded:
         cells = np.fromiter(chain.from_iterable(sample.values for sample in samples), np.float64)
@@ -163,7 +160,7 @@ class Decoder:
         )
 
 
-def _read_typed(layout: Layout | SeriesLayout, batch: RawBatch, pending: list[int], parts: list[Decoded]) -> list[int]:
+def _read_typed(layout: Layout, batch: RawBatch, pending: list[int], parts: list[Decoded]) -> list[int]:
     """Add to `parts` what fits the layout, and return the other records."""
     part, misfits = layout.read(batch, pending)
     if part:

@@ -11,7 +11,7 @@ from lkis_stream.formats.codecs.refusal import Refusal
 from lkis_stream.formats.input_settings import InputSettings
 from lkis_stream.formats.records import changes
 from lkis_stream.formats.records.long_form import LongForm, find_long_form
-from lkis_stream.formats.records.paths import Fields, Path, column_name, configured_path, dotted
+from lkis_stream.formats.records.paths import Fields, Path, column_name, configured_path, dotted, tag_paths
 from lkis_stream.names import default_names, listing, loose, matches, quote
 from lkis_stream.times import TimeUnit, time_name_rank, unit_in_name
 
@@ -38,7 +38,7 @@ class Plan:
     where: tuple[tuple[Path | None, tuple[str, ...]], ...]  # with the values that are let through
     is_telegraf: bool
     is_change: bool
-    has_channels: bool
+    deciding: tuple[Path, ...] = ()  # the fields whose values say whose sample it is, and how it is read
 
     @cached_property
     def route(self) -> Route:
@@ -141,7 +141,9 @@ class FieldFinder:
         unit = settings.time_unit or (unit_in_name(str(time[-1])) if time else None)
         where = tuple((configured(path), allowed) for path, allowed in settings.where.items())
         samples = configured(settings.samples)
-        return Plan(tuple(channels), time, unit, stream, samples, long, where, is_telegraf, is_change, any(channels))
+        naming = [*((*long.identity, long.quality) if long else ()), *([("name",), *tag_paths(paths)] * is_telegraf)]
+        deciding = tuple(filter(None, dict.fromkeys([*stream, *(path for path, _ in where), *naming])))
+        return Plan(tuple(channels), time, unit, stream, samples, long, where, is_telegraf, is_change, deciding)
 
 
 def _only(channel: str, candidates: list[Path], is_telegraf: bool, is_change: bool) -> Path | None:

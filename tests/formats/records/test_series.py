@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from lkis_stream.formats.records import Decoder, InputSettings, series_layouts
+from lkis_stream.formats.records import Decoder, InputSettings, layouts
 from lkis_stream.formats.records import decoder as decoder_module
 from lkis_stream.formats.records.survey import Survey
 from tests.collectors import START, adapter, as_json, as_line, otlp_json, tag_value, telegraf_scans
@@ -186,14 +186,14 @@ def test_each_series_takes_the_general_path_only_once(values, monkeypatch):
     decoder, calls = Decoder(CHANNELS), []
     decoder.decode([b"k"] * len(values), values, [0] * len(values))
     decoder.decode([b"k"] * len(values), values, [0] * len(values))
-    for module in (decoder_module, series_layouts):
+    for module in (decoder_module, layouts):
         monkeypatch.setattr(module, "parse_payload", lambda *args: calls.append(1))
     decoded = decoder.decode([b"k"] * len(values), values, [0] * len(values))
     assert not calls and len(decoded.records) + len(decoded.skipped) == len(values)
 
 
 def test_names_without_end_do_not_grow_what_is_remembered(monkeypatch):
-    monkeypatch.setattr(series_layouts, "MEMORY_BYTES", 50_000)
+    monkeypatch.setattr(layouts, "MEMORY_BYTES", 50_000)
     decoder, values = Decoder(["flow"]), [tag_value(START, f"name{number}", 1) for number in range(1000)]
     assert len(decoder.decode([b"k"] * 1000, values, [0] * 1000).skipped) == 1000
     assert 0 < sum(len(layout._known) for layout in decoder._layouts) < 100
