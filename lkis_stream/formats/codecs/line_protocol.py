@@ -17,7 +17,7 @@ _LINE = re.compile(
 _TAG = re.compile(rf",({_NAME})=({_NAME})")
 _FIELD = re.compile(rf"({_NAME})=({_VALUE})")
 _BLANK = re.compile(r"(?:\s++|#[^\n]*+)*+")
-_ESCAPE = re.compile(r'\\([,= "\\])')
+_NAME_ESCAPE, _TEXT_ESCAPE = re.compile(r"\\([,= ])"), re.compile(r'\\(["\\])')  # in a name, a backslash is itself
 _BOOLEANS = {"t": True, "true": True, "f": False, "false": False}
 
 
@@ -54,12 +54,12 @@ def _skip_blank(text: str, position: int) -> int:
 
 
 def _unescape(text: str) -> str:
-    return _ESCAPE.sub(r"\1", text) if "\\" in text else text
+    return _NAME_ESCAPE.sub(r"\1", text) if "\\" in text else text
 
 
 def _value(text: str) -> float | bool | str:
     if text[0] == '"':
-        return _unescape(text[1:-1])
+        return _TEXT_ESCAPE.sub(r"\1", text[1:-1])
     try:
         return float(text[:-1] if text[-1] in "iu" else text)
     except ValueError:

@@ -39,6 +39,7 @@ class Plan:
     is_telegraf: bool
     is_change: bool
     deciding: tuple[Path, ...] = ()  # the fields whose values say whose sample it is, and how it is read
+    may_split_time: bool = False  # into a database's DATE and TIME
 
     @cached_property
     def route(self) -> Route:
@@ -143,7 +144,10 @@ class FieldFinder:
         samples = configured(settings.samples)
         naming = [*((*long.identity, long.quality) if long else ()), *([("name",), *tag_paths(paths)] * is_telegraf)]
         deciding = tuple(filter(None, dict.fromkeys([*stream, *(path for path, _ in where), *naming])))
-        return Plan(tuple(channels), time, unit, stream, samples, long, where, is_telegraf, is_change, deciding)
+        may_split = bool(is_change and time and not unit and changes.may_be_part(time))
+        return Plan(
+            tuple(channels), time, unit, stream, samples, long, where, is_telegraf, is_change, deciding, may_split
+        )
 
 
 def _only(channel: str, candidates: list[Path], is_telegraf: bool, is_change: bool) -> Path | None:

@@ -17,6 +17,7 @@ import numpy as np
 from lkis_stream.arrays import Bools, Floats
 from lkis_stream.formats.codecs import parse_payload
 from lkis_stream.formats.codecs.refusal import Refusal, SkipReason
+from lkis_stream.formats.records.changes import DAY_MICROSECONDS
 from lkis_stream.formats.records.decoded import Decoded, RawBatch, Skipped, spread
 from lkis_stream.formats.records.samples import Origin, SampleReader, describe
 from lkis_stream.formats.records.splitters import MISFIT, Getter, Splitter, only_sample
@@ -107,6 +108,8 @@ class Layout:
             return np.fromiter(map(from_text, map(splitter.time, rows), fallback.tolist()), float, len(rows))
         stamps = np.fromiter(map(splitter.time, rows), float, len(rows))
         times = epoch_seconds(stamps, plan.time_unit)
+        if plan.may_split_time:
+            times[stamps < DAY_MICROSECONDS] = np.inf
         return np.where(np.isnan(stamps), fallback, np.where(np.abs(times) < MAX_SECONDS, times, np.inf))
 
     def _values(self, cells: Iterable[Any], columns: list[tuple[int, ...]], is_named: Bools) -> tuple[Floats, Bools]:

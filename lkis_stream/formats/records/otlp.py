@@ -1,37 +1,55 @@
 """OpenTelemetry's metrics, as one object with a name, a value and labels for each data point."""
 
+import re
 from collections.abc import Iterator
 from typing import Any
 
 from lkis_stream.formats.codecs.refusal import Refusal
-from lkis_stream.formats.records.points import Point
+from lkis_stream.formats.records.points import Point, Sender
 from lkis_stream.formats.series import source_number
+
+# The mark of a channel that is 0 when its sender reports without it. A record cannot say that of a sum that it lacks.
+DELTA = ("temporality", "delta")
+SERVICE = "service.name"
 
 _NO_RECORDED_VALUE = 1
 _NUMBERS, _DISTRIBUTIONS = ("gauge", "sum"), ("histogram", "exponentialHistogram", "summary")
 _IS_CUMULATIVE = {1: False, "AGGREGATION_TEMPORALITY_DELTA": False, 2: True, "AGGREGATION_TEMPORALITY_CUMULATIVE": True}
+_GENERATED_NAME = re.compile(r"-[b-df-hj-np-tv-xz24-9]{5}\Z")  # ends in the characters that Kubernetes draws
 
 
 def is_otlp(document: Any) -> bool:
     return isinstance(document, dict) and isinstance(document.get("resourceMetrics"), list)
 
 
-def data_points(document: dict[str, Any]) -> Iterator[Point]:
+def data_points(document: dict[str, Any], key: str) -> Iterator[Point]:
     try:
         for resource in document["resourceMetrics"]:
             common = _attributes(resource.get("resource") or {})
-            stream, sender = _stream(common), source_number("", tuple(sorted(common.items())))
+            machine, labels = _pod(common) or common.get("host.name"), tuple(sorted(common.items()))
+            stream = machine or _service(common) or key or common.get("k8s.node.name", "")
+            service = [(SERVICE, common[SERVICE])] if machine and SERVICE in common else []  # a machine may run several
+            sender = Sender(source_number("", labels), labels, (*service, DELTA))
             for scope in resource.get("scopeMetrics") or ():
                 for metric in scope.get("metrics") or ():
-                    for sample, is_counter in _points(metric, common):
-                        yield Point(stream, sample, is_counter, sender)
+                    yield from _points(metric, stream, sender)
     except (AttributeError, KeyError, TypeError, ValueError, OverflowError):
         raise Refusal("malformed", "it has resourceMetrics, but not the fields of OTLP metrics below that") from None
 
 
-def _stream(resource: dict[str, str]) -> str:
-    service = filter(None, [resource.get("service.name"), resource.get("service.instance.id")])
-    return resource.get("k8s.pod.name") or resource.get("host.name") or "/".join(service)
+def _pod(resource: dict[str, str]) -> str:
+    pod = resource.get("k8s.pod.name", "")
+    return pod if _GENERATED_NAME.search(pod) else _within(resource.get("k8s.namespace.name"), pod)
+
+
+def _service(resource: dict[str, str]) -> str:
+    name, instance = resource.get(SERVICE, ""), resource.get("service.instance.id")
+    namespace = resource.get("service.namespace") or resource.get("k8s.namespace.name")
+    return "/".join(filter(None, [name, instance])) if instance else _within(namespace, name)
+
+
+def _within(namespace: str | None, name: str) -> str:
+    return f"{namespace}/{name}" if name and namespace and namespace != "default" else name
 
 
 def _attributes(owner: dict[str, Any]) -> dict[str, str]:
@@ -41,10 +59,14 @@ def _attributes(owner: dict[str, Any]) -> dict[str, str]:
     return {key: str(value) for key, value in values.items() if not isinstance(value, dict | list)}
 
 
-def _points(metric: dict[str, Any], common: dict[str, str]) -> Iterator[tuple[dict[str, Any], bool | None]]:
+def _points(metric: dict[str, Any], stream: str, sender: Sender) -> Iterator[Point]:
     name = metric["name"]
-    for kind in (*_NUMBERS, *_DISTRIBUTIONS):
-        for point in (metric.get(kind) or {}).get("dataPoints") or ():
+    for kind in filter(metric.get, (*_NUMBERS, *_DISTRIBUTIONS)):
+        is_cumulative = kind == "summary" or _IS_CUMULATIVE.get(metric[kind].get("aggregationTemporality"))
+        is_level = kind == "gauge" or (kind == "sum" and is_cumulative and not metric[kind].get("isMonotonic"))
+        is_delta = is_cumulative is False
+        common = dict([*sender.attributes, *[DELTA] * is_delta])
+        for point in metric[kind].get("dataPoints") or ():
             if kind in _NUMBERS:
                 values = {name: point.get("asDouble", point.get("asInt"))}
             else:  # a zero is left out of a message
@@ -52,11 +74,5 @@ def _points(metric: dict[str, Any], common: dict[str, str]) -> Iterator[tuple[di
             is_void = int(point.get("flags", 0)) & _NO_RECORDED_VALUE
             shared = {"timestamp_ns": int(point.get("timeUnixNano", 0)) or None, "labels": common | _attributes(point)}
             for own_name, value in values.items():
-                yield {"name": own_name, "value": None if is_void else value, **shared}, _is_counter(kind, metric[kind])
-
-
-def _is_counter(kind: str, data: dict[str, Any]) -> bool | None:
-    is_cumulative = _IS_CUMULATIVE.get(data.get("aggregationTemporality", 0))
-    if kind == "gauge" or (kind == "sum" and is_cumulative and not data.get("isMonotonic")):
-        return False
-    return kind == "summary" or is_cumulative
+                sample = {"name": own_name, "value": None if is_void else value, **shared}
+                yield Point(stream, sample, False if is_level else is_cumulative, is_delta, sender)

@@ -2,9 +2,20 @@
 
 from typing import Any, NamedTuple
 
+from lkis_stream.formats.series import Labels
+
+
+class Sender(NamedTuple):
+    """One of the programs that report for a stream: a resource in OTLP."""
+
+    number: int = 1
+    attributes: Labels = ()
+    delta_labels: Labels = ()  # that the channel of each of its delta sums has in its name
+
 
 class Point(NamedTuple):
-    stream: str  # empty if the record names none
+    stream: str  # empty if neither the record nor its key names one
     sample: dict[str, Any]  # with a name, a value, a time and labels
     is_counter: bool | None = None  # None unless the record declares it
-    sender: int = 1  # tells apart the programs that report for one stream
+    is_delta: bool = False
+    sender: Sender = Sender()

@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 from lkis_stream.formats.codecs.envelope import looks_like_decimal, opened
 from lkis_stream.formats.codecs.refusal import Reason, Refusal, SkipReason
 from lkis_stream.formats.input_settings import InputSettings, as_word
-from lkis_stream.formats.records import collectd, otlp
+from lkis_stream.formats.records import changes, collectd, otlp, telegraf
 from lkis_stream.formats.records.channel_index import ChannelIndex
+from lkis_stream.formats.records.delta_sums import DeltaSums
 from lkis_stream.formats.records.fields import FieldFinder, Plan, Route
 from lkis_stream.formats.records.keys import checked_name
 from lkis_stream.formats.records.paths import Fields, Path, dotted, tag_paths
-from lkis_stream.formats.records.points import Point
+from lkis_stream.formats.records.points import Point, Sender
 from lkis_stream.formats.series import Labels, channel_name, is_bad, source_number
 from lkis_stream.formats.status_words import Vocabulary
 from lkis_stream.names import listing, quote
@@ -70,13 +71,17 @@ class SampleReader:
         self.finder = FieldFinder(channels, settings)
         self.status_columns = frozenset(column for column, name in enumerate(channels) if name in statuses)
         self.vocabulary = Vocabulary()
-        self._selectors = ChannelIndex(channels)
+        self._selectors, self._deltas = ChannelIndex(channels), DeltaSums(channels)
+        # Paths into a format's own fields go before what we know of it.
+        self._is_by_hand = bool(settings.name or settings.value or settings.channels)
+        self._opens_events = not (self._is_by_hand or settings.time or any(name[:5] == "data." for name in channels))
         self._cached_route = lru_cache(maxsize=_CACHED_ROUTES + 4 * len(channels))(self._find_route)
 
     def read(self, document: Any, origin: Origin) -> list[Sample]:
         """All of a record's samples, or a Refusal or a Skip. Those that have none of the channels are passed over."""
         samples: list[Sample] = []
         senders: list[int] = []
+        heard: dict[tuple[str, Sender], float] = {}  # when each last reported
         most = self.settings.limits.samples
         passed_over: tuple[SkipReason, Fields, Plan, Origin] | None = None
         for count, (item, plan, inherited) in enumerate(self.items(document, origin), 1):
@@ -88,24 +93,38 @@ class SampleReader:
                 samples += self._from_fields(item, plan, route, inherited)
             elif item:
                 passed_over = passed_over or ("other_channels", item, plan, inherited)
-            senders += [inherited.point.sender if inherited.point else 1] * (len(samples) - len(senders))
+            if self._deltas.labels and plan and inherited.point and self.is_wanted(item, plan, inherited):
+                who = self.stream(item, plan, inherited.stream), inherited.point.sender
+                time = self.time(self.stamp(item, plan), plan.time_unit, inherited.time)
+                heard[who] = max(time, heard.get(who, time))
+            senders += [inherited.point.sender.number if inherited.point else 1] * (len(samples) - len(senders))
             if count > most or len(samples) > most:
                 self._check_count(most + 1)
-        if not samples and passed_over:
+        zeros = self._idle_sums(heard, samples) if heard else []
+        if not (samples or zeros) and passed_over:
             reason, fields, plan, inherited = passed_over
             stream = self.stream(fields, plan, inherited.stream or (UNNAMED_STREAM if self.settings.stream else ""))
             raise Skip(reason, stream, describe(fields, plan))
-        if not samples:
+        if not (samples or zeros):
             raise Refusal("no_channels", f"expected {listing(self.channels)}, but the record has no fields")
         if len(samples) > 1 and all(sample.series > 0 and not math.isnan(sample.time) for sample in samples):
             samples = _gathered(samples, senders) if len(self.channels) > _WIDE else samples
             samples.sort(key=attrgetter("time"))  # a batch may hold one series after another
-        return samples
+        return sorted(samples + zeros, key=attrgetter("time")) if zeros else samples
+
+    def _idle_sums(self, heard: dict[tuple[str, Sender], float], samples: list[Sample]) -> list[Sample]:
+        given = {(sample.stream, column) for sample in samples for column in sample.columns}
+        zeros = []
+        for (stream, sender), time in heard.items():
+            if idle := [column for column in self._deltas.columns(sender) if (stream, column) not in given]:
+                given.update((stream, column) for column in idle)
+                zeros.append(Sample(stream, time, idle, [0.0] * len(idle)))
+        return zeros
 
     def items(self, document: Any, origin: Origin, outermost: bool = True) -> Iterator[tuple[Any, Plan | None, Origin]]:
         """Each object as its fields with their plan, and bare numbers or arrays of them as they are."""
         document = opened(document)
-        if outermost and (points := self.points(document)):
+        if outermost and (points := self._points(document, origin.stream)):
             for point in points:
                 named = checked_name(point.stream, self.settings.limits) or origin.stream
                 fields = self.finder.flatten(point.sample)
@@ -122,6 +141,9 @@ class SampleReader:
             return
         fields = self.finder.flatten(document)
         plan = self.finder.plan(tuple(fields))
+        is_routed = plan.stream or any(path for path, _ in plan.where)
+        if self._opens_events and not is_routed and (metric := telegraf.metric_in_event(document)):
+            plan = self.finder.plan(tuple(fields := self.finder.flatten(metric)))
         array = self._inner_array(fields, plan) if outermost else None
         if array is None:
             yield fields, plan, origin
@@ -130,12 +152,13 @@ class SampleReader:
             time = self.time(fields[plan.time], plan.time_unit, origin.time) if plan.time else origin.time
             yield from self.items(array, Origin(stream, time, fields if plan.where else None), outermost=False)
 
-    def points(self, document: Any) -> Iterator[Point] | None:
-        """None unless the format names its own streams and series. Paths into collectd's own fields go first."""
+    def _points(self, document: Any, key: str) -> Iterator[Point] | None:
+        """None unless the format names its own streams and series."""
         if otlp.is_otlp(document):
-            return otlp.data_points(document)
-        is_by_hand = self.settings.name or self.settings.value or self.settings.channels
-        return collectd.data_points(document) if collectd.is_collectd(document) and not is_by_hand else None
+            return otlp.data_points(document, key)
+        if self._is_by_hand:
+            return None
+        return collectd.data_points(document) if collectd.is_collectd(document) else telegraf.now_points(document, key)
 
     def is_wanted(self, fields: Fields, plan: Plan, origin: Origin) -> bool:
         """Whether it passes `input.where`. A path that it lacks is looked for in the object around it."""
@@ -179,7 +202,7 @@ class SampleReader:
     def _from_fields(self, fields: Fields, plan: Plan, route: Route, origin: Origin) -> list[Sample]:
         stream = self.stream(fields, plan, origin.stream)
         cells = [fields[path] for path in route.paths]
-        stamp = fields[plan.time] if plan.time else None
+        stamp = self.stamp(fields, plan)
         if type(stamp) is not list and list not in map(type, cells):
             time = self.time(stamp, plan.time_unit, origin.time)
             return [Sample(stream, time, route.columns, self._read(cells, route), route.series)]
@@ -258,6 +281,11 @@ class SampleReader:
                 "bad_stream", f"{listing(list(map(dotted, plan.stream)))} (input.stream) is a list, not a name"
             )
         return "" if None in parts else checked_name(",".join(map(str, parts)), self.settings.limits)
+
+    def stamp(self, fields: Fields, plan: Plan) -> Any:
+        if plan.time is None:
+            return None
+        return changes.instant(fields, plan.time) if plan.may_split_time else fields[plan.time]
 
     def time(self, stamp: Any, unit: TimeUnit | None, fallback: float) -> float:
         if isinstance(stamp, str):

@@ -11,13 +11,14 @@ from lkis_stream.formats.codecs import parse_payload
 from lkis_stream.formats.codecs.envelope import looks_like_decimal
 from lkis_stream.formats.codecs.refusal import Refusal
 from lkis_stream.formats.input_settings import InputSettings
+from lkis_stream.formats.records import changes, delta_sums
 from lkis_stream.formats.records.channel_index import ChannelIndex
 from lkis_stream.formats.records.fields import Plan
 from lkis_stream.formats.records.keys import key_name
 from lkis_stream.formats.records.long_form import LongForm
 from lkis_stream.formats.records.paths import Fields, Path, column_name, dotted
 from lkis_stream.formats.records.samples import DECIMAL_ADVICE, UNNAMED_STREAM, Origin, SampleReader
-from lkis_stream.formats.series import MAX_SERIES, NO_SPAN, Series, Span, name_channels
+from lkis_stream.formats.series import MAX_SERIES, NO_SPAN, Labels, Series, Span, name_channels
 from lkis_stream.formats.status_words import is_word, make_a_status
 from lkis_stream.names import default_names, listing, loose, quote
 from lkis_stream.numerals import to_number
@@ -40,6 +41,7 @@ class Survey:
         self._words: dict[str, set[str]] = defaultdict(set)  # by field or metric
         self._numeric: set[str] = set()
         self._declared: set[tuple[Series, bool]] = set()  # whether it is a counter
+        self._deltas: dict[Series, Labels] = {}  # with the labels that mark their channels
         self._has_bare_arrays = False
         self._count = 0
 
@@ -120,7 +122,7 @@ class Survey:
         # Beside other measurements, `name` and `state` are more likely a batch's name and a remark.
         named = name_channels(spans, may_be_renamed=bool(self._beside_values))
         return {
-            key: name
+            key: delta_sums.marked(name, self._deltas[key[1]]) if key[1] in self._deltas else name
             for key, name in named.items()
             if not (self._beside_values and name == key[1].plain and self._is_status(key[1].metric))
         }
@@ -139,9 +141,7 @@ class Survey:
             *((*long.identity, *long.values, long.quality) if long else ()),
         )
         for path, value in fields.items():
-            if (path, bool(long)) in self._settled or path in taken:
-                continue
-            if (plan.is_telegraf and path[0] != "fields") or (plan.is_change and path[0] != "after"):
+            if (path, bool(long)) in self._settled or path in taken or not _may_be_measured(path, fields, plan):
                 continue
             name = dotted(path[1:]) if plan.is_change else column_name(path)
             self._note_word(name, value)
@@ -157,12 +157,14 @@ class Survey:
     def _add_series(self, fields: Fields, plan: Plan, long: LongForm, origin: Origin) -> None:
         name, labels = long.source(fields)
         stream = self._reader.stream(fields, plan, origin.stream or (UNNAMED_STREAM if self._settings.stream else ""))
-        stamp = fields[plan.time] if plan.time else None
+        stamp = self._reader.stamp(fields, plan)
         time = self._reader.time(stamp[0] if isinstance(stamp, list) and stamp else stamp, plan.time_unit, origin.time)
         for path in long.values:
             if path in plan.channels or path in plan.stream or path == plan.time:
                 continue
             series = long.series(name, labels, path)
+            if origin.point and origin.point.is_delta:
+                self._deltas[series] = origin.point.sender.delta_labels
             if origin.point and origin.point.is_counter is not None:
                 self._declared.add((series, origin.point.is_counter))
             elif ("labels", "__name__") in fields and name.endswith(_COUNTER_ENDINGS):
@@ -179,6 +181,16 @@ class Survey:
                 self._words[name].add(value[:100])
         elif _is_measurement(value):
             self._numeric.add(name)
+
+
+def _may_be_measured(path: Path, fields: Fields, plan: Plan) -> bool:
+    if plan.is_change:
+        return path[0] == "after" and not (
+            changes.is_stamp(path) or (plan.may_split_time and changes.may_be_part(path))
+        )
+    if ("specversion",) in fields and ("source",) in fields:  # a CloudEvent, whose other fields describe the event
+        return path[0] == "data"
+    return path[0] == "fields" or not plan.is_telegraf
 
 
 def _is_time_name(path: Path) -> bool:

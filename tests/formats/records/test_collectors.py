@@ -1,16 +1,33 @@
-"""What collectd and OpenTelemetry say of their own records, and records with thousands of series."""
+"""What collectors say of their own records, and records with thousands of series."""
 
 import math
 
 import numpy as np
 import pytest
+from opentelemetry.exporter.otlp.proto.common.metrics_encoder import encode_metrics
+from opentelemetry.metrics import Observation
+from opentelemetry.proto.metrics.v1.metrics_pb2 import MetricsData
+from opentelemetry.sdk.metrics import Counter, Histogram, MeterProvider
+from opentelemetry.sdk.metrics.export import AggregationTemporality, InMemoryMetricReader
+from opentelemetry.sdk.resources import Resource
 
 from lkis_stream.formats.codecs import otlp_protobuf
 from lkis_stream.formats.records import Decoder
 from lkis_stream.formats.records.channel_index import ChannelIndex
 from lkis_stream.formats.series import Selectors
-from tests.collectors import START, adapter, as_json, collectd, otlp_metrics, otlp_point, tag_value
-from tests.formats.records.test_series import decode, surveyed
+from tests.collectors import (
+    START,
+    adapter,
+    as_json,
+    as_line,
+    collectd,
+    iso,
+    otlp_metrics,
+    otlp_point,
+    tag_value,
+    telegraf_scans,
+)
+from tests.formats.records.test_series import change, decode, surveyed
 
 _ = math.nan
 HOST = b"web1.example.org"
@@ -93,8 +110,6 @@ def test_records_say_which_channels_are_counters():
 
 
 def test_otlp_in_protobuf_names_the_extra_that_it_lacks(monkeypatch):
-    from opentelemetry.proto.metrics.v1.metrics_pb2 import MetricsData
-
     metric = {"name": "load", "gauge": {"data_points": [{"as_double": 0.5}]}}
     value = MetricsData(resource_metrics=[{"scope_metrics": [{"metrics": [metric]}]}]).SerializeToString()
     monkeypatch.setattr(otlp_protobuf, "_library", lambda: None)
@@ -134,3 +149,119 @@ def test_the_index_finds_what_the_selectors_do():
     for metric in ("m", "M", "n", 'n{a="1"}', "Flow_Rate", "other"):
         for labels in ((), (("a", "1"),), (("a", "1"), ("b", "2")), (("a", "2"), ("b", "2"), ("c", "3"))):
             assert ChannelIndex(channels).columns(metric, labels) == Selectors(channels).columns(metric, labels)
+
+
+def export_twice(resource):
+    """The SDK's records of an interval with requests and of one without."""
+    deltas = dict.fromkeys([Counter, Histogram], AggregationTemporality.DELTA)
+    reader = InMemoryMetricReader(deltas)
+    meter = MeterProvider([reader], Resource(resource), shutdown_on_exit=False).get_meter("test")
+    meter.create_observable_gauge("load", [lambda _: [Observation(0.5)]])
+    requests = meter.create_counter("requests")
+    for route, count in (("a", 7), ("b", 2)):
+        requests.add(count, {"route": route})
+    meter.create_histogram("wait").record(0.25)
+    return [encode_metrics(reader.get_metrics_data()).SerializeToString() for _ in range(2)]
+
+
+def test_a_delta_sum_without_a_point_counted_nothing():
+    values = export_twice({"service.name": "shop"})
+    channels = sorted(surveyed(values).channels())
+    assert channels[1] == 'requests{route="a",temporality="delta"}'
+    assert surveyed(values).counters(channels) == dict.fromkeys(channels, False)
+    for columns in (slice(None), slice(1, 2)):
+        decoded = decode(channels[columns], values)
+        rows = [np.nanmax(decoded.values[decoded.records == record], axis=0).tolist() for record in (0, 1)]
+        assert rows == [[0.5, 7, 2, 1, 0.25][columns], [0.5, 0, 0, 0, 0][columns]]
+    assert decode(['requests{route="a"}'], values).values.tolist() == [[7]], "a name without the mark still finds it"
+
+
+def test_only_its_own_sender_says_that_a_delta_sum_is_idle():
+    senders = [{"service.name": "shop", "process.pid": pid} for pid in (1, 2)] + [{"service.name": "mail"}, {}]
+    (busy, idle), (second, _), (_, mail), (_, host) = (export_twice({"host.name": "a"} | each) for each in senders)
+    assert 'wait.count{service.name="shop",temporality="delta"}' in surveyed([busy]).channels()
+    decoded = decode(
+        ['wait.count{process.pid="1",service.name="shop",temporality="delta"}'], [busy, second, mail, host, idle]
+    )
+    assert (decoded.records.tolist(), decoded.values.tolist()) == ([0, 4], [[1], [0]])
+
+
+@pytest.mark.parametrize(
+    ("resource", "stream"),
+    [
+        ({"k8s_pod_name": "postgres-0", "k8s_namespace_name": "shop", "host_name": "a"}, "shop/postgres-0"),
+        ({"k8s_pod_name": "postgres-0", "k8s_namespace_name": "default"}, "postgres-0"),
+        ({"k8s_pod_name": "postgres-0"}, "postgres-0"),
+        ({"k8s_pod_name": "api-7d9f8b6c5-x2x4q", "k8s_namespace_name": "shop"}, "api-7d9f8b6c5-x2x4q"),
+        ({"service_name": "api", "service_namespace": "shop"}, "shop/api"),
+        ({"service_name": "api", "service_namespace": "shop", "service_instance_id": "f3a1"}, "api/f3a1"),
+        ({"k8s_node_name": "node-2"}, "node-2"),
+        ({"k8s_node_name": "node-2", "host_name": "a"}, "a"),
+    ],
+)
+def test_a_resource_has_a_name_that_no_other_has(resource, stream):
+    value = otlp_metrics([{"name": "load", "gauge": {"dataPoints": [otlp_point(START, 1)]}}], **resource)
+    assert decode(["load"], [value], key=None).streams == [stream] == [Decoder(["x"]).stream_of(None, value)]
+    earlier = resource.get("k8s_pod_name", stream)
+    assert decode(["load"], [value], key=None, stream="labels.k8s.pod.name").streams == [earlier]
+
+
+DAYS, NOON = START // 86_400, START // 86_400 * 86_400 + 43_200
+
+
+@pytest.mark.parametrize(
+    ("row", "time"),
+    [
+        ({"created_at": START * 10**6, "measured_at": NOON * 10**6}, NOON),
+        ({"deleted_at": None, "inserted_at": NOON * 1000, "updated_at": START * 1000}, NOON),
+        ({"date": DAYS}, DAYS * 86_400),
+        ({"date": DAYS, "measured_at": NOON * 1000}, NOON),
+        ({"date": DAYS, "time": 43_200 * 10**6}, NOON),
+        ({"date": DAYS, "time": START % 86_400 * 1000}, START),
+        ({"date": DAYS, "time": NOON}, NOON),
+        ({"time": 43_200 * 10**6}, START + 1),
+        ({"time": START - 500}, START - 500),
+        ({"date": NOON * 1000, "created_at": START * 1000}, NOON),
+    ],
+)
+def test_debeziums_time_is_that_of_the_measurement_and_a_date_or_a_time_of_day_is_no_epoch(row, time):
+    values = [change(row | {"temp": 21.5})] * 3
+    assert decode(["temp"], values).times.tolist() == [time] * 3
+    assert surveyed(values).channels() == ["temp"]
+
+
+@pytest.mark.parametrize("wrap", [list, lambda entries: {"records": entries}])
+def test_telegrafs_nowmetric_has_a_channel_for_each_field(wrap):
+    common = {
+        "resource": "",
+        "node": "a",
+        "timestamp": START * 1000,
+        "ci2metric_id": {"node": "a"},
+        "source": "Telegraf",
+    }
+    values = [
+        as_json(wrap([common | {"metric_type": "used", "value": 3}, common | {"metric_type": "free", "value": 5}]))
+    ]
+    assert surveyed(values).channels() == ["used", "free"]
+    decoded = decode(["used", "free"], values, key=None)
+    np.testing.assert_equal(
+        (decoded.streams, decoded.times, decoded.values), (["a"] * 2, [START] * 2, [[3, _], [_, 5]])
+    )
+
+
+def test_a_cloud_event_is_read_by_its_data():
+    def event(data):
+        return as_json({"specversion": "1.0", "id": "17", "source": "telegraf", "time": iso(START), "data": data})
+
+    metrics = next(telegraf_scans(1))
+    plain, events = list(map(as_json, metrics)) * 2, list(map(event, metrics)) * 2
+    channels = surveyed(plain).channels()
+    assert surveyed(events).channels() == surveyed([event(metrics)]).channels() == channels
+    np.testing.assert_equal(vars(decode(channels, events)), vars(decode(channels, plain)))
+    assert surveyed([event({"temp": 1})]).channels() == ["data.temp"]
+    assert decode(["data.fields.err_in"], events).values.tolist() == [[0]] * 2, "as a model may have been trained"
+
+
+def test_a_backslash_in_a_tag_is_kept_as_telegrafs_json_keeps_it():
+    metric = {"name": "disk", "tags": {"path": r"\\srv\share"}, "fields": {"used": 3}, "timestamp": START}
+    assert decode(["used"], [as_line(metric), as_json(metric)], key=None).streams == [r"disk,path=\\srv\share"] * 2
