@@ -5,12 +5,14 @@ from collections.abc import Iterable, Iterator
 from contextlib import closing
 from typing import NamedTuple
 
+from lkis_stream.kafka.client_options import BATCH_BYTES
 from lkis_stream.kafka.errors import BrokerError, BrokerUnavailable
 from lkis_stream.kafka.interface import Client, Producer, Reader, TopicSpec
 from lkis_stream.kafka.provisioning import complete_ranges, ensure_topics
 
 _POLL_SECONDS, _POLL_RECORDS = 0.1, 10_000
 _STALL_SECONDS = 15.0
+_FRAME_BYTES = 32  # around each record of a batch
 
 
 class Entry(NamedTuple):
@@ -22,6 +24,25 @@ class Entry(NamedTuple):
 def compacted_spec(name: str) -> TopicSpec:
     # Compaction never touches the segment being written, so segments are closed daily.
     return TopicSpec(name, 1, {"cleanup.policy": "compact"}, {"segment.ms": "86400000"})
+
+
+def send_within(
+    producer: Producer, topic: str, partition: int, records: Iterable[tuple[bytes, bytes | None]], most_bytes: int
+) -> None:
+    """A topic's size limit applies to whole batches. If a client's are larger, none gets more than `most_bytes`."""
+    keys: list[bytes] = []
+    values: list[bytes | None] = []
+    queued = 0
+    for key, value in records:
+        size = len(key) + len(value or b"") + _FRAME_BYTES
+        if most_bytes < BATCH_BYTES and (not keys or queued + size > most_bytes):
+            producer.send(topic, keys, values, partition=partition)
+            producer.flush()
+            keys, values, queued = [], [], 0
+        keys.append(key)
+        values.append(value)
+        queued += size
+    producer.send(topic, keys, values, partition=partition)
 
 
 class CompactedTopic:
@@ -73,15 +94,10 @@ class CompactedTopic:
             raise
 
     def write(self, entries: Iterable[tuple[bytes, bytes | None]], most_bytes: int) -> None:
-        """In order. The broker's size limit applies to whole batches, so none gets more than `most_bytes`."""
+        """In order, and in batches that a topic with a limit of `most_bytes` takes."""
         try:
             producer = self._producer = self._producer or self._client.producer()
-            queued = 0
-            for key, value in entries:
-                if (queued := queued + (size := len(key) + len(value or b"") + 32)) > most_bytes:
-                    producer.flush()
-                    queued = size
-                producer.send(self.name, [key], [value], partition=0)
+            send_within(producer, self.name, 0, entries, most_bytes)
             producer.flush()
         except BrokerError:
             self.close()

@@ -101,7 +101,7 @@ def assemble(
     stack.callback(member.close)
     state = client.reader(config.topics.state)
     stack.callback(state.close)
-    outbox = Outbox(client, config, owner, topics.dead_letter_bytes, metrics, log)
+    outbox = Outbox(client, config, owner, topics.dead_letter_bytes, topics.state_bytes, metrics, log)
     stack.callback(outbox.abandon)
     orders, catalogue = Orders(stack.enter_context(closing(CompactedTopic(client, config.topics.control)))), None
     if config.uses_learner:
@@ -114,7 +114,7 @@ def assemble(
     lifecycle = Lifecycle(streams, outbox)
     input_log = InputLog(member, partial(client.reader, config.topics.input), config.kafka.request_timeout)
     resumption = Resumption(config, member, topics, input_log, streams, lifecycle, log)
-    recovery = Recovery(config, member, state, models, streams, lifecycle, resumption, log)
+    recovery = Recovery(config, member, state, models, streams, lifecycle, outbox, resumption, log)
     warnings = InputWarnings(streams, topics, log)
     intake = Intake(config, models, streams, lifecycle, outbox, warnings, metrics, log)
     ownership = Ownership(owner, member, topics, recovery, streams, metrics, log)

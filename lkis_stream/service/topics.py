@@ -39,6 +39,11 @@ def topic_settings(admin: Admin, topic: str) -> dict[str, str]:
     return {}
 
 
+def _message_bytes(admin: Admin, topic: str) -> int:
+    largest = int(topic_settings(admin, topic).get("max.message.bytes", _DEFAULT_MESSAGE_BYTES))
+    return min(largest, _DEFAULT_MESSAGE_BYTES)
+
+
 def compaction_warning(admin: Admin, topic: str) -> str | None:
     policy = topic_settings(admin, topic).get("cleanup.policy", "compact")
     if policy == "compact":
@@ -52,7 +57,7 @@ class Topics:
         self._input = config.topics.input
         self._state_partitions = 0
         self.input_partitions = 0
-        self.dead_letter_bytes = _DEFAULT_MESSAGE_BYTES
+        self.dead_letter_bytes = self.state_bytes = _DEFAULT_MESSAGE_BYTES
         self.broker_unreachable = False
         self.input_missing = False
         self.input_replaced = threading.Event()  # a consumer may read on in a new topic without noticing
@@ -156,8 +161,9 @@ class Topics:
         for spec in specs:
             if spec.config and (warning := compaction_warning(admin, spec.name)):
                 self._log.write("state_not_compacted", "%s", warning)
-        largest = int(topic_settings(admin, topics.dead_letters).get("max.message.bytes", _DEFAULT_MESSAGE_BYTES))
-        self.dead_letter_bytes = max(0, min(largest, _DEFAULT_MESSAGE_BYTES) - _ROOM_FOR_HEADERS)
+        self.dead_letter_bytes = max(0, _message_bytes(admin, topics.dead_letters) - _ROOM_FOR_HEADERS)
+        largest = _message_bytes(admin, topics.state)
+        self.state_bytes = max(largest // 2, largest - _ROOM_FOR_HEADERS)
 
     def _grow_state(self, admin: Admin, wanted: int) -> None:
         if wanted <= self._state_partitions:

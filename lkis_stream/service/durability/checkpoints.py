@@ -10,12 +10,15 @@ import numpy as np
 
 from lkis_stream.kafka.interface import Reader
 from lkis_stream.service.durability.partition import Partition, Sweep, log_ranges
+from lkis_stream.service.durability.weights import affordable, widths
 from lkis_stream.service.settings import StateSettings
 from lkis_stream.service.streams.lifecycle import Lifecycle
 from lkis_stream.service.streams.table import Streams
 
 # A few fast streams are cheaper to reread than to save with every commit.
 _MIN_SECONDS_BETWEEN_SWEEPS = 5.0
+# A wider stream waits for more rows in proportion, so that it writes no more state for each row than one of this width.
+_WIDE_CHANNELS = 64
 
 
 class Checkpoints:
@@ -29,9 +32,12 @@ class Checkpoints:
             _MIN_SECONDS_BETWEEN_SWEEPS, self._settings.checkpoint_interval
         ):
             return False
-        streams = max(1, len(self._streams.by_partition[partition.number]))
+        if partition.values_since_sweep >= partition.values_for_sweep:  # too dear to work out in every turn
+            channels = widths(self._streams, self._streams.of(partition.number))
+            values = int(channels @ np.maximum(channels // _WIDE_CHANNELS, 1))
+            partition.values_for_sweep = self._settings.checkpoint_samples * max(1, values)
         return (
-            partition.samples_since_sweep >= self._settings.checkpoint_samples * streams
+            partition.values_since_sweep >= partition.values_for_sweep
             or now - (partition.swept_at or partition.listening_since) >= self._settings.checkpoint_interval
         )
 
@@ -41,19 +47,20 @@ class Checkpoints:
         ranges = log_ranges(self._state, [partition.number for partition in partitions])
         for partition in partitions:
             partition.sweep = Sweep(partition.position, ranges[partition.number][1], self._streams.of(partition.number))
-            partition.samples_since_sweep, partition.swept_at = 0, now
+            partition.values_since_sweep, partition.values_for_sweep, partition.swept_at = 0, 0, now
 
     def advance(self, partitions: Iterable[Partition], budget: int) -> None:
-        """Save up to `budget` streams."""
+        """Save up to `budget` streams, or fewer wide ones."""
         for partition in partitions:
             sweep = partition.sweep
             if sweep is None or budget <= 0:
                 continue
-            indices = sweep.unsaved[-budget:]
-            del sweep.unsaved[-budget:]
-            budget -= len(indices)
-            kept = self._streams.among(np.array(indices, np.int64), partition.number)  # some may have been evicted
-            self._lifecycle.save(partition.number, kept.tolist())
+            indices = np.array(sweep.unsaved[-budget:], np.int64)
+            kept = self._streams.among(indices, partition.number).tolist()  # some may have been evicted
+            count, cost = affordable(self._streams, kept, budget)
+            sweep.unsaved[-budget:] = kept[count:]
+            budget -= cost
+            self._lifecycle.save(partition.number, kept[:count])
             if not sweep.unsaved:
                 partition.reread_from, partition.state_from = sweep.reread_from, sweep.state_from
                 partition.sweep = None

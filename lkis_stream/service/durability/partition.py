@@ -43,7 +43,8 @@ class Partition:
     committed: tuple[int, str] | None = None
 
     sweep: Sweep | None = None
-    samples_since_sweep: int = 0
+    values_since_sweep: int = 0  # rows, times their channels
+    values_for_sweep: int = 0  # how many make one due, as last worked out
     swept_at: float | None = None
 
     routed_revision: int | None = None  # of the model library

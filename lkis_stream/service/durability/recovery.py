@@ -9,7 +9,9 @@ from lkis_stream.errors import StateError
 from lkis_stream.kafka.interface import Commit, Member, Reader
 from lkis_stream.pipeline.routing import LoadedModel
 from lkis_stream.service.config import ServeConfig
+from lkis_stream.service.durability.outbox import Outbox
 from lkis_stream.service.durability.partition import Partition, log_ranges
+from lkis_stream.service.durability.parts import Parts
 from lkis_stream.service.durability.resumption import Found, Resumption
 from lkis_stream.service.durability.state_topic import Checkpoint, StateKeys
 from lkis_stream.service.monitoring.logs import RateLimitedLog
@@ -26,6 +28,7 @@ _POLL_SECONDS = 0.05
 class _Load:
     found: Found
     state_end: int
+    parts: Parts
     other_model: set[str] = field(default_factory=set)
     unreadable: dict[str, str] = field(default_factory=dict)  # stream: why
 
@@ -41,11 +44,12 @@ class Recovery:
         models: ModelLibrary,
         streams: Streams,
         lifecycle: Lifecycle,
+        outbox: Outbox,
         resumption: Resumption,
         log: RateLimitedLog,
     ) -> None:
         self._member, self._state, self._models, self._streams = member, state, models, streams
-        self._lifecycle, self._resumption, self._log = lifecycle, resumption, log
+        self._lifecycle, self._outbox, self._resumption, self._log = lifecycle, outbox, resumption, log
         self._keys = StateKeys(config.kafka.group, config.topics.input)
         self.loading: dict[int, _Load] = {}
 
@@ -63,7 +67,7 @@ class Recovery:
             if checkpoint and checkpoint.state_from <= state_end:
                 state_from = max(state_from, checkpoint.state_from)
             found = Found(number, topic_id, *inputs[number], entry, checkpoint, state_from)
-            self.loading[number] = _Load(found, state_end)
+            self.loading[number] = _Load(found, state_end, Parts(self._keys))
         self._state.seek({number: self.loading[number].found.state_from for number in committed})
 
     def step(self, now: float) -> tuple[list[Partition], bool]:
@@ -71,11 +75,14 @@ class Recovery:
         before = self._state.positions()
         if any(before.get(number, -1) < load.state_end for number, load in self.loading.items()):
             for batch in self._state.poll(_POLL_SECONDS, _RECORDS_PER_STEP):
+                load = self.loading[batch.partition]
                 for key, value in zip(batch.keys, batch.values, strict=True):
                     if (name := self._keys.stream(key)) is not None:
-                        self._load(self.loading[batch.partition], name, value)
+                        self._load(load, name, value)
                     elif key == self._keys.checkpoint:
-                        self.loading[batch.partition].found.saved = Checkpoint.decode(value or b"")
+                        load.found.saved = Checkpoint.decode(value or b"")
+                    elif key and (name := self._keys.stream_of_part(key)) is not None:
+                        load.parts.add(name, key, value)
         positions = self._state.positions()
         done = [number for number, load in self.loading.items() if positions.get(number, -1) >= load.state_end]
         self._state.pause(done)
@@ -108,7 +115,7 @@ class Recovery:
                 streams.remove(earlier)
             load.other_model.discard(name)
             load.unreadable.pop(name, None)
-            if snapshot and not streams.pipeline.restore(index, snapshot):
+            if snapshot and not streams.pipeline.restore(index, load.parts.join(name, snapshot)):
                 load.other_model.add(name)
         except StateError as error:
             load.unreadable[name] = str(error)
@@ -120,6 +127,7 @@ class Recovery:
     def _finish(self, load: _Load, now: float) -> Partition:
         number, checkpoint, log = load.found.number, load.found.checkpoint, self._log
         held = self._streams.by_partition[number]
+        self._outbox.take_over(number, load.parts.stored, held)
         if checkpoint and checkpoint.streams and not held and not load.unreadable:
             message = "partition %d: the state of %d streams is gone; they warm up again"
             log.outcome("state_missing", message, number, checkpoint.streams)

@@ -32,6 +32,11 @@ def encode_streams(store: StateStore, slots: list[int], snapshots: Iterable[byte
     return [b"".join((header, row, snapshot)) for row, snapshot in zip(rows, snapshots, strict=True)]
 
 
+def snapshot_start(record: bytes) -> int:
+    """Where the daemon's blocks end, in a record of the present format."""
+    return _HEADER.size + _HEADER.unpack_from(record)[1]
+
+
 def load_stream(store: StateStore, slot: int, record: bytes) -> bytes:
     """Fill the slot from a record of any released format. Returns the engine's snapshot, which a new stream lacks."""
     if not record or not 1 <= record[0] <= VERSION:
@@ -69,6 +74,7 @@ class StateKeys:
     def __init__(self, group: str, topic: str) -> None:
         self._prefix = f"{group}\0{topic}\0".encode()
         self.checkpoint = self._prefix[:-1]  # no stream's key, so a daemon that does not know it passes over it
+        self._part_prefix = self.checkpoint + b"\1"  # likewise
 
     def key(self, stream: str) -> bytes:
         return self._prefix + stream.encode()
@@ -78,6 +84,15 @@ class StateKeys:
         if key is None or not key.startswith(self._prefix):
             return None
         return key[len(self._prefix) :].decode(errors="replace")
+
+    def part(self, stream: str, save: bytes, number: int) -> bytes:
+        return self._part_prefix + f"{save.hex()}-{number}/{stream}".encode()
+
+    def stream_of_part(self, key: bytes) -> str | None:
+        """None unless it is the key of one of this service's parts."""
+        if not key.startswith(self._part_prefix):
+            return None
+        return key[len(self._part_prefix) :].partition(b"/")[2].decode(errors="replace")
 
 
 class LastRead(msgspec.Struct, frozen=True, array_like=True):

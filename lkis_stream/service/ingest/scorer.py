@@ -62,6 +62,7 @@ class Scorer:
             for transition in step.scored.transitions:
                 changed.add(index := int(indices[transition.row]))
                 self._lifecycle.announce(index, transition, int(own_offsets[transition.row]), transition.resolution)
+            partition.values_since_sweep += step.samples.values.size
             wanted = thinning.pick(self._streams, indices, accepted, self._settings.every)
             if live:
                 self._metrics.observe(self._streams, step)
@@ -74,7 +75,6 @@ class Scorer:
         progress.note_read(self._streams, samples.streams, offsets, now)
         for index, offset in revived.items():
             progress.move_past(self._streams, index, offset)
-        partition.samples_since_sweep += len(offsets)
         self._lifecycle.save(partition.number, sorted({*changed, *revived}))
 
     def _muted(self, batch: Batch) -> Muted | None:

@@ -12,6 +12,7 @@ from lkis_stream.arrays import Floats, Ints
 from lkis_stream.control import Orders
 from lkis_stream.kafka.interface import Reader
 from lkis_stream.service.durability.partition import Partition, log_ranges
+from lkis_stream.service.durability.weights import affordable
 from lkis_stream.service.monitoring.logs import RateLimitedLog
 from lkis_stream.service.settings import StreamSettings
 from lkis_stream.service.streams import progress, silence
@@ -85,7 +86,9 @@ class IdleWatch:
         expired = (unheard >= evict_after) & (listened >= np.minimum(evict_after, _EVICTION_GRACE))
         fell_silent = (states == Silence.NONE) & (np.minimum(idle, listened) >= silent_after)
         due = states == Silence.DUE
-        chosen = np.flatnonzero(expired | fell_silent | due)[:budget]
+        chosen = np.flatnonzero(expired | fell_silent | due)
+        count, cost = affordable(streams, suspects[chosen], budget)
+        chosen = chosen[:count]
         changed, evicted = [], 0
         for at, index in zip(chosen.tolist(), suspects[chosen].tolist(), strict=True):
             if expired[at] or (fell_silent[at] and self._moved(index)):
@@ -101,7 +104,7 @@ class IdleWatch:
         if evicted:
             message = "partition %d: evicted %d idle streams"
             self._log.outcome("evicted", message, partition.number, evicted, count=evicted, level=logging.INFO)
-        return len(chosen)
+        return cost
 
     def _moved(self, index: int) -> bool:
         """Added partitions send a key elsewhere. It is not silent if it has been heard there since."""

@@ -8,6 +8,7 @@ import numpy as np
 from lkis_stream.control import Orders
 from lkis_stream.kafka.errors import BrokerError
 from lkis_stream.service.durability.partition import Partition
+from lkis_stream.service.durability.weights import affordable
 from lkis_stream.service.monitoring.logs import RateLimitedLog
 from lkis_stream.service.streams import anomalies, new_normal, silence
 from lkis_stream.service.streams.lifecycle import Lifecycle
@@ -70,7 +71,8 @@ class Operator:
         streams = self._streams
         own = streams.among(streams.indices(), partition.number)
         firing = own[anomalies.are_open(streams, own) | (silence.state(streams, own) > 0)].tolist()
-        muted = [index for index in firing if any(mute.covers(streams.names[index]) for mute in mutes)][:most]
+        muted = [index for index in firing if any(mute.covers(streams.names[index]) for mute in mutes)]
+        del muted[affordable(streams, muted, most)[0] :]
         for index in muted:
             self._lifecycle.mute(index)
         return muted
