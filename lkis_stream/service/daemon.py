@@ -58,7 +58,9 @@ def run(config: ServeConfig, learner_arguments: Sequence[str] = ()) -> None:
     """Serve until SIGTERM or SIGINT. The arguments give a learner, if there is to be one, the same configuration."""
     check_schemas(config.input)
     health = Health(config.service.stall_timeout)
-    metrics = Metrics(health, config.metrics.max_streams, config.metrics.peak_seconds)
+    metrics = Metrics(
+        health, config.metrics.max_streams, config.metrics.peak_seconds, max_channels=config.metrics.max_channels
+    )
     log, client = RateLimitedLog(metrics), connect(config.kafka)
     with ExitStack() as stack:
         port = stack.enter_context(serve_http(config.metrics.host, config.metrics.port, metrics.registry, health))

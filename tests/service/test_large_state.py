@@ -15,6 +15,7 @@ from bench.chaos.workload import START, healthy
 from bench.fake_kafka import FakeKafka
 from lkis_stream.service.durability.parts import Parts
 from lkis_stream.service.durability.state_topic import StateKeys, snapshot_start
+from lkis_stream.service.ingest import scorer
 from tests.service.rig import MID_INCIDENT, Site, signal
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -172,3 +173,12 @@ def test_a_checkpoint_is_due_by_rows_where_each_record_holds_one_value(site):
         daemon.wait(6)
         counts.append(saves(site, "pump"))
     assert counts == [1] * 7 + [2] * 5
+
+
+@pytest.mark.parametrize(("most", "channels"), [(2, ["c0", "c1"]), (1, [])])
+def test_the_scores_of_a_model_above_the_limit_have_no_forecast(site, monkeypatch, most, channels):
+    monkeypatch.setattr(scorer, "_MOST_FORECAST_CHANNELS", most)
+    site.send("pump", range(100))
+    site.start().catch_up()
+    last = site.scores()[-1]
+    assert list(last["forecast"] or ()) == channels and last["phi"] is not None

@@ -18,6 +18,9 @@ from lkis_stream.service.streams import progress, silence
 from lkis_stream.service.streams.lifecycle import POSITION_BITS, Lifecycle
 from lkis_stream.service.streams.table import Streams
 
+# A wider model's forecast is left out of its score events, which would pass a topic's default limit of 1 MB.
+_MOST_FORECAST_CHANNELS = 512
+
 
 class Scorer:
     def __init__(
@@ -99,6 +102,7 @@ class Scorer:
         names = list(map(self._streams.names.__getitem__, step.samples.streams[rows].tolist()))
         if not names:
             return
+        has_forecast = self._settings.forecast and len(model.channels) <= _MOST_FORECAST_CHANNELS
         values = encode_scores(
             model=model.id,
             channels=model.channels,
@@ -110,7 +114,7 @@ class Scorer:
             phi=scored.phi[rows],
             alarm=scored.alarm[rows],
             flags=scored.flags[rows],
-            forecast=scored.forecast[rows] if self._settings.forecast else None,
+            forecast=scored.forecast[rows] if has_forecast else None,
             scale=model.scale,
             leading=scored.leading_names(model.channels, rows),
         )

@@ -1,9 +1,11 @@
 """Turns the streams' state into series at scrape time: counts for all streams, details for the most urgent."""
 
 import math
+from bisect import bisect_right
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from urllib.parse import quote
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from prometheus_client.core import GaugeMetricFamily, Metric
@@ -12,6 +14,7 @@ from prometheus_client.registry import Collector
 from lkis_stream.arrays import Floats, Ints
 from lkis_stream.detection.outcomes import Blame
 from lkis_stream.pipeline.routing import LoadedModel, Router
+from lkis_stream.service.durability.weights import widths
 from lkis_stream.service.monitoring.gauges import Gauges
 from lkis_stream.service.monitoring.learning import LearningSeries
 from lkis_stream.service.streams import anomalies, new_normal, progress, silence
@@ -21,6 +24,8 @@ from lkis_stream.service.streams.table import Streams
 STATES = ("alarm", "silent", "muted", "drift", "warming", "normal", "learning")
 # A stream keeps its place this long after an incident, for the alert rule and for whoever comes to look.
 _RECENT_ALARM_SECONDS = 900
+# A scrape has room for a third of `max_streams` to show `max_channels` each, and for no fewer streams than this.
+_FEWEST_FULL_STREAMS = 66
 
 _PER_STREAM = {
     "score": "Highest recent score. 1 is the alarm threshold.",
@@ -46,19 +51,22 @@ class _Shown:
     key: str
     loaded: LoadedModel
     values: tuple[float, ...]  # in the order of _PER_STREAM
+    channels: list[str]  # those that have series
     channel_values: Floats  # a row for each of _PER_CHANNEL
     blame: tuple[Blame, ...]
 
 
 class FleetCollector(Collector):
-    """Only reads. The Python work of a scrape grows with `max_streams`, not with the number of streams."""
+    """Only reads. The Python work of a scrape grows with the two limits, not with the streams or their width."""
 
-    def __init__(self, gauges: Gauges, max_streams: int, clock: Callable[[], float]) -> None:
+    def __init__(self, gauges: Gauges, max_streams: int, max_channels: int, clock: Callable[[], float]) -> None:
         # The port answers before there are models or streams.
         self.router: Router | None = None
         self.streams: Streams | None = None
         self.learning: LearningSeries | None = None
         self._gauges, self._max_streams, self._clock = gauges, max_streams, clock
+        self._max_channels = max_channels
+        self._columns: WeakKeyDictionary[LoadedModel, dict[str, int]] = WeakKeyDictionary()  # by the channel's name
 
     def collect(self) -> Iterator[Metric]:
         states, shown = np.empty(0, np.int64), list[_Shown]()
@@ -92,17 +100,39 @@ class FleetCollector(Collector):
             latest["last_alarm"],
             new_normal.accepted_at(streams, held),
         )
-        shown: dict[str, _Shown] = {}
+        rows: dict[str, int] = {}
         # The sort is stable, so calm streams keep their series from one scrape to the next.
         for row in np.argsort(calm, kind="stable")[: self._max_streams].tolist():
-            index = int(held[row])
             # One key can be live on two partitions; Prometheus would refuse the same series twice.
-            if (key := label_value(streams.names[index])) not in shown:
-                values = (self._gauges.recent_peak(streams, index, now), *(float(column[row]) for column in columns))
-                details = self._gauges.channel_values(streams, index), self._gauges.blame(streams, index)
-                shown[key] = _Shown(key, streams.pipeline.model_of(index), values, *details)
+            rows.setdefault(label_value(streams.names[int(held[row])]), row)
+        shown, most = [], self._channels_each(widths(streams, held[list(rows.values())]))
+        for key, row in rows.items():
+            index = int(held[row])
+            loaded, blame = streams.pipeline.model_of(index), self._gauges.blame(streams, index)[:most]
+            values = (self._gauges.recent_peak(streams, index, now), *(float(column[row]) for column in columns))
+            chosen = self._choose(loaded, blame, most)
+            channels = [loaded.model.channels[column] for column in chosen]
+            shown.append(
+                _Shown(key, loaded, values, channels, self._gauges.channel_values(streams, index, chosen), blame)
+            )
         conditions = [alarm, silent, muted, drift, np.isnan(latest["score"])]
-        return np.select(conditions, range(len(conditions)), default=STATES.index("normal")), list(shown.values())
+        return np.select(conditions, range(len(conditions)), default=STATES.index("normal")), shown
+
+    def _channels_each(self, counts: Ints) -> int:
+        """The most that one stream may show, given how many each has. The widest give way first."""
+        room = self._max_channels * max(self._max_streams // 3, _FEWEST_FULL_STREAMS)
+        limits = range(1, self._max_channels + 1)
+        return max(1, bisect_right(limits, room, key=lambda limit: int(np.minimum(counts, limit).sum())))
+
+    def _choose(self, loaded: LoadedModel, blame: tuple[Blame, ...], most: int) -> list[int]:
+        """The columns of the blamed channels, and then the model's first."""
+        channels = loaded.model.channels
+        if len(channels) <= most or not blame:
+            return list(range(min(len(channels), most)))
+        if (columns := self._columns.get(loaded)) is None:
+            columns = self._columns[loaded] = {name: column for column, name in enumerate(channels)}
+        blamed = [columns[each.name] for each in blame if each.name in columns]  # the model may have changed since
+        return list(dict.fromkeys([*blamed, *range(most)]))[:most]
 
 
 def label_value(text: str) -> str:
@@ -151,7 +181,8 @@ def _stream_families(shown: list[_Shown]) -> Iterator[Metric]:
         labels=["stream", "channel", "stream_encoded", "channel_encoded"],
     )
     for stream in shown:
-        for channel in map(label_value, stream.loaded.model.channels):
+        channels = list(map(label_value, stream.channels))
+        for channel in channels:
             names.add_metric([stream.key, channel, quote(stream.key, safe=""), quote(channel, safe="")], 1)
         for blame in stream.blame:
             shares.add_metric([stream.key, label_value(blame.name)], blame.share)
@@ -162,7 +193,9 @@ def _stream_families(shown: list[_Shown]) -> Iterator[Metric]:
             if math.isfinite(value):
                 family.add_metric([stream.key], value)
         for family, column in zip(per_channel, stream.channel_values, strict=True):
-            for channel, value in zip(stream.loaded.model.channels, column.tolist(), strict=True):
+            for channel, value in zip(channels, column.tolist(), strict=True):
                 if math.isfinite(value):
-                    family.add_metric([stream.key, label_value(channel)], value)
+                    family.add_metric([stream.key, channel], value)
     yield from (info, *per_stream, *per_channel, shares, kinds, names)
+    hidden = sum(len(stream.loaded.model.channels) - len(stream.channels) for stream in shown)
+    yield GaugeMetricFamily("lkis_channels_hidden", "Channels without series, of the streams that have some.", hidden)

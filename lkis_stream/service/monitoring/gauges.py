@@ -73,12 +73,12 @@ class Gauges:
     def blame(self, streams: Streams, index: int) -> tuple[Blame, ...]:
         return streams[BLAME][index] or ()
 
-    def channel_values(self, streams: Streams, index: int) -> Floats:
+    def channel_values(self, streams: Streams, index: int, channels: list[int]) -> Floats:
         """(4, channels): observed, expected, and the lower and upper edge of the band. NaN where unknown."""
         loaded, slot = streams.pipeline.place(index)
         if not streams[HAS_VALUES][index]:
-            return np.full((4, len(loaded.model.channels)), np.nan)
-        return self._values[loaded][:, slot].copy()
+            return np.full((4, len(channels)), np.nan)
+        return self._values[loaded][:, slot, channels]
 
     def _raise_peaks(self, gauges: np.ndarray, indices: Ints, scores: Floats, now: float) -> None:
         window = int(now // self._peak_seconds)

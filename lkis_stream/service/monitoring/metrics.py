@@ -52,7 +52,12 @@ class Metrics:
     """The loop calls `observe` once per engine step and uses the other instruments directly."""
 
     def __init__(
-        self, health: Health, max_streams: int = 200, peak_seconds: float = 30, clock: Callable[[], float] = time.time
+        self,
+        health: Health,
+        max_streams: int = 200,
+        peak_seconds: float = 30,
+        clock: Callable[[], float] = time.time,
+        max_channels: int = 64,
     ) -> None:
         disable_created_metrics()
         self.registry = CollectorRegistry()
@@ -80,7 +85,7 @@ class Metrics:
             "lkis_latency_seconds", "From a record's Kafka timestamp to its commit.", _SECONDS
         )
         self.lag = PartitionGauge("lkis_lag_records", "Input records not yet read.")
-        self._fleet = FleetCollector(self._gauges, max_streams, clock)
+        self._fleet = FleetCollector(self._gauges, max_streams, max_channels, clock)
         for collector in (self.latency, self.lag, self._fleet):
             self.registry.register(collector)
 
