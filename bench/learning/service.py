@@ -66,7 +66,7 @@ class Service:
         return catalogue
 
     def orders(self) -> Orders:
-        return Orders(CompactedTopic(self.kafka, self.config.topics.control))
+        return Orders(CompactedTopic(self.kafka, self.config.topics.control), lambda: self.now)
 
     def send(self, stream: str, channels: Sequence[str], times: Floats, values: Floats) -> None:
         rows = zip(times.tolist(), values.reshape(len(times), len(channels)).tolist(), strict=True)

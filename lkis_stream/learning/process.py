@@ -7,7 +7,7 @@ from contextlib import closing
 
 from threadpoolctl import threadpool_limits
 
-from lkis_stream.catalogue.catalogue import Catalogue
+from lkis_stream.catalogue.mending import MendingCatalogue
 from lkis_stream.control import Orders
 from lkis_stream.formats.schemas.registry import SchemaUnavailable
 from lkis_stream.kafka import connect
@@ -32,18 +32,23 @@ def run(config: ServeConfig) -> None:
     """Until the process is ended, which is harmless at any moment."""
     client = connect(config.kafka)
     models, control = (CompactedTopic(client, name) for name in (config.topics.models, config.topics.control))
-    learner = Learner(config, Catalogue(models, config.topics.input), Orders(control))
-    source, is_prepared = Input(client, config, learner), False
+    catalogue = MendingCatalogue(models, config.topics.input, config.kafka.replication_factor)
+    learner = Learner(config, catalogue, Orders(control, time.time))
+    source, is_sown, may_create_control = Input(client, config, learner), False, True
     logger.info("learning from %r; models go to %r", config.topics.input, models.name, extra={"kind": "learner"})
     threadpool_limits(1)
     while True:
         try:
-            if not is_prepared:
-                for topic in (models, control):
-                    topic.create(config.kafka.replication_factor)
-                learner.refresh()
+            learner.refresh()
+            if control.is_missing and may_create_control:
+                try:
+                    control.create(config.kafka.replication_factor)
+                except BrokerRefused as error:
+                    may_create_control = False
+                    logger.warning("%s; learning goes on without orders", error, extra={"kind": "learner"})
+            if not is_sown:
                 sow(learner.fleet, config)
-                is_prepared = True
+                is_sown = True
             source.catch_up()
             if not learner.work():
                 learner.report()

@@ -13,6 +13,7 @@ SAVED = (
     thinning.BLOCK,
     new_normal.BLOCK,
     new_normal.ORDERED,
+    new_normal.SETTLED,
 )
 # Start afresh after a restore.
 TRANSIENT = (

@@ -105,7 +105,8 @@ def assemble(
     stack.callback(state.close)
     outbox = Outbox(client, config, owner, topics.dead_letter_bytes, topics.state_bytes, metrics, log)
     stack.callback(outbox.abandon)
-    orders, catalogue = Orders(stack.enter_context(closing(CompactedTopic(client, config.topics.control)))), None
+    orders = Orders(stack.enter_context(closing(CompactedTopic(client, config.topics.control))), clock)
+    catalogue = None
     if config.uses_learner:
         catalogue = Catalogue(
             stack.enter_context(closing(CompactedTopic(client, config.topics.models))), config.topics.input
@@ -113,7 +114,7 @@ def assemble(
         models.follow(catalogue, config.input)
     streams = Streams(models, blocks.SAVED, blocks.TRANSIENT, blocks.PER_MODEL)
     metrics.show_streams(streams)
-    lifecycle = Lifecycle(streams, outbox)
+    lifecycle = Lifecycle(streams, outbox, orders)
     input_log = InputLog(member, partial(client.reader, config.topics.input), config.kafka.request_timeout)
     resumption = Resumption(config, member, topics, input_log, streams, lifecycle, log)
     recovery = Recovery(config, member, state, models, streams, lifecycle, outbox, resumption, log)

@@ -178,7 +178,7 @@ def test_a_checkpoint_is_due_by_rows_where_each_record_holds_one_value(site):
 @pytest.mark.parametrize(("most", "channels"), [(2, ["c0", "c1"]), (1, [])])
 def test_the_scores_of_a_model_above_the_limit_have_no_forecast(site, monkeypatch, most, channels):
     monkeypatch.setattr(scorer, "_MOST_FORECAST_CHANNELS", most)
-    site.send("pump", range(100))
+    site.send("pump", range(300))
     site.start().catch_up()
     last = site.scores()[-1]
     assert list(last["forecast"] or ()) == channels and last["phi"] is not None

@@ -13,6 +13,7 @@ import numpy as np
 
 from lkis_stream.detection.engine.state import Saved, StateStore, read_blocks
 from lkis_stream.errors import StateError
+from lkis_stream.kafka.compacted import UNREADABLE
 
 VERSION = 2  # of a stream's record. A new or changed block does not raise it: blocks have versions of their own.
 CHECKPOINT_VERSION = 1
@@ -127,7 +128,7 @@ class Checkpoint(msgspec.Struct, frozen=True, kw_only=True):
     def decode(cls, metadata: str | bytes) -> "Checkpoint | None":
         try:
             checkpoint = msgspec.json.decode(metadata, type=cls)
-        except (msgspec.DecodeError, UnicodeDecodeError):
+        except UNREADABLE:
             return None
         return checkpoint if checkpoint.version == CHECKPOINT_VERSION else None
 

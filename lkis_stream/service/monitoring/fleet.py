@@ -85,9 +85,9 @@ class FleetCollector(Collector):
         latest, last_seen = self._gauges.latest(streams, held), progress.last_seen(streams, held)
         alarm, drift = anomalies.are_open(streams, held), streams.pipeline.drifting(held)
         silent = silence.state(streams, held) == Silence.OPEN
-        muted = np.zeros(len(held), bool)
-        for mute in self.learning.orders.active(now) if self.learning else ():
-            muted |= np.fromiter((mute.covers(streams.names[index]) for index in held.tolist()), bool, len(held))
+        muted, times = np.zeros(len(held), bool), np.full(len(held), now)
+        if self.learning:
+            muted = self.learning.orders.muted(streams.names, held, times, times)
         recent_alarm = now - latest["last_alarm"] < _RECENT_ALARM_SECONDS
         calm = np.select([alarm, recent_alarm, silent, drift], range(4), default=4).astype(np.int8)
         columns = (

@@ -10,6 +10,8 @@ from lkis_stream.catalogue.catalogue import Catalogue
 from lkis_stream.catalogue.entries import KIND
 from lkis_stream.control import Orders
 
+_MOST_MUTES = 200
+
 
 class LearningSeries:
     def __init__(
@@ -25,7 +27,8 @@ class LearningSeries:
 
     def families(self, now: float, most: int) -> Iterator[Metric]:
         mutes = GaugeMetricFamily("lkis_mute_end_timestamp_seconds", "When a mute in force ends.", labels=["pattern"])
-        for pattern, end in dict(sorted((mute.pattern, mute.end) for mute in self.orders.active(now))).items():
+        active = self.orders.active(now, _MOST_MUTES)
+        for pattern, end in dict(sorted((mute.pattern, mute.end) for mute in active)).items():
             mutes.add_metric([pattern], end)
         yield mutes
         if self._catalogue:

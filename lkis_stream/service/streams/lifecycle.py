@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from lkis_stream.arrays import Ints
+from lkis_stream.control import Orders
 from lkis_stream.detection.outcomes import Transition
 from lkis_stream.formats.events import AlarmEvent, ChannelBlame, RecordAddress, Resolution, Status, incident_id
 from lkis_stream.pipeline.routing import LoadedModel
@@ -23,14 +24,14 @@ _FORGOTTEN = "The stream's state was lost, so it is not known whether the fault 
 
 
 class Lifecycle:
-    def __init__(self, streams: Streams, outbox: Outbox) -> None:
-        self._streams, self._outbox = streams, outbox
+    def __init__(self, streams: Streams, outbox: Outbox, orders: Orders) -> None:
+        self._streams, self._outbox, self._orders = streams, outbox, orders
 
     def admit(self, partition: int, name: str, loaded: LoadedModel, offset: int, now: float) -> int:
         """A catch-up feeds only streams that have a record, so it cannot revive one that was refused or evicted."""
         index = self._streams.add(partition, name, loaded)
         progress.begin(self._streams, index, offset, now)
-        new_normal.note_order(self._streams, index, now)
+        new_normal.begin(self._streams, index, self._orders.accept_for(name), now)
         self._outbox.store(partition, [name], [self._streams.encode_new(index)])
         return index
 

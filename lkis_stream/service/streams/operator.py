@@ -27,15 +27,21 @@ class Operator:
 
     def listen(self, now: float) -> None:
         """Scoring does not wait for a control topic that cannot be read."""
-        if now < self._listen_at or not self._topics.has_control or self._topics.problem:
+        known = self._orders.mutes
+        # The orders of a topic that was deleted go with it, so it is looked at once more.
+        if (
+            now < self._listen_at
+            or self._topics.problem
+            or not (self._topics.has_control or known or self._orders.accepts)
+        ):
             return
-        self._listen_at, known = now + _LOOK_SECONDS, set(self._orders.mutes)
+        self._listen_at = now + _LOOK_SECONDS
         try:
             self._orders.refresh()
         except BrokerError as error:
             self._listen_at = now + _RETRY_SECONDS
             self._log.outcome("control_unavailable", "%s; the orders that were read still hold", error)
-        for mute in set(self._orders.mutes) - known:
+        for mute in set(self._orders.mutes).difference(known) if self._orders.mutes is not known else ():
             if mute.end > now - _RETRY_SECONDS:
                 self._log.write("mute", "%s", mute, level=logging.INFO)
 
@@ -54,9 +60,9 @@ class Operator:
         held, changed = self._streams.by_partition[partition.number], []
         for order in self._orders.accepts:
             index = held.get(order.stream)
-            if index is None or not new_normal.ordered_at(self._streams, index) < order.time <= read_until:
+            if index is None or order.time > read_until or not new_normal.is_new(self._streams, index, order, now):
                 continue
-            new_normal.note_order(self._streams, index, order.time)
+            new_normal.note_order(self._streams, index, order)
             changed.append(index)
             if self._lifecycle.accept(index, now):
                 self._log.write("accepted", "stream %r has a new normal, as ordered", order.stream, level=logging.INFO)
@@ -66,12 +72,16 @@ class Operator:
 
     def _mute(self, partition: Partition, read_until: float, now: float, most: int) -> list[int]:
         """A muted sample ends an anomaly by itself, but a stream under maintenance may send none."""
-        if not (mutes := [mute for mute in self._orders.active(now) if mute.start <= read_until]):
+        if not self._orders.mutes:
             return []
-        streams = self._streams
+        streams, until = self._streams, min(now, read_until)
         own = streams.among(streams.indices(), partition.number)
         firing = own[anomalies.are_open(streams, own) | (silence.state(streams, own) > 0)].tolist()
-        muted = [index for index in firing if any(mute.covers(streams.names[index]) for mute in mutes)]
+        muted = [
+            index
+            for index in firing
+            if any(mute.start <= until and now < mute.end for mute in self._orders.covering(streams.names[index]))
+        ]
         del muted[affordable(streams, muted, most)[0] :]
         for index in muted:
             self._lifecycle.mute(index)
