@@ -59,7 +59,9 @@ def run(config: ServeConfig, learner_arguments: Sequence[str] = ()) -> None:
     """Serve until SIGTERM or SIGINT. The arguments give a learner, if there is to be one, the same configuration."""
     check_schemas(config.input)
     health = Health(config.service.stall_timeout, seconds_since_compiling=seconds_since_compiling)
-    metrics = Metrics(health, config.metrics.max_streams, config.metrics.peak_seconds)
+    metrics = Metrics(
+        health, config.metrics.max_streams, config.metrics.peak_seconds, max_channels=config.metrics.max_channels
+    )
     log, client = RateLimitedLog(metrics), connect(config.kafka)
     with ExitStack() as stack:
         port = stack.enter_context(serve_http(config.metrics.host, config.metrics.port, metrics.registry, health))
@@ -102,9 +104,10 @@ def assemble(
     stack.callback(member.close)
     state = client.reader(config.topics.state)
     stack.callback(state.close)
-    outbox = Outbox(client, config, owner, topics.dead_letter_bytes, metrics, log)
+    outbox = Outbox(client, config, owner, topics.dead_letter_bytes, topics.state_bytes, metrics, log)
     stack.callback(outbox.abandon)
-    orders, catalogue = Orders(stack.enter_context(closing(CompactedTopic(client, config.topics.control)))), None
+    orders = Orders(stack.enter_context(closing(CompactedTopic(client, config.topics.control))), clock)
+    catalogue = None
     if config.uses_learner:
         catalogue = Catalogue(
             stack.enter_context(closing(CompactedTopic(client, config.topics.models))), config.topics.input
@@ -112,10 +115,10 @@ def assemble(
         models.follow(catalogue, config.input)
     streams = Streams(models, blocks.SAVED, blocks.TRANSIENT, blocks.PER_MODEL)
     metrics.show_streams(streams)
-    lifecycle = Lifecycle(streams, outbox)
+    lifecycle = Lifecycle(streams, outbox, orders)
     input_log = InputLog(member, partial(client.reader, config.topics.input), config.kafka.request_timeout)
     resumption = Resumption(config, member, topics, input_log, streams, lifecycle, log)
-    recovery = Recovery(config, member, state, models, streams, lifecycle, resumption, log)
+    recovery = Recovery(config, member, state, models, streams, lifecycle, outbox, resumption, log)
     warnings = InputWarnings(streams, topics, log)
     intake = Intake(config, models, streams, lifecycle, outbox, warnings, metrics, log)
     ownership = Ownership(owner, member, topics, recovery, streams, metrics, log)

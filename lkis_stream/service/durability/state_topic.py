@@ -13,6 +13,7 @@ import numpy as np
 
 from lkis_stream.detection.engine.state import Saved, StateStore, read_blocks
 from lkis_stream.errors import StateError
+from lkis_stream.kafka.compacted import UNREADABLE
 
 VERSION = 2  # of a stream's record. A new or changed block does not raise it: blocks have versions of their own.
 CHECKPOINT_VERSION = 1
@@ -30,6 +31,11 @@ def encode_streams(store: StateStore, slots: list[int], snapshots: Iterable[byte
     rows = np.hstack([store[block.name][slots].reshape(len(slots), -1).view(np.uint8) for block in store.blocks])
     header += first[: -rows.shape[1]]
     return [b"".join((header, row, snapshot)) for row, snapshot in zip(rows, snapshots, strict=True)]
+
+
+def snapshot_start(record: bytes) -> int:
+    """Where the daemon's blocks end, in a record of the present format."""
+    return _HEADER.size + _HEADER.unpack_from(record)[1]
 
 
 def load_stream(store: StateStore, slot: int, record: bytes) -> bytes:
@@ -69,6 +75,7 @@ class StateKeys:
     def __init__(self, group: str, topic: str) -> None:
         self._prefix = f"{group}\0{topic}\0".encode()
         self.checkpoint = self._prefix[:-1]  # no stream's key, so a daemon that does not know it passes over it
+        self._part_prefix = self.checkpoint + b"\1"  # likewise
 
     def key(self, stream: str) -> bytes:
         return self._prefix + stream.encode()
@@ -78,6 +85,15 @@ class StateKeys:
         if key is None or not key.startswith(self._prefix):
             return None
         return key[len(self._prefix) :].decode(errors="replace")
+
+    def part(self, stream: str, save: bytes, number: int) -> bytes:
+        return self._part_prefix + f"{save.hex()}-{number}/{stream}".encode()
+
+    def stream_of_part(self, key: bytes) -> str | None:
+        """None unless it is the key of one of this service's parts."""
+        if not key.startswith(self._part_prefix):
+            return None
+        return key[len(self._part_prefix) :].partition(b"/")[2].decode(errors="replace")
 
 
 class LastRead(msgspec.Struct, frozen=True, array_like=True):
@@ -112,7 +128,7 @@ class Checkpoint(msgspec.Struct, frozen=True, kw_only=True):
     def decode(cls, metadata: str | bytes) -> "Checkpoint | None":
         try:
             checkpoint = msgspec.json.decode(metadata, type=cls)
-        except (msgspec.DecodeError, UnicodeDecodeError):
+        except UNREADABLE:
             return None
         return checkpoint if checkpoint.version == CHECKPOINT_VERSION else None
 
