@@ -8,6 +8,11 @@ from lkis_stream.names import listing
 from lkis_stream.times import format_duration
 
 KIND, OWN = "kind-", "own-"  # how the names of families begin
+# For which a stream may have no model. Only the first needs nothing but patience.
+REASONS = (
+    *("collecting", "rejected", "unreadable", "no_numbers"),
+    *("too_many_channels", "none_chosen", "changing_key", "stream_limit"),
+)
 SAME_PERIOD = 0.1  # periods are estimates, so those of one kind differ by up to this share
 
 
@@ -28,10 +33,10 @@ class Family(msgspec.Struct, frozen=True):
     ) -> "Family":
         """Two learners arrive at the same name."""
         period = period and float(f"{period:.2g}")
-        return cls(f"{KIND}{_digest(sorted(channels), period, timed)}", channels, statuses, period, timed)
+        return cls(f"{KIND}{digest(sorted(channels), period, timed)}", channels, statuses, period, timed)
 
     def own(self, stream: str) -> "Family":
-        return msgspec.structs.replace(self, name=f"{OWN}{_digest(self.name, stream)}", stream=stream, kind=self.name)
+        return msgspec.structs.replace(self, name=f"{OWN}{digest(self.name, stream)}", stream=stream, kind=self.name)
 
     @property
     def description(self) -> str:
@@ -68,6 +73,7 @@ class Candidate(msgspec.Struct, frozen=True):
     since: float | None = None  # the time of a change, if only later rows were used
     until: float | None = None  # the time of the latest row that the learner had
     fitted: dict[str, Mark] = {}
+    settings: str = ""  # a digest of the learner's settings for training; empty if there were none
 
     @property
     def name(self) -> str:
@@ -81,6 +87,15 @@ class Waiting(msgspec.Struct, frozen=True, array_like=True):
     seconds_left: float | None
 
 
+class Cause(msgspec.Struct, frozen=True):
+    """Why some streams have no model."""
+
+    reason: str  # one of REASONS
+    advice: str
+    whose: str
+    streams: dict[int, int]  # by partition
+
+
 class Status(msgspec.Struct, frozen=True):
     """A learner's sign of life."""
 
@@ -89,7 +104,8 @@ class Status(msgspec.Struct, frozen=True):
     learning: dict[int, int] = {}  # streams without a model, by partition
     waiting: tuple[Waiting, ...] = ()  # some of those
     budget_left: float = 0.0  # processor seconds
+    causes: tuple[Cause, ...] = ()
 
 
-def _digest(*parts: object) -> str:
+def digest(*parts: object) -> str:
     return hashlib.sha256(msgspec.json.encode(parts)).hexdigest()[:10]

@@ -185,14 +185,8 @@ def _learner_lines(catalogue: "Catalogue") -> list[str]:
     lines = [f"A learner reported {format_duration(max(round(time.time() - status.time), 1))} ago."]
     if count := sum(status.learning.values()):
         lines.append(f"Still learning: {plural(count, 'stream')}.")
-    for each in status.waiting[:_SHOWN_WAITING]:
-        left = each.seconds_left
-        when = (
-            "not known yet"
-            if left is None
-            else f"about {format_duration(left)}"
-            if left
-            else "none; it is being trained"
-        )
+    lines += [f"No model for {cause.whose}: {cause.advice}." for cause in status.causes]
+    for each in [each for each in status.waiting if each.seconds_left is not None][:_SHOWN_WAITING]:
+        when = f"about {format_duration(each.seconds_left)}" if each.seconds_left else "none; it is being trained"
         lines.append(f"  {each.stream!r}: time left: {when}")
     return lines

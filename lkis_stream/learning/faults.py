@@ -7,7 +7,7 @@ import numpy as np
 from lkis_stream.arrays import Floats
 
 FAULT_ROWS = 16
-_SIZES = (2.0, 6.0)  # times a step that comes once in a hundred rows
+_SIZES, _GROSS = (2.0, 6.0), 30.0  # times a step that comes once in a hundred rows
 
 
 def fault_sizes(values: Floats, is_counter: Sequence[bool]) -> Floats:
@@ -25,8 +25,10 @@ def with_faults(values: Floats, channel: int, size: float, is_counter: bool, see
     """Copies of these rows, with a spike, a shift or a burst of noise in one channel."""
     rows = np.flatnonzero(np.isfinite(values[:, channel]))
     noise = np.random.default_rng(seed).normal(size=len(rows)) / 2
-    for shape in (1.0 * (np.arange(len(rows)) == 0), np.full(len(rows), 0.75), noise):
-        for factor in _SIZES:
-            faulty = values.copy()
-            faulty[rows, channel] += factor * size * (np.cumsum(np.abs(shape)) if is_counter else shape)
-            yield faulty
+    shapes, known = (1.0 * (np.arange(len(rows)) == 0), np.full(len(rows), 0.75), noise), values[rows, channel]
+    level = np.abs(np.diff(known) if is_counter else known).max(initial=0)
+    gross = np.full(len(rows), max(_GROSS * size, 2 * level))  # a host's erratic channels react to nothing less
+    for change in (*(factor * size * shape for shape in shapes for factor in _SIZES), gross):
+        faulty = values.copy()
+        faulty[rows, channel] += np.cumsum(np.abs(change)) if is_counter else change
+        yield faulty

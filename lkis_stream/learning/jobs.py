@@ -1,27 +1,28 @@
 """One training: which rows it is fitted to, which it is tested on, and the candidate that comes of it."""
 
-import logging
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import msgspec
 import numpy as np
 
 from lkis_stream.arrays import Bools, Floats
 from lkis_stream.catalogue.entries import Candidate, Family, Mark
 from lkis_stream.detection.model import Model
-from lkis_stream.errors import LkisError
-from lkis_stream.formats.history import Rows
-from lkis_stream.learning.fleet import SEEDED, Fleet, Stream
-from lkis_stream.learning.history import NUMBER, OFFSET, STAMP, TIME, VALUES, count_rows
+from lkis_stream.learning.channels import chosen
+from lkis_stream.learning.corpus import corpus_of, living_channels, training_options
+from lkis_stream.learning.fleet import Fleet
+from lkis_stream.learning.history import OFFSET, STAMP, TIME, count_rows
+from lkis_stream.learning.roster import SEEDED, Stream
 from lkis_stream.learning.trial import Case, Verdict, judge
+from lkis_stream.names import listing, plural
+from lkis_stream.service.settings import LearnSettings
 from lkis_stream.times import DAY
-from lkis_stream.training.fleet import Corpus
 
-logger = logging.getLogger(__name__)
-
-_TEST_SHARE = 0.25
+NEW_CHANNELS = "channels"  # as the reason of a candidate
+TEST_SHARE = 0.25
 _TEST_SECONDS, _TEST_ROWS = 2 * DAY, (1_000, 5_000)
 FEWEST_TEST_ROWS = 50
 
@@ -40,8 +41,8 @@ class Material(NamedTuple):
         assert stream.history
         table = stream.history.settled()
         start = 0 if since is None else _after(table, since)
-        most = np.clip(_TEST_SECONDS / (stream.kind.period or DAY), *_TEST_ROWS)
-        cut = len(table) - int(min(_TEST_SHARE * (len(table) - start), most))
+        most = np.clip(_TEST_SECONDS / (stream.kind.family.period or DAY), *_TEST_ROWS)
+        cut = len(table) - int(min(TEST_SHARE * (len(table) - start), most))
         if (mark := serving and serving.fitted.get(stream.name)) and mark.time is not None:
             cut = max(cut, _after(table, mark.time))
         return cls(stream, table, start, len(table) if serving and stream.partition == SEEDED else cut)
@@ -67,7 +68,7 @@ class Material(NamedTuple):
         )
 
     def case(self, fleet: Fleet) -> Case:
-        samples = fleet.samples(self.stream.kind, np.zeros(len(self.table), np.int64), self.table)
+        samples = self.stream.kind.samples(np.zeros(len(self.table), np.int64), self.table)
         return Case(samples, fleet.muted(self.stream.name, self.table), self.cut)
 
     def left_out(self, fleet: Fleet, table: Floats) -> Bools:
@@ -83,20 +84,18 @@ class Job:
     incumbent: Model | None
     since: float | None = None
     leaves_kind: bool = False  # the incumbent is a shared model
+    has_rival: bool = True  # not if the incumbent was trained with other settings
 
-    def run(self, fleet: Fleet, options: Mapping[str, Any]) -> tuple[Model | None, Verdict]:
+    def run(self, fleet: Fleet, settings: LearnSettings) -> tuple[Model | None, Verdict]:
         cases = [each.case(fleet) for each in self.material if each.is_testable]
-        try:
-            model = self._corpus(fleet).train(dict(options), lambda stage, done: None)
-            return model, judge(model, self.incumbent, cases, self.leaves_kind)
-        except LkisError as error:
-            return None, Verdict(False, f"Rejected: training failed: {error}.")
-        except (ArithmeticError, ValueError, LookupError, RuntimeError, MemoryError) as error:
-            # One family's odd data must not keep the learner from all the others.
-            logger.exception("training for %s failed", self.family.name)
-            return None, Verdict(False, f"Rejected: training failed: {type(error).__name__}: {error}.")
+        with_rows = [(each, each.table[each.start : each.cut]) for each in self.material]
+        kind = self.material[0].stream.kind
+        channels = chosen(living_channels(kind, [table for _, table in with_rows]), settings)
+        corpus = corpus_of(kind, channels, [(each.stream.name, x, each.left_out(fleet, x)) for each, x in with_rows])
+        model = corpus.train(training_options(settings, kind, self.incumbent), lambda stage, done: None)
+        return model, judge(model, self.incumbent if self.has_rival else None, cases, self.leaves_kind)
 
-    def candidate(self, model: Model | None, verdict: Verdict, now: float) -> Candidate:
+    def candidate(self, model: Model | None, verdict: Verdict, now: float, settings: str) -> Candidate:
         return Candidate(
             family=self.family.name,
             created=now,
@@ -108,20 +107,38 @@ class Job:
             since=self.since,
             until=max((each.until for each in self.material if each.until is not None), default=None),
             fitted={each.stream.name: each.mark() for each in self.material},
+            settings=settings,
         )
 
-    def _corpus(self, fleet: Fleet) -> Corpus:
-        kind, tables = self.material[0].stream.kind, [each.table[each.start : each.cut] for each in self.material]
-        # A sensor that has been removed is not asked for any longer.
-        present = np.flatnonzero(np.any([np.isfinite(table[:, VALUES:]).any(axis=0) for table in tables], axis=0))
-        episodes = []
-        for each, table in zip(self.material, tables, strict=True):
-            numbers = table[:, NUMBER].astype(np.int64)
-            times = table[:, TIME].copy() if kind.timed else np.full(len(table), np.nan)
-            rows = Rows(numbers, 0 * numbers, times, table[:, VALUES + present], each.left_out(fleet, table))
-            episodes.append((each.stream.name, rows))
-        channels = tuple(kind.channels[column] for column in present)
-        return Corpus(channels, episodes, True, statuses=frozenset(kind.statuses), words=fleet.words(kind))
+    def __str__(self) -> str:
+        rows, streams = sum(each.rows for each in self.material), [each.stream.name for each in self.material]
+        return f"training on {plural(rows, 'row')} of {listing(streams, 3)} ({self.reason})"
+
+
+@dataclass(frozen=True)
+class Widening:
+    """New channels join the model in service. That changes nothing for the others, so it needs no backtest."""
+
+    family: Family
+    streams: Sequence[Stream]
+    channels: Sequence[str]
+    incumbent: Model
+    serving: Candidate
+    reason = NEW_CHANNELS
+
+    def run(self, fleet: Fleet, settings: LearnSettings) -> tuple[Model | None, Verdict]:
+        kind, old = self.streams[0].kind, self.incumbent
+        tables = [(each.name, each.history.table()) for each in self.streams if each.history]
+        corpus = corpus_of(kind, self.channels, [(name, x, fleet.muted(name, x)) for name, x in tables])
+        model = corpus.add_to(old, [*old.channels, *self.channels], training_options(settings, kind, None))
+        return model, Verdict(True, f"Accepted: it also watches {listing(self.channels, 5)}.")
+
+    def candidate(self, model: Model | None, verdict: Verdict, now: float, settings: str) -> Candidate:
+        outcome = {"accepted": verdict.accepted, "verdict": verdict.text, "model": model.id if model else None}
+        return msgspec.structs.replace(self.serving, created=now, reason=self.reason, **outcome)
+
+    def __str__(self) -> str:
+        return f"learning the new {'channel' if len(self.channels) == 1 else 'channels'} {listing(self.channels, 5)}"
 
 
 def _after(table: Floats, time: float) -> int:

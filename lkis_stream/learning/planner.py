@@ -8,19 +8,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lkis_stream.catalogue.entries import Candidate, Family
+from lkis_stream.catalogue.entries import OWN, Candidate, Family
 from lkis_stream.catalogue.published import Published
 from lkis_stream.detection.model import Model
-from lkis_stream.learning.fleet import Fleet, Stream
+from lkis_stream.learning.channels import chosen
+from lkis_stream.learning.corpus import ready_channels, settings_digest
+from lkis_stream.learning.fleet import Fleet
 from lkis_stream.learning.history import NUMBER, TIME, count_rows
-from lkis_stream.learning.jobs import Job, Material
+from lkis_stream.learning.jobs import NEW_CHANNELS, TEST_SHARE, Job, Material, Widening
 from lkis_stream.learning.misfit import fits_badly
+from lkis_stream.learning.roster import Stream
 from lkis_stream.service.settings import LearnSettings
 from lkis_stream.times import DAY
 
 _GROWTH, _GROWTH_AFTER_REJECTION, _GROWTH_WITHOUT_MODEL = 1.8, 1.4, 1.6
 _POOL = (3, 8)  # the fewest and the most streams that a shared model is fitted to, where there are so many
 _MOST_REFUSALS = 3  # of models for single streams, in a row. Then a kind's streams wait for its next verdict.
+_ROWS_BETWEEN_WIDENINGS = 40
 _LASTING_DRIFT = 2_000  # rows
 
 
@@ -35,21 +39,69 @@ class Planner:
     def __init__(self, settings: LearnSettings, fleet: Fleet, published: Published) -> None:
         self._settings, self._fleet, self._published, self._catalogue = settings, fleet, published, published.catalogue
         self._screened: dict[tuple[str, bool], _Screening] = {}  # by stream, and whether only since a change
+        self.settings_digest, self._tried_settings = settings_digest(settings), set[str]()
+        self._widened: dict[str, float] = {}  # by family, the number of the latest row at the last look
+        self._unlearnable: defaultdict[str, set[str]] = defaultdict(set)
 
-    def first_models(self) -> Iterator[Job]:
+    def urgent(self) -> Iterator[Job | Widening]:
+        """What does not wait for the budget: first models, other settings and new channels."""
         for family, streams in self._members().items():
-            if family.name in self._published.serving and self._catalogue.choices(family.name):
-                continue
-            material = self._pool(streams, None, None)
-            tried = self._catalogue.candidates.get(family.name)
-            rows = count_rows(material[0].table) if material else 0
-            # The history that is kept may have stopped growing.
-            is_renewed = tried and rows >= self._settings.min_rows and self._is_time(material, tried[-1], DAY)
-            if rows >= self.rows_for_first_model(tried) or is_renewed:
-                yield Job(family, "first", material, None)
+            if family.name not in self._published.serving or not self._catalogue.choices(family.name):
+                yield from self._first(family, streams)
+            elif family.name not in self._catalogue.pins:
+                yield from list(self._for_settings(family, streams)) or self._for_channels(family, streams)
 
-    def rows_for_first_model(self, tried: list[Candidate] | None) -> float:
-        return max(self._settings.min_rows, _GROWTH_WITHOUT_MODEL * tried[-1].rows if tried else 0)
+    def rows_for_first_model(self, kind: str) -> float:
+        tried = self._catalogue.candidates.get(kind)
+        return max(self._settings.min_rows, _GROWTH_WITHOUT_MODEL * tried[-1].rows / (1 - TEST_SHARE) if tried else 0)
+
+    def _first(self, family: Family, streams: list[Stream]) -> Iterator[Job]:
+        """A second try goes by the rows that can be fitted, as the first was counted."""
+        material, tried = self._pool(streams, None, None), self._catalogue.candidates.get(family.name)
+        if not material or count_rows(material[0].table) < self._settings.min_rows:
+            return
+        # The history that is kept may have stopped growing.
+        if (
+            not tried
+            or self._has_grown(material, tried[-1], _GROWTH_WITHOUT_MODEL)
+            or self._is_time(material, tried[-1], DAY)
+            or self._is_untried(family)
+        ):
+            yield Job(family, "first", material, None)
+
+    def _is_untried(self, family: Family) -> bool:
+        """Asked once after a start, so that two learners with different settings do not take turns for ever."""
+        is_new = family.name not in self._tried_settings
+        self._tried_settings.add(family.name)
+        return is_new and self._catalogue.candidates[family.name][-1].settings != self.settings_digest
+
+    def _for_settings(self, family: Family, streams: list[Stream]) -> Iterator[Job]:
+        serving = self._published.serving[family.name]
+        if serving.settings != self.settings_digest and family.name not in self._tried_settings:
+            material = self._pool(streams, serving.since, serving)
+            if material and material[0].rows >= (1 - TEST_SHARE) * self._settings.min_rows and self._is_untried(family):
+                yield self._job(family, "settings", material, family, serving.since)
+
+    def _for_channels(self, family: Family, streams: list[Stream]) -> Iterator[Widening]:
+        model, kind = self._model(family), streams[0].kind
+        if len(model.channels) == len(kind.channels) or not model.adaptation or model.dynamics.reconstruct.layers:
+            return
+        tables = {each: each.history.table() for each in streams if each.history and not each.history.is_empty}
+        latest = max((table[-1, NUMBER] for table in tables.values() if len(table)), default=0)
+        since = self._widened.get(family.name, -1)
+        if max((np.sum(table[:, NUMBER] > since) for table in tables.values()), default=0) < _ROWS_BETWEEN_WIDENINGS:
+            return
+        self._widened[family.name] = latest
+        lacking = chosen(set(kind.channels) - set(model.channels) - self._unlearnable[family.name], self._settings)
+        if ready := ready_channels(kind, lacking, list(tables.values())):
+            self._unlearnable[family.name] = set(ready)  # unless they join, they wait for the next training
+            yield Widening(family, list(tables), ready, model, self._published.serving[family.name])
+
+    def _job(
+        self, family: Family, reason: str, material: list[Material], served_by: Family, since: float | None
+    ) -> Job:
+        has_rival = self._published.serving[served_by.name].settings == self.settings_digest
+        return Job(family, reason, material, self._model(served_by), since, family != served_by, has_rival)
 
     def retrainings(self) -> Iterator[Job]:
         """The most urgent first. Take one, and ask again."""
@@ -58,7 +110,7 @@ class Planner:
             for family, streams in self._members().items()
             if family.name in self._published.serving and family.name not in self._catalogue.pins
         }
-        self._screened = {key: each for key, each in self._screened.items() if key[0] in self._fleet.kept}
+        self._screened = {key: each for key, each in self._screened.items() if key[0] in self._fleet.keeper.kept}
         for plan in (self._after_change, self._by_age, self._for_misfits):
             for family, streams in sorted(served.items(), key=lambda item: self._last_verdict(item[0])):
                 yield from (job for job in plan(family, streams) if any(each.is_testable for each in job.material))
@@ -66,16 +118,16 @@ class Planner:
     def _members(self) -> dict[Family, list[Stream]]:
         """The streams with rows, by the family that serves them."""
         members = defaultdict(list)
-        for stream in self._fleet.kept.values():
+        for stream in self._fleet.keeper.kept.values():
             loaded = self._published.route(stream.name, stream.kind.name)
-            members[self._catalogue.families.get(loaded.family if loaded else "", stream.kind)].append(stream)
+            members[self._catalogue.families.get(loaded.family if loaded else "", stream.kind.family)].append(stream)
         return members
 
     def _last_verdict(self, family: Family) -> float:
         return max((each.created for each in self._catalogue.candidates.get(family.name, [])), default=0.0)
 
     def _model(self, family: Family) -> Model:
-        return self._fleet.pipeline.router.routes[family.name].model
+        return self._fleet.shadow.pipeline.router.routes[family.name].model
 
     def _pool(self, streams: Sequence[Stream], since: float | None, serving: Candidate | None) -> list[Material]:
         """The longest histories, and fewer of them as they grow."""
@@ -99,7 +151,7 @@ class Planner:
 
     def _tried(self, family: Family, since: float | None) -> Candidate | None:
         tried = self._catalogue.candidates.get(family.name, [])
-        return next((each for each in reversed(tried) if each.since == since), None)
+        return next((each for each in reversed(tried) if each.since == since and each.reason != NEW_CHANNELS), None)
 
     def _by_age(self, family: Family, streams: list[Stream]) -> Iterator[Job]:
         """On the rows since the change that the serving model was made for, and on all: it may have been a weekend."""
@@ -111,9 +163,9 @@ class Planner:
             if since is not None and not any(each.start for each in material):
                 continue  # no older rows are left
             if self._has_grown(material, last):
-                yield Job(family, "growth", material, self._model(family), since)
+                yield self._job(family, "growth", material, family, since)
             elif self._is_time(material, last):
-                yield Job(family, "schedule", material, self._model(family), since)
+                yield self._job(family, "schedule", material, family, since)
 
     def _after_change(self, family: Family, streams: list[Stream]) -> Iterator[Job]:
         """Only on the rows since then. Where half of a kind has changed, its shared model is replaced."""
@@ -139,8 +191,8 @@ class Planner:
                 continue
             if self._fits_badly(material, family):
                 yield from self._unless_tried(family.own(stream.name), "misfit", [material], family, None)
-            elif stream.is_suspect and material.rows >= _LASTING_DRIFT and not self._fleet.is_drifting(stream):
-                self._fleet.drop_rows(stream)
+            elif stream.is_suspect and material.rows >= _LASTING_DRIFT and not self._fleet.shadow.is_drifting(stream):
+                self._fleet.keeper.drop(stream)
 
     def _unless_tried(
         self, family: Family, reason: str, material: list[Material], served_by: Family, since: float | None
@@ -150,11 +202,13 @@ class Planner:
         if last and since is not None and last.since is None:
             last = self._tried(family, since)
         if material and (last is None or self._has_grown(material, last, _GROWTH) or self._is_time(material, last)):
-            yield Job(family, reason, material, self._model(served_by), since, leaves_kind=family != served_by)
+            yield self._job(family, reason, material, served_by, since)
 
     def _may_leave(self, kind: Family) -> bool:
         """Trying every stream in turn would spend the budget on a fleet that only has many faults."""
         own = [family.name for family in self._catalogue.families.values() if family.kind == kind.name]
+        if sum(name.startswith(OWN) for name in self._published.serving) >= self._settings.max_models:
+            return False
         latest = self._last_verdict(kind)
         tries = [
             each
@@ -175,7 +229,7 @@ class Planner:
         material = Material.of(stream, since, serving)
         if count_rows(table[material.start :]) < 2 * self._settings.min_rows or not material.is_testable:
             return None
-        is_drifting = self._fleet.is_drifting(stream)
+        is_drifting = self._fleet.shadow.is_drifting(stream)
         if (serving.since or -math.inf) < since and math.isfinite(since):
             if self._fits_badly(material, family) or (is_drifting and material.rows >= _LASTING_DRIFT):
                 return since

@@ -12,7 +12,7 @@ from lkis_stream.control import Orders
 from lkis_stream.formats.schemas.registry import SchemaUnavailable
 from lkis_stream.kafka import connect
 from lkis_stream.kafka.compacted import CompactedTopic
-from lkis_stream.kafka.errors import BrokerError, BrokerRefused
+from lkis_stream.kafka.errors import BrokerError, BrokerRefused, BrokerUnavailable
 from lkis_stream.kafka.interface import Client, Reader
 from lkis_stream.kafka.provisioning import complete_ranges
 from lkis_stream.kafka.schema_headers import with_schema_ids
@@ -91,7 +91,8 @@ class Input:
         most = self._config.learn.backlog // self._partitions
         for number, (first, end) in ranges.items():
             has_lost_tail, self._ends[number] = end < self._ends.get(number, 0), end
-            self._next[number] = end if has_lost_tail else max(self._next.get(number, 0), first, end - most)
+            following = max(self._next.get(number, 0), first, end - most)
+            self._next[number] = min(following, end) if has_lost_tail else following
         positions = reader.positions()
         if moved := {number: offset for number, offset in self._next.items() if positions.get(number) != offset}:
             reader.seek(moved)
@@ -108,7 +109,9 @@ class Input:
         if not self._partitions or time.monotonic() - self._counted_at > _COUNT_SECONDS:
             with closing(self._client.admin()) as admin:
                 self._partitions = admin.partition_counts([self._topic]).get(self._topic, 0)
-                identity = admin.topic_id(self._topic)
+                identity = admin.topic_id(self._topic) or self._id
+            if self._next and not self._partitions:  # it must not pass for the end of the input
+                raise BrokerUnavailable(f"no broker knows topic {self._topic!r} just now")
             if identity != self._id:  # the topic was made anew
                 self._id, self._next, self._ends = identity, {}, {}
             self._counted_at = time.monotonic()

@@ -5,6 +5,7 @@ daemon, so whatever the swap itself causes counts against it.
 """
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
@@ -15,7 +16,7 @@ import numpy as np
 from lkis_stream.arrays import Bools, Floats
 from lkis_stream.detection.model import Model
 from lkis_stream.learning.faults import FAULT_ROWS, fault_sizes, with_faults
-from lkis_stream.names import find, plural
+from lkis_stream.names import listing, loose, plural
 from lkis_stream.pipeline.pipeline import Pipeline, Samples, Step
 from lkis_stream.pipeline.routing import Router
 
@@ -27,6 +28,7 @@ _TRIFLE = 0.2  # of the errors with those. A channel that is nearly always idle 
 
 _SAME_FORECAST, _OWN_FORECAST = 0.02, 0.05  # by which errors must differ to count; to earn a stream its own model
 _SAME_TIME_IN_ALARM = 0.05
+_CHANCE = 1.5  # standard deviations of a count
 _STILL_CAUGHT = 0.85
 _DRIFTING_ERROR = 1.5
 _MOST_TIME_IN_ALARM = 0.5  # of a first model
@@ -54,6 +56,7 @@ class Showing:
     rows_in_alarm: int = 0
     injected: int = 0
     caught: int = 0
+    blamed: Counter[str] = field(default_factory=Counter)  # incidents, by their first channel
     errors: list[dict[str, Floats]] = field(default_factory=list)  # for each case and channel: (STEPS, rows)
     surprise: list[float] = field(default_factory=list)  # errors against those of the model's own history
 
@@ -134,10 +137,13 @@ def error_ratio(new: Floats, old: Floats) -> float:
 
 def _test(run: Run, case: Case, candidate: Model, showing: Showing) -> None:
     samples, muted, cut = case
-    is_counter = [name in candidate.counters for name in samples.channels]
+    counters = set(candidate.counters)
+    is_counter = [name in counters for name in samples.channels]
     sizes = fault_sizes(samples.values[cut:], is_counter)
-    usable = [name not in samples.statuses and find(name, candidate.channels) is not None for name in samples.channels]
-    channels, count = np.flatnonzero(np.isfinite(sizes) & usable), len(muted)
+    watched = set(map(loose, candidate.channels)) - set(map(loose, samples.statuses))
+    usable, count = np.isfinite(sizes) & [loose(name) in watched for name in samples.channels], len(muted)
+    moves = usable & (np.fmax.reduce(samples.values[cut:]) > np.fmin.reduce(samples.values[cut:]))
+    channels = np.flatnonzero(moves if moves.any() else usable)
     edges = np.unique(np.linspace(cut, count, _PLACES + 2).astype(int)).tolist()
     steps = []
     for place, (start, stop) in enumerate(pairwise(edges)):
@@ -151,6 +157,8 @@ def _test(run: Run, case: Case, candidate: Model, showing: Showing) -> None:
     showing.errors.append(dict(zip(steps[0].samples.channels, forecast_errors(steps), strict=True)) if steps else {})
     showing.incidents += openings(steps)
     for step in steps:
+        opened = (each for each in step.scored.transitions if each.status == "firing" and each.channels)
+        showing.blamed.update(each.channels[0].name for each in opened)
         showing.rows += int(np.sum(~step.scored.muted))
         showing.rows_in_alarm += int(step.scored.alarm.sum())
         showing.surprise += step.scored.error[np.isfinite(step.scored.error) & ~step.scored.muted].tolist()
@@ -162,10 +170,12 @@ def _admit(new: Showing) -> Verdict:
         f"{new.time_in_alarm:.0%} of the time, and caught {new.caught} of {new.injected} injected faults."
     )
     if new.time_in_alarm > _MOST_TIME_IN_ALARM:
-        return Verdict(False, f"Rejected: it is mostly in alarm. {facts}")
+        culprits = listing([name for name, _ in new.blamed.most_common()], 5)
+        remedy = "If the machine was faulty then, mute that time; if not, name the channels under learn.ignore."
+        return Verdict(False, f"Rejected: it is mostly in alarm, because of {culprits}. {facts} {remedy}")
     if new.injected and not new.caught:
         return Verdict(False, f"Rejected: it catches nothing. {facts}")
-    return Verdict(True, f"Accepted as the first model. {facts}")
+    return Verdict(True, f"Accepted without a rival. {facts}")
 
 
 def _compare(new: Showing, old: Showing, is_own: bool) -> Verdict:
@@ -174,10 +184,13 @@ def _compare(new: Showing, old: Showing, is_own: bool) -> Verdict:
     known = [each for each in logs if not math.isnan(each)]
     change = math.exp(np.mean(known)) - 1 if known else 0.0
     drifts = [bool(each.surprise) and np.median(each.surprise) > _DRIFTING_ERROR for each in (new, old)]
+    # Without labels, real faults count as false incidents. A model that catches more must find more of those too.
+    keenness = max((new.caught + 1) / (old.caught + 1), 1)
+    expected = keenness * (old.incidents + keenness - 1)
     worse = {
         "it forecasts worse": change > _SAME_FORECAST,
-        "it opens more incidents": new.incidents > old.incidents,
-        "it is longer in alarm": new.time_in_alarm > old.time_in_alarm + _SAME_TIME_IN_ALARM,
+        "it opens more incidents": new.incidents > expected + _CHANCE * math.sqrt(expected + 1),
+        "it is longer in alarm": new.time_in_alarm > keenness * (old.time_in_alarm + _SAME_TIME_IN_ALARM),
         "it misses more faults": new.caught < _STILL_CAUGHT * old.caught,
     }
     better = {
@@ -189,6 +202,8 @@ def _compare(new: Showing, old: Showing, is_own: bool) -> Verdict:
     against, in_favour = ([text for text, holds in reasons.items() if holds] for reasons in (worse, better))
     accepted = bool(in_favour) and not against
     why = " and ".join(in_favour if accepted else against or ["it is no better"])
+    if worse["it opens more incidents"]:
+        why += f", mostly on {listing([name for name, _ in new.blamed.most_common(3)])}"
     return Verdict(
         accepted,
         f"{'Accepted' if accepted else 'Rejected'}: {why}. On {new.rows:,} recent rows its forecast errors were "

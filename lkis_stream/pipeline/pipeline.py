@@ -110,16 +110,11 @@ class Pipeline:
         return same
 
     def move(self, index: int, loaded: LoadedModel) -> None:
-        """Change a stream's model. Its open incident goes with it, and so does its buffer where that fits."""
+        """Change a stream's model. Its open incident goes with it, and so does what its channels have learned."""
         snapshot = self.snapshot(index)
         self._detach(index)
         self._attach(index, loaded)
         self.restore(index, snapshot)
-
-    def must_wait_for(self, index: int, successor: LoadedModel) -> bool:
-        """A newer learned model waits for the stream's incident to end, or it might take the fault for the level."""
-        loaded, slot = self.place(index)
-        return bool(successor.family) and successor.modified > loaded.modified and loaded.engine.incident_open(slot)
 
     def accept(self, index: int) -> Transition | None:
         """Take what the stream does now as its new normal."""
@@ -215,7 +210,8 @@ def _own_channels(loaded: LoadedModel, samples: Samples) -> Floats:
 @lru_cache(maxsize=1024)
 def columns_of(wanted: tuple[str, ...], offered: tuple[str, ...]) -> Ints:
     """Where a model's channels stand among those of the input."""
-    columns = [find(name, offered) for name in wanted]
+    places = {name: column for column, name in enumerate(offered)}
+    columns = [places[name] if name in places else find(name, offered) for name in wanted]
     if absent := [name for name, column in zip(wanted, columns, strict=True) if column is None]:
         raise DataError(f"the model needs {listing(absent)}, but there are {listing(offered)}")
     return np.array(columns, np.int64)

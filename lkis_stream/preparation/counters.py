@@ -21,7 +21,7 @@ _RESET_BELOW = 0.5  # of the value before
 _FEWEST_STEPS, _MOST_RESETS, _MOST_WRAPS = 8, 0.002, 0.34
 _CLOCK = 0.9  # of its rows rise, in a gauge such as an uptime
 _WORD_SIZES = 2.0 ** np.array([16, 31, 32, 63, 64])
-_GROWTH_PARTS, _FEWEST_GROWTH_ROWS, _CLEAR_GROWTH = 8, 500, 15.0
+_GROWTH_PARTS, FEWEST_GROWTH_ROWS, _CLEAR_GROWTH = 8, 500, 15.0
 
 
 def find_readings(episodes: list[Floats], stated: Sequence[str | None] = ()) -> Ints:
@@ -60,7 +60,7 @@ def _counts(episodes: list[Floats]) -> bool:
 
 def _grows(values: Floats) -> bool:
     """Whether every part of the history moves one way by about as much, and by far more than the noise."""
-    if len(values) < _FEWEST_GROWTH_ROWS:
+    if len(values) < FEWEST_GROWTH_ROWS:
         return False
     parts = np.array_split(values, _GROWTH_PARTS)
     moves = np.array([np.median(after) - np.median(before) for before, after in pairwise(parts)])

@@ -87,12 +87,15 @@ class LearnSettings(_Section):
     backlog: int = Field(20_000_000, ge=100_000, description="Most records of the input that are read again at start.")
     history: tuple[Path, ...] = Field((), description="History files to start from.")
     prometheus: PrometheusSeed | None = None
+    max_models: int = Field(256, ge=0, description="Most streams with a model of their own.")
+    columns: tuple[str, ...] = Field((), description="Patterns of the channels to watch. Default: all.")
+    ignore: tuple[str, ...] = Field((), description="Patterns of the channels to leave out.")
     train: dict[str, Any] = Field({}, description="Options of `train`, such as timezone or false_alarms.")
 
-    @field_validator("history", mode="before")
+    @field_validator("history", "columns", "ignore", mode="before")
     @classmethod
-    def _one_or_many(cls, paths: Any) -> Any:
-        return (paths,) if isinstance(paths, str | Path) else paths
+    def _one_or_many(cls, given: Any) -> Any:
+        return (given,) if isinstance(given, str | Path) else given
 
 
 class LogSettings(_Section):

@@ -1,7 +1,6 @@
 """From history to a calibrated model."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -16,7 +15,7 @@ from lkis_stream.preparation.rules import Preparation
 from lkis_stream.training.assembly import assemble
 from lkis_stream.training.calibration.calibrate import calibrate
 from lkis_stream.training.calibration.lone import calibrate_lone
-from lkis_stream.training.calibration.tolerance import find_tolerance
+from lkis_stream.training.calibration.tolerance import with_tolerance
 from lkis_stream.training.data import screening
 from lkis_stream.training.data.episodes import Episodes, prepare, read_episodes
 from lkis_stream.training.data.related import choose_groups
@@ -59,7 +58,7 @@ def train(
     _check(whole, chosen)
     with threadpool_limits(1, "blas"):  # repeatable, and the fastest for matrices this small
         if chosen.may_group:
-            model = replace(_train_groups(whole, chosen, report), tolerance=find_tolerance(whole))
+            model = with_tolerance(_train_groups(whole, chosen, report), whole)
         else:
             model = _train_whole(whole, chosen, report)
     report("calibrating", 1.0)

@@ -49,7 +49,6 @@ class Partition:
 
     routed_revision: int | None = None  # of the model library
     unrouted: list[str] = field(default_factory=list)
-    postponed: set[str] = field(default_factory=set)  # streams that move once their incident ends
 
     heard_until: float = 0.0  # every record written before this moment has been read
     probe: tuple[float, int] | None = None  # a moment, and the end of the partition just after it

@@ -7,7 +7,7 @@ from itertools import takewhile
 from prometheus_client.core import GaugeMetricFamily, Metric
 
 from lkis_stream.catalogue.catalogue import Catalogue
-from lkis_stream.catalogue.entries import KIND
+from lkis_stream.catalogue.entries import KIND, REASONS
 from lkis_stream.control import Orders
 
 _MOST_MUTES = 200
@@ -51,6 +51,11 @@ class LearningSeries:
                 if each.seconds_left is not None:
                     left.add_metric([each.stream], each.seconds_left)
         yield left
+        waiting = GaugeMetricFamily("lkis_streams_waiting", "Streams without a model, by why.", labels=["reason"])
+        for reason in REASONS:
+            causes = [cause for cause in status.causes if cause.reason == reason] if status else []
+            waiting.add_metric([reason], sum(cause.streams.get(number, 0) for cause in causes for number in own))
+        yield waiting
 
     def _models(self, catalogue: Catalogue) -> Iterator[Metric]:
         checked, rejections, pinned = (

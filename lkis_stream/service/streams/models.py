@@ -22,7 +22,7 @@ from lkis_stream.service.monitoring.logs import RateLimitedLog
 
 _Stamp = tuple[int, ...] | None
 
-_FIRST_ROUND_SECONDS = 120.0
+_FIRST_ROUND_SECONDS, _SILENT_LEARNER_SECONDS = 120.0, 900.0
 _RETRY_SECONDS = 30.0
 
 
@@ -68,7 +68,7 @@ class ModelLibrary(Router):
             return False
         status = self.published.catalogue.status
         if self.routes:
-            more_are_due = status and status.first_round and now - status.time < _FIRST_ROUND_SECONDS
+            more_are_due = status and status.first_round and now - status.time < _SILENT_LEARNER_SECONDS
             self._start_by = min(self._start_by, now + _FIRST_ROUND_SECONDS if more_are_due else now)
         return now < self._start_by
 
@@ -77,10 +77,12 @@ class ModelLibrary(Router):
         if self._path:
             self._refresh_files(self._path)
         if now >= self._retry_at:
+            is_waiting = self.is_waiting(now)
             try:
                 self.catch_up()
             except BrokerError as error:
-                self._retry_at = now + _RETRY_SECONDS * bool(self.routes)
+                self._retry_at = now + _RETRY_SECONDS * (not is_waiting and bool(self.routes))
+                self._start_by = math.inf if is_waiting else self._start_by  # the learner is held up too
                 self._log.outcome("models_unavailable", "%s; streams keep the models they have", error)
         self.release_unused()
 

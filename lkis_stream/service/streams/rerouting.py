@@ -1,11 +1,6 @@
 """Moves streams to the model that now answers for them, a slice with each commit."""
 
-from itertools import compress
-
-import numpy as np
-
 from lkis_stream.service.durability.partition import Partition
-from lkis_stream.service.streams import anomalies
 from lkis_stream.service.streams.lifecycle import Lifecycle
 from lkis_stream.service.streams.models import ModelLibrary
 from lkis_stream.service.streams.table import Streams
@@ -21,20 +16,11 @@ class Rerouting:
             if partition.routed_revision != self._models.revision:
                 partition.routed_revision = self._models.revision
                 partition.unrouted = list(self._streams.by_partition[partition.number])
-            if partition.postponed:
-                partition.unrouted += self._no_longer_waiting(partition)
             if partition.unrouted and budget > 0:
                 names = partition.unrouted[-budget:]
                 del partition.unrouted[-budget:]
                 budget -= len(names)
                 self._reroute(partition, names)
-
-    def _no_longer_waiting(self, partition: Partition) -> list[str]:
-        held = self._streams.by_partition[partition.number]
-        names = sorted(partition.postponed & held.keys())
-        waits = anomalies.are_open(self._streams, np.array([held[name] for name in names], np.int64))
-        partition.postponed = set(compress(names, waits))
-        return list(compress(names, ~waits))
 
     def _reroute(self, partition: Partition, names: list[str]) -> None:
         held, moved = self._streams.by_partition[partition.number], []
@@ -46,8 +32,6 @@ class Rerouting:
                 continue
             if loaded is None:
                 self._lifecycle.retire(index, "evicted")
-            elif self._streams.pipeline.must_wait_for(index, loaded):
-                partition.postponed.add(name)
             else:
                 self._streams.move(index, loaded)
                 moved.append(index)

@@ -3,9 +3,12 @@
 On a host, some series does what it never did every few seconds. Rare is then no evidence, and large and lasting is.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from lkis_stream.arrays import Bools, Floats
+from lkis_stream.detection.model import Model
 from lkis_stream.preparation.local_time import DAY
 from lkis_stream.training.data.episodes import Episodes
 from lkis_stream.training.data.related import LIVELY, WIDEST
@@ -13,9 +16,10 @@ from lkis_stream.training.data.related import LIVELY, WIDEST
 _HEAVY_TAIL = 4.5  # a channel's largest steps over its upper quartile, which in Gaussian noise is under 3
 _MANY, _YOUNG_ROWS = 12, 2_000  # a narrower stream needs this only if its history is short
 _MATURE_ROWS = 10_000
-_LEAST, _MOST, _UNIT_ROWS = 1.5, 4.0, 4_000
+_LEAST, _MOST, _UNIT_ROWS = 1.5, 6.0, 8_000
 _SELDOM = 0.05  # of the rows differ from the one before
 _MOST_ROWS = 20_000
+_FEW_COUNTS, _FEW_CHANNELS = 10.0, 3
 
 
 def find_tolerance(history: Episodes, is_restless: bool | None = None) -> Floats | None:
@@ -39,6 +43,18 @@ def find_tolerance(history: Episodes, is_restless: bool | None = None) -> Floats
         return np.where(is_lively & (is_heavy == 0), 0, tolerance)
     # A level that has hardly moved has not shown what a large move would be.
     return np.where((liveliness < _SELDOM) & (history.readings == 0) & (known < _MATURE_ROWS), np.inf, tolerance)
+
+
+def with_tolerance(model: Model, history: Episodes) -> Model:
+    """Where several counts that seldom move have taken a lasting step, the next one to do so is no news."""
+    if not model.adaptation or (tolerance := find_tolerance(history)) is None:
+        return model
+    facts = model.adaptation.facts.copy()
+    is_count = (facts["is_whole"] > 0) & (facts["liveliness"] < _SELDOM)
+    ends = (channel[~np.isnan(channel)][[0, -1]] for channel in history.values.T[is_count])
+    if sum(0 < abs(last - first) <= _FEW_COUNTS for first, last in ends) >= _FEW_CHANNELS:
+        facts["slack"][is_count & (facts["slack"] + facts["slack_share"] == 0)] = _FEW_COUNTS
+    return replace(model, tolerance=tolerance, adaptation=replace(model.adaptation, facts=facts))
 
 
 def _character(channel: Floats) -> tuple[int, float, bool]:

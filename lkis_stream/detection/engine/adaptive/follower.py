@@ -71,6 +71,7 @@ class Follower:
             facts=adaptation.facts.copy(),
             scale=adaptation.experience["scale"].copy(),
             tolerance=tolerance,
+            history_record=np.exp(adaptation.experience["record"][:, signals.RESIDUAL].astype(np.float64)),
             lasting_rows=float(np.clip(round(_LASTING_SECONDS / (period or 1)), *_LASTING_ROWS)),
             sensitivity=_sensitivity(adaptation.policy, members, tolerance),
             daily=np.array(adaptation.calendar.daily, np.float32, order="C"),

@@ -55,6 +55,7 @@ class Shared(NamedTuple):
     facts: np.ndarray
     scale: Floats
     tolerance: Floats
+    history_record: Floats  # (r,) the largest residual that the history made usual
     lasting_rows: float  # for which a channel must stay beyond that
     sensitivity: Floats  # (r,) added to the judge's logits
     daily: Singles
