@@ -74,13 +74,14 @@ class Operator:
         """A muted sample ends an anomaly by itself, but a stream under maintenance may send none."""
         if not self._orders.mutes:
             return []
-        streams, until = self._streams, min(now, read_until)
+        streams, orders, until = self._streams, self._orders, min(now, read_until)
         own = streams.among(streams.indices(), partition.number)
-        firing = own[anomalies.are_open(streams, own) | (silence.state(streams, own) > 0)].tolist()
+        firing = own[anomalies.are_open(streams, own) | (silence.state(streams, own) > 0)]
+        times = np.full(len(firing), now)
         muted = [
             index
-            for index in firing
-            if any(mute.start <= until and now < mute.end for mute in self._orders.covering(streams.names[index]))
+            for index in firing[orders.muted(streams.names, firing, times, times)].tolist()
+            if any(mute.start <= until and now < mute.end for mute in orders.covering(streams.names[index]))
         ]
         del muted[affordable(streams, muted, most)[0] :]
         for index in muted:
