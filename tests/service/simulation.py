@@ -25,6 +25,8 @@ class Episode:
         self.rng = rng = random.Random(seed)
         self.kafka = FakeKafka(rng)
         self.site = Site(self.kafka, "test", folder, partitions=2)
+        if seed % 2:  # state is cut into parts
+            self.site.create_topic(self.site.topics.state, {"cleanup.policy": "compact", "max.message.bytes": "3000"})
         self.exact = seed % 3 != 2
         self.sections = {
             "kafka": {"guarantee": "exactly_once" if self.exact else "at_least_once"},
@@ -77,6 +79,8 @@ class Episode:
 
     def crash(self):
         self.daemon.close()
+        if self.rng.random() < 0.3:
+            self.kafka.compact(self.site.topics.state, self.rng.randrange(2))
         self.restart()
 
     def stop(self):
