@@ -12,7 +12,10 @@ from urllib.parse import unquote, urlsplit
 
 
 class SchemaRegistry(ThreadingHTTPServer):
-    """Set `outage` to an HTTP status to have every request fail with it."""
+    """Set `outage` to an HTTP status to have every request fail with it.
+
+    With `serializes_only_by_id`, a subject's Protobuf comes as text whatever the format, as from Karapace.
+    """
 
     def __init__(self, login: str | None = None, certificate: Path | None = None) -> None:
         super().__init__(("127.0.0.1", 0), _Handler)
@@ -24,7 +27,7 @@ class SchemaRegistry(ThreadingHTTPServer):
         self.authorization = login and f"Basic {base64.b64encode(login.encode()).decode()}"
         self.schemas: list[dict[str, Any]] = []
         self.outage: int | None = None
-        self.requests = 0
+        self.requests, self.serializes_only_by_id = 0, False
 
     def __enter__(self) -> "SchemaRegistry":
         threading.Thread(target=self.serve_forever, args=(0.01,), daemon=True).start()
@@ -63,7 +66,7 @@ class _Handler(BaseHTTPRequestHandler):
             self._answer(200, ["AVRO", "JSON", "PROTOBUF"])
         elif (schema := self.server.find(self._steps)) is None:
             self._answer(404, {"error_code": 40403, "message": "Schema not found"})
-        elif schema.get("schemaType") == "PROTOBUF" and "format=serialized" not in self.path:
+        elif schema.get("schemaType") == "PROTOBUF" and not self._is_serialized:
             self._answer(200, schema | {"schema": 'syntax = "proto3"; // a real registry writes the text out'})
         else:
             self._answer(200, schema)
@@ -76,6 +79,11 @@ class _Handler(BaseHTTPRequestHandler):
     @property
     def _steps(self) -> list[str]:
         return [unquote(step) for step in urlsplit(self.path).path.strip("/").split("/")]
+
+    @property
+    def _is_serialized(self) -> bool:
+        is_ignored = self.server.serializes_only_by_id and self._steps[0] == "subjects"
+        return "format=serialized" in self.path and not is_ignored
 
     def _is_refused(self) -> bool:
         self.server.requests += 1

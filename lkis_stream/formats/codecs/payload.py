@@ -8,11 +8,15 @@ from lkis_stream.formats.input_settings import InputSettings
 
 NOT_MINE = object()  # a codec's answer to another format. None is a document: JSON's null.
 CONTROL = re.compile(rb"[\x00-\x08\x0b\x0c\x0e-\x1a\x1c-\x1f]")
-_FRAME_LENGTHS = {b"\x00": 5, b"\x01": 17}  # Schema Registry: a magic byte, then the schema's id
+# A magic byte, then the schema's id. Apicurio's has eight bytes, and Glue's follows a byte that says "not compressed".
+_FRAME_LENGTHS = {b"\x00": 5, b"\x01": 17}
+APICURIO, GLUE, ZIPPED_GLUE = b"\0" * 6, b"\x03\x00", b"\x03\x05"
 
 
 def frame_length(raw: bytes) -> int:
-    return _FRAME_LENGTHS.get(raw[:1], 0)
+    if raw[:1] > b"\x03":
+        return 0
+    return 9 if raw.startswith(APICURIO) else 18 if raw.startswith(GLUE) else _FRAME_LENGTHS.get(raw[:1], 0)
 
 
 class Payload:

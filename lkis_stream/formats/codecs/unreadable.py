@@ -1,7 +1,7 @@
 """Says what a value is that no codec reads."""
 
 from lkis_stream.formats.codecs.otlp_protobuf import lacks_its_extra
-from lkis_stream.formats.codecs.payload import Payload, frame_length
+from lkis_stream.formats.codecs.payload import APICURIO, GLUE, ZIPPED_GLUE, Payload, frame_length
 from lkis_stream.formats.codecs.refusal import Refusal
 from lkis_stream.names import quote
 
@@ -9,15 +9,23 @@ from lkis_stream.names import quote
 def explain(payload: Payload) -> Refusal:
     text = payload.text
     if payload.is_framed or text is None or (not payload.raw.isascii() and _is_protobuf(payload.raw)):
-        return _binary(payload.raw)
+        return _binary(payload.raw, payload.settings.schema_registry is not None)
     if not text:
         return Refusal("malformed", "the record is empty")
     return Refusal("malformed", f"neither JSON, a number nor line protocol: {quote(text)}")
 
 
-def _binary(raw: bytes) -> Refusal:
+def _binary(raw: bytes, has_registry: bool) -> Refusal:
     """Neither format marks itself, but few other bytes parse as Protobuf's fields."""
     remedy = "which needs its schema; set input.schema_registry or input.schema_file"
+    if has_registry:
+        remedy = "which names no schema in the registry; set input.schema_file"
+    if raw.startswith((GLUE, ZIPPED_GLUE)) and len(raw) > 18:
+        remedy = "set input.schema_file, and leave the serializer's compression off"
+        return Refusal("avro", f"data behind the framing of AWS Glue, whose registry is not read; {remedy}")
+    if raw.startswith(APICURIO) and len(raw) > 9 and any(raw[:9]):
+        remedy = "set input.schema_file, or apicurio.registry.as-confluent in the producer"
+        return Refusal("avro", f"data behind Apicurio's id of 8 bytes, which is not looked up; {remedy}")
     if raw.startswith((b"Obj\x01", b"\xc3\x01")):
         return Refusal(
             "avro", "an Avro container or single-object encoding, which is not read; send plain or framed Avro"

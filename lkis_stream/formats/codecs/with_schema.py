@@ -8,7 +8,7 @@ from typing import Any
 
 from lkis_stream.errors import ConfigError
 from lkis_stream.formats.codecs.json_text import check_depth
-from lkis_stream.formats.codecs.payload import NOT_MINE, Payload, frame_length
+from lkis_stream.formats.codecs.payload import APICURIO, GLUE, NOT_MINE, Payload, frame_length
 from lkis_stream.formats.codecs.refusal import Refusal
 from lkis_stream.formats.input_settings import InputSettings
 from lkis_stream.formats.schemas import MissingExtra, Reader, extra
@@ -59,7 +59,7 @@ def frame_of(raw: bytes | None) -> bytes | None:
     """What the registry must be asked for before this key or value can be read. No schema has the id 0."""
     if not raw or not (length := frame_length(raw)) or len(raw) < length or not any(raw[1:length]):
         return None
-    return None if _is_json_object(raw[length:]) else raw[:length]
+    return None if raw.startswith((APICURIO, GLUE)) or _is_json_object(raw[length:]) else raw[:length]
 
 
 def check_schemas(settings: InputSettings) -> None:

@@ -5,9 +5,11 @@ import json
 from collections.abc import Sequence
 from datetime import UTC, date, datetime
 from decimal import Decimal
+from functools import partial
 from typing import Any
 
 import fastavro
+from fastavro.read import LOGICAL_READERS
 
 from lkis_stream.formats.codecs.envelope import scaled
 from lkis_stream.formats.codecs.refusal import Refusal
@@ -22,8 +24,8 @@ def reader(text: str, references: Sequence[str] = ()) -> Reader:
     named: dict[str, Any] = {}
     try:
         for reference in references:
-            fastavro.parse_schema(json.loads(reference), named)
-        schema = fastavro.parse_schema(json.loads(text), named)
+            fastavro.parse_schema(json.loads(reference, object_hook=_lenient), named)
+        schema = fastavro.parse_schema(json.loads(text, object_hook=_lenient), named)
         _least_bytes(schema, named, {})
     except Exception as error:  # fastavro raises many kinds
         raise ValueError(f"{type(error).__name__}: {quote(error, 200)}") from None
@@ -39,6 +41,22 @@ def reader(text: str, references: Sequence[str] = ()) -> Reader:
         return _as_document(record)
 
     return read
+
+
+def _lenient(schema: dict[str, Any]) -> dict[str, Any]:
+    """Any long is a valid timestamp, such as PostgreSQL's infinity. One out of range spoils only its field."""
+    kind, logical = schema.get("type"), schema.get("logicalType")
+    if logical == "decimal" or not (convert := LOGICAL_READERS.get(f"{kind}-{logical}")):
+        return schema
+    LOGICAL_READERS[f"{kind}-lkis-{logical}"] = partial(_or_a_word, convert)
+    return schema | {"logicalType": f"lkis-{logical}"}
+
+
+def _or_a_word(convert: Any, *arguments: Any) -> Any:
+    try:
+        return convert(*arguments)
+    except (OverflowError, ValueError):
+        return "out of range"
 
 
 def _least_bytes(schema: Any, named: dict[str, Any], sizes: dict[str, int | None]) -> int:

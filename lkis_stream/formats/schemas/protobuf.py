@@ -1,18 +1,28 @@
 """Protobuf messages, read by their descriptors with Google's library."""
 
-from collections.abc import Sequence
-from importlib import import_module
+import base64
+from collections.abc import Callable, Sequence
+from functools import lru_cache
 from typing import Any
 
-from google.protobuf import descriptor_pb2, descriptor_pool, json_format, message_factory
+from google.protobuf import descriptor_pb2, json_format, message_factory
 from google.protobuf.descriptor import Descriptor
 from google.protobuf.message import DecodeError
 
+from lkis_stream.formats.codecs.envelope import scaled
 from lkis_stream.formats.codecs.refusal import Refusal
 from lkis_stream.formats.schemas import Reader
+from lkis_stream.formats.schemas.proto_files import pool_of
 from lkis_stream.names import listing, quote
 
 _FAULTS = (DecodeError, TypeError, KeyError, ImportError)
+# Messages that stand for one value. Kafka Connect writes its decimals, dates and times as these.
+_SCALARS: dict[str, Callable[[dict[str, Any]], Any]] = {
+    "confluent.type.Decimal": lambda own: scaled(base64.b64decode(own["value"]), own["scale"]),
+    "google.type.Decimal": lambda own: own["value"],
+    "google.type.Date": lambda own: "{year:04}-{month:02}-{day:02}".format_map(own),
+    "google.type.TimeOfDay": lambda own: "{hours:02}:{minutes:02}:{seconds:02}".format_map(own),
+}
 
 
 def registry_reader(schema: bytes, references: Sequence[tuple[str, bytes]]) -> Reader:
@@ -20,7 +30,7 @@ def registry_reader(schema: bytes, references: Sequence[tuple[str, bytes]]) -> R
     try:
         files = [_file(data, name) for name, data in references]
         files.append(main := _file(schema, "the record's schema.proto"))
-        pool = _pool(files)
+        pool = pool_of(files)
     except _FAULTS as error:
         raise ValueError(quote(error, 200)) from None
 
@@ -41,7 +51,7 @@ def file_reader(data: bytes, name: str | None) -> Reader:
     """From a FileDescriptorSet, and the name of a message in it."""
     try:
         files = descriptor_pb2.FileDescriptorSet.FromString(data).file
-        pool = _pool(files)
+        pool = pool_of(files)
     except _FAULTS as error:
         raise ValueError(quote(error, 200)) from None
     own = files if name else files[-1:]  # protoc puts the imports first
@@ -57,24 +67,6 @@ def _file(data: bytes, name: str) -> descriptor_pb2.FileDescriptorProto:
     file = descriptor_pb2.FileDescriptorProto.FromString(data)
     file.name = name  # as it is imported
     return file
-
-
-def _pool(files: Sequence[descriptor_pb2.FileDescriptorProto]) -> descriptor_pool.DescriptorPool:
-    """One for each schema, since two versions of a message have the same name."""
-    pool, added = descriptor_pool.DescriptorPool(), set()
-
-    def add(file: descriptor_pb2.FileDescriptorProto) -> None:
-        for name in file.dependency:
-            if name not in added and name.startswith("google/protobuf/") and name[16:-6].isidentifier():
-                module = import_module(f"google.protobuf.{name[16:-6]}_pb2")  # a registry leaves these out
-                add(descriptor_pb2.FileDescriptorProto.FromString(module.DESCRIPTOR.serialized_pb))
-        if file.name not in added:
-            pool.AddSerializedFile(file.SerializeToString())
-            added.add(file.name)
-
-    for file in files:
-        add(file)
-    return pool
 
 
 def _message_indexes(data: bytes) -> tuple[list[int], bytes]:
@@ -95,8 +87,27 @@ def _read(descriptor: Descriptor, data: bytes) -> Any:
     try:
         message = message_factory.GetMessageClass(descriptor).FromString(data)
         # A zero is not sent, but is a reading all the same.
-        return json_format.MessageToDict(
+        document = json_format.MessageToDict(
             message, always_print_fields_with_no_presence=True, preserving_proto_field_name=True
         )
-    except (DecodeError, json_format.Error, TypeError, ValueError):
+        return _with_scalars(document, descriptor)
+    except (DecodeError, json_format.Error, KeyError, TypeError, ValueError):
         raise Refusal("protobuf", f"Protobuf that is no {descriptor.full_name}") from None
+
+
+def _with_scalars(value: Any, descriptor: Descriptor | None) -> Any:
+    if descriptor is None or descriptor.full_name.startswith("google.protobuf."):
+        return value
+    if isinstance(value, list):
+        return [_with_scalars(item, descriptor) for item in value]
+    if descriptor.full_name in _SCALARS:
+        return _SCALARS[descriptor.full_name](value)
+    inner = _inner_messages(descriptor)
+    if descriptor.GetOptions().map_entry:
+        return {key: _with_scalars(item, inner.get("value")) for key, item in value.items()}
+    return value | {name: _with_scalars(value[name], own) for name, own in inner.items() if name in value}
+
+
+@lru_cache(maxsize=256)
+def _inner_messages(descriptor: Descriptor) -> dict[str, Descriptor]:
+    return {field.name: field.message_type for field in descriptor.fields if field.message_type}

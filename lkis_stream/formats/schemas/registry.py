@@ -34,6 +34,7 @@ class Registry:
         self._api = Api(settings.url, _TIMEOUT_SECONDS, _ANSWER_BYTES, _login(settings), _tls(settings))
         self._readers: dict[bytes, Reader | None] = {}
         self._refusals: dict[bytes, tuple[Reason, str, float]] = {}
+        self._tidied_at = time.monotonic()
 
     def has(self, frame: bytes) -> bool:
         """Whether `reader` will answer without asking the registry, until the next `tidy`."""
@@ -41,6 +42,8 @@ class Registry:
 
     def reader(self, frame: bytes) -> Reader | None:
         """None for JSON, which needs no schema. Raises Refusal or SchemaUnavailable."""
+        if time.monotonic() - self._tidied_at > _REFUSAL_SECONDS:  # only the daemon tidies between its batches
+            self.tidy()
         if not self.has(frame):
             self.fetch(frame)
         if refusal := self._refusals.get(frame):
@@ -48,6 +51,7 @@ class Registry:
         return self._readers[frame]
 
     def tidy(self) -> None:
+        self._tidied_at = time.monotonic()
         if len(self._readers) > MAX_SCHEMAS:
             self._readers.clear()
         for frame, (_, _, since) in list(self._refusals.items()):
@@ -104,6 +108,8 @@ class Registry:
                     raise ValueError(f"it refers to more than {_MAX_REFERENCES} others")
                 subject, version = (escaped(str(reference[part]), safe="") for part in ("subject", "version"))
                 inner = self._schema(f"/subjects/{subject}/versions/{version}", deleted="true")
+                if inner.get("schemaType") == "PROTOBUF" and ";" in inner["schema"] and "id" in inner:
+                    inner = self._schema(f"/schemas/ids/{int(inner['id'])}")  # Karapace serializes only by id
                 self._add_references(inner, found, begun)
                 found[name] = inner["schema"]
 

@@ -1,19 +1,23 @@
 """Avro, Protobuf and OTLP, from the libraries that producers use. The registry is a stand-in."""
 
+import base64
 import io
 import json
 import math
 import sys
 from datetime import UTC, datetime
 from decimal import Decimal
+from types import SimpleNamespace
 
 import fastavro
 import numpy as np
 import pytest
 from confluent_kafka.schema_registry import Schema, SchemaReference
+from confluent_kafka.schema_registry.confluent.types import decimal_pb2
 from confluent_kafka.serialization import MessageField
 from google.protobuf import descriptor_pb2, descriptor_pool, message_factory, text_format, timestamp_pb2
 from google.protobuf.json_format import MessageToJson
+from google.type import date_pb2, timeofday_pb2
 from opentelemetry.exporter.otlp.proto.common.metrics_encoder import encode_metrics
 from opentelemetry.sdk.metrics import MeterProvider
 from opentelemetry.sdk.metrics.export import InMemoryMetricReader
@@ -119,6 +123,76 @@ def test_an_avro_schema_may_refer_to_another(registry):
     schema = Schema(avro_schema(motor="Motor"), "AVRO", [SchemaReference("Motor", "parts/motor", 1)])
     value = serializer(registry, schema)({"motor": {"rpm": 900}})
     assert decode([value], ["rpm"], schema_registry=registry.url).values.tolist() == [[900]]
+
+
+def registered(registry, subject, text, **more):
+    """The frame of a Protobuf record whose schema has this descriptor, with no check that it is a valid one."""
+    file = text_format.Parse(text, descriptor_pb2.FileDescriptorProto()).SerializeToString()
+    schema = {"schemaType": "PROTOBUF", "schema": base64.b64encode(file).decode()} | more
+    return b"\0" + registry.register(subject, schema)["id"].to_bytes(4) + b"\0"
+
+
+def nested(number, message):
+    return bytes([number << 3 | 2, message.ByteSize()]) + message.SerializeToString()
+
+
+def test_connects_decimals_dates_and_times_need_no_references(registry):
+    text = """syntax: "proto3" dependency: ["confluent/meta.proto", "confluent/type/decimal.proto",
+        "google/type/date.proto", "google/type/timeofday.proto"]
+    message_type { name: "Row"
+        field { name: "temp" number: 1 type_name: ".confluent.type.Decimal" }
+        field { name: "date" number: 2 type_name: ".google.type.Date" }
+        field { name: "shift" number: 3 type_name: ".google.type.TimeOfDay" } }"""
+    value = registered(registry, "rows", text) + nested(1, decimal_pb2.Decimal(value=(2150).to_bytes(2), scale=2))
+    value += nested(2, date_pb2.Date(year=2023, month=11, day=14)) + nested(3, timeofday_pb2.TimeOfDay(hours=6))
+    survey = Survey(InputSettings(schema_registry=registry.url))
+    survey.add([value])
+    decoded = decode([value] * 2, survey.channels(), schema_registry=registry.url)
+    assert (decoded.times.tolist(), decoded.values.tolist()) == ([19675 * 86_400] * 2, [[21.5]] * 2)
+
+
+@pytest.mark.parametrize("syntax", ["proto2", "proto3"])
+def test_karapaces_optional_fields_maps_and_references(registry, syntax):
+    """The descriptor is in the form that Karapace's source gives it."""
+    registry.serializes_only_by_id = True
+    registered(registry, "parts", PROTO[0])
+    text = f"""syntax: "{syntax}" package: "plant" dependency: "parts.proto" message_type {{ name: "Pump"
+        field {{ name: "temp" number: 1 type: TYPE_INT32 label: LABEL_OPTIONAL proto3_optional: true }}
+        field {{ name: "by_name" number: 2 type_name: "map<string, Motor>" label: LABEL_OPTIONAL }} }}"""
+    frame = registered(registry, "pumps", text, references=[{"name": "parts.proto", "subject": "parts", "version": 1}])
+    motors = b"\x12\x07" + b"\x0a\x01a" + b"\x12\x02\x08\x09"
+    decoded = decode(
+        [frame + b"\x08\x00" + motors, frame + motors], ["temp", "by_name.a.rpm"], schema_registry=registry.url
+    )
+    np.testing.assert_equal((decoded.rejects, decoded.values), ([], [[0, 9], [math.nan, 9]]))
+
+
+def test_a_timestamp_beyond_the_calendar_rejects_a_record_only_as_its_time(registry):
+    encode = serializer(registry, avro_schema(ts=WHEN, until=["null", WHEN], temp="double"))
+    values = [encode({"ts": ts, "until": 2**63 - 1, "temp": 1.5}) for ts in (START * 1000, START * 1000, -(2**63))]
+    decoded = decode(values, ["temp"], schema_registry=registry.url)
+    assert (decoded.times.tolist(), [each[:2] for each in decoded.rejects]) == ([START] * 2, [(2, "bad_timestamp")])
+
+
+@pytest.mark.parametrize(("frame", "name"), [(b"\3\0" + bytes(range(16)), "Glue"), ((7).to_bytes(9), "Apicurio")])
+def test_the_frames_of_other_registries_are_named_and_a_local_schema_reads_past_them(registry, tmp_path, frame, name):
+    (tmp_path / "pump.avsc").write_text(AVRO)
+    values = [frame + serializer(registry, AVRO)(ROW)[5:], *[frame + b'{"temp": 21.5, "rpm": 0}'] * 2]
+    (reject,) = decode(values, schema_registry=registry.url).rejects
+    assert name in reject.detail and "input.schema_file" in reject.detail and "schema_registry" not in reject.detail
+    decoded = decode(values, schema_registry=registry.url, schema_file=tmp_path / "pump.avsc")
+    assert decoded.values.tolist() == [[21.5, 0]] * 3
+
+
+def test_a_schema_that_was_unknown_is_asked_for_again_by_a_reader_that_never_tidies(registry, monkeypatch):
+    clock = SimpleNamespace(now=0, monotonic=lambda: clock.now)
+    monkeypatch.setattr("lkis_stream.formats.schemas.registry.time", clock)
+    value = serializer(registry, AVRO)(ROW)
+    schema, reasons = registry.schemas.pop(), []
+    for clock.now in (0, 30, 121):
+        reasons.append([each.reason for each in decode([value], schema_registry=registry.url).rejects])
+        registry.schemas = [schema]
+    assert reasons == [["unknown_schema"], ["unknown_schema"], []]
 
 
 def test_only_what_is_wrong_with_the_record_rejects_it(registry):
