@@ -97,10 +97,10 @@ def _object_splitter(
     may_have_text = sample is document and (is_open or any(isinstance(fields[path], str) for path in cells))
     cell: Any = _SCALAR if may_have_text else float | bool | None
     kinds: dict[Path | None, Any] = {plan.time: str if has_text_time else float}
-    kinds |= dict.fromkeys([*cells], cell)
+    kinds |= dict.fromkeys(cells, cell)
     # Never both, since true and 1 are one key of a dict.
     kinds |= {path: str | bool | None if isinstance(fields[path], bool) else str | int | None for path in naming}
-    kinds |= dict.fromkeys(whole, dict[str, cell]) | dict.fromkeys(sets, msgspec.Raw)
+    kinds |= {path: msgspec.Raw if path in sets else dict[str, cell] for path in whole}
     places: dict[Path, str] = {}
     struct = _struct(sample, (), "payload." if is_envelope(document) else "", kinds, places)
     if is_envelope(document):
