@@ -6,6 +6,7 @@ import subprocess
 import time
 from contextlib import closing
 
+import numpy as np
 import pytest
 from typer.testing import CliRunner
 
@@ -13,7 +14,7 @@ from bench.chaos.workload import START
 from devtools.schema_registry import SchemaRegistry
 from devtools.tools import require_tool
 from lkis_stream.cli.main import build_app
-from tests.collectors import as_json, as_line, telegraf_scans
+from tests.collectors import as_json, as_line, otlp_metrics, otlp_point, telegraf_scans
 from tests.serializers import avro_schema, serializer
 from tests.service.rig import signal
 
@@ -40,6 +41,24 @@ def test_stock_telegraf_is_quiet_when_healthy_and_a_memory_fault_names_memory(si
     (firing,) = (alarm for alarm in site.alarms() if alarm["status"] == "firing")
     assert firing["started_at"] == scans[FAULT[0]][0]["timestamp"]
     assert firing["channels"][0]["name"].startswith("mem.used")
+
+
+def test_requests_that_stop_open_an_incident_although_a_delta_sum_then_has_no_point(site, tmp_path):
+    rng, records = np.random.default_rng(0), []
+    for row in range(FAULT.stop):
+        time, flags = int(START) + 10 * row, {"aggregationTemporality": 1, "isMonotonic": True}
+        metrics = [{"name": "load", "gauge": {"dataPoints": [otlp_point(time, rng.normal(2, 0.1))]}}]
+        requests = {"name": "requests", "sum": {"dataPoints": [otlp_point(time, int(rng.poisson(200)))]} | flags}
+        records.append(otlp_metrics(metrics + [requests] * (row not in FAULT), service_name="shop"))
+    site.send_raw(None, records[:HISTORY])
+    run(f"record -o {tmp_path}/history.csv --bootstrap-servers {site.servers} --topic {site.topics.input}")
+    (tmp_path / "quick.yaml").write_text("epochs: 2\nrestarts: 1\n")
+    run(f"train {tmp_path}/history.csv -o {site.model_path} --config {tmp_path}/quick.yaml")
+    site.send_raw(None, records[HISTORY:])
+    site.start().catch_up()
+    (firing,) = (alarm for alarm in site.alarms() if alarm["status"] == "firing")
+    assert (firing["started_at"], len(site.scores("shop"))) == (START + 10 * FAULT[0], len(records))
+    assert firing["channels"][0]["name"] == 'requests{temporality="delta"}'
 
 
 COLLECTD = """
