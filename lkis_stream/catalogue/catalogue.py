@@ -51,6 +51,9 @@ class Catalogue:
         pinned = [each for each in own if each.model and each.model == self.pins.get(family)]
         return pinned[:1] + [each for each in own if each.accepted and each.model not in self.withdrawn]
 
+    def is_complete(self, candidate: Candidate) -> bool:
+        return all(name in self._entries["part"] for name in self._part_names(candidate))
+
     def read(self, candidate: Candidate) -> bytes:
         """The model's file."""
         names = self._part_names(candidate)

@@ -65,7 +65,7 @@ class MendingCatalogue(Catalogue):
         kept: list[Candidate] = []
         dropped: list[Change] = []
         for name, candidate in (known | self._entries["candidate"]).items():
-            if self._is_complete(candidate):
+            if self.is_complete(candidate):
                 kept.append(candidate)
             elif candidate.model in files:
                 candidate, own = self._cut(candidate, files[candidate.model])
@@ -79,6 +79,3 @@ class MendingCatalogue(Catalogue):
         # All are written again, since the latest serves. A stream's own come first, or its kind's would.
         kept.sort(key=lambda each: not each.family.startswith(OWN))
         return [*plain, *parts, *(("candidate", each.name, each) for each in kept), *dropped]
-
-    def _is_complete(self, candidate: Candidate) -> bool:
-        return all(name in self._entries["part"] for name in self._part_names(candidate))

@@ -44,7 +44,7 @@ def test_a_newer_model_waits_for_the_end_of_an_incident(plant):
     plant.pump.level = 0
     plant.run([plant.pump], 300)
     assert plant.story() == ["firing", "recovered"] and plant.model_of("pump") == other.id
-    assert plant.learner.fleet.pipeline.model_of(0).model.id == other.id
+    assert plant.learner.fleet.shadow.pipeline.model_of(0).model.id == other.id
 
 
 def test_old_candidates_are_deleted_but_not_the_latest_accepted(plant):

@@ -122,7 +122,7 @@ def test_a_model_file_serves_until_a_candidate_beats_it(tmp_path):
 def test_the_rows_that_are_kept_stay_within_the_memory():
     plant, machines = Plant(learn={"memory": 1, "budget": 0}), [Machine(f"m{number}") for number in range(40)]
     plant.run(machines, 1_500, step=500)
-    kept = [stream.history.table() for stream in plant.learner.fleet.kept.values()]
+    kept = [stream.history.table() for stream in plant.learner.fleet.keeper.kept.values()]
     assert len(kept) == 32 and 0.9 * 2**20 < sum(table.nbytes for table in kept) <= 2**20
     assert plant.verdicts() == [("first", True)]
 

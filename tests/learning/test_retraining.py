@@ -10,19 +10,20 @@ from lkis_stream.learning import jobs
 from lkis_stream.learning.history import History
 from lkis_stream.learning.trial import Case, judge
 from lkis_stream.pipeline.pipeline import Samples
+from lkis_stream.training.fleet import Corpus
 from tests.learning.plant import START, Machine, Plant
 
 
 @pytest.fixture
 def fitted(monkeypatch):
     """The times of the rows that each training could use."""
-    seen, train = [], jobs.Corpus.train
+    seen, train = [], Corpus.train
 
     def spy(corpus, *arguments):
         seen.append(np.concatenate([rows.times[~rows.labels] for _, rows in corpus.episodes]))
         return train(corpus, *arguments)
 
-    monkeypatch.setattr(jobs.Corpus, "train", spy)
+    monkeypatch.setattr(Corpus, "train", spy)
     return seen
 
 
@@ -178,7 +179,7 @@ def test_learning_goes_on_when_every_host_has_been_replaced():
     for machine in new:
         machine.row = 300
     plant.run(new, 700)
-    assert set(plant.learner.fleet.kept) == set(plant.candidates()[-1].fitted) == {"b0", "b1"}
+    assert set(plant.learner.fleet.keeper.kept) == set(plant.candidates()[-1].fitted) == {"b0", "b1"}
     plant.now += 31 * 86_400
     plant.run(new, 1)
     assert set(plant.catalogue().members) == {"b0", "b1"}
