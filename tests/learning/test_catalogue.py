@@ -34,13 +34,18 @@ def test_a_damaged_model_is_refused_and_the_earlier_one_serves_even_after_a_rest
     assert plant.model_of("pump") == first and len(plant.events("scores")) == 85
 
 
-def test_a_newer_model_waits_for_the_end_of_an_incident(plant):
+def test_a_newer_model_takes_over_an_incident_which_outlasts_a_restart_and_a_rollback(plant):
     first, (times, values) = plant.model_of("pump"), Machine(period=1).rows(2_000)
     plant.pump.level = 4
     plant.run([plant.pump], 20)
     publish(plant, other := lkis_stream.train(values, times=times, channels=["c0", "c1"]))
+    plant.start_daemon()
+    plant.run([plant.pump], 200)
+    assert plant.story() == ["firing"] and plant.model_of("pump") == other.id
+    plant.catalogue().write([("withdrawn", other.id, plant.now)])
     plant.run([plant.pump], 200)
     assert plant.story() == ["firing"] and plant.model_of("pump") == first
+    plant.catalogue().write([("withdrawn", other.id, None)])
     plant.pump.level = 0
     plant.run([plant.pump], 300)
     assert plant.story() == ["firing", "recovered"] and plant.model_of("pump") == other.id
