@@ -15,13 +15,14 @@ _HEADER = ["Topic", "All scored after, s", "Faults caught", "Other incidents", "
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m bench.learning", description=__doc__)
     parser.add_argument("--data", type=Path, help="replay on-call series from this folder, instead of timing starts")
-    parser.add_argument("--series", default="kpi/", help="how their names begin")
+    parser.add_argument("--series", nargs="+", default=replay.FOLDERS, help="how their names begin")
     parser.add_argument("--ways", nargs="+", choices=replay.WAYS, default=replay.WAYS)
     parser.add_argument("--fleets", nargs="*", default=["1000x400", "1000x4000"], metavar="STREAMSxROWS")
     parser.add_argument("--workers", type=runner.positive, default=1)
     given = parser.parse_args()
     if given.data:
-        print(markdown(replay.HEADER, replay.compare(given.data, given.series, given.ways, given.workers)))
+        rows = [row for each in given.series for row in replay.compare(given.data, each, given.ways, given.workers)]
+        print(markdown(replay.HEADER, rows))
         return
     with KafkaCluster(1) as cluster, tempfile.TemporaryDirectory() as folder:
         place = cluster.bootstrap_servers, Path(folder)

@@ -17,7 +17,19 @@ from bench.runner import run
 from lkis_stream.arrays import Floats
 
 WAYS = ("hand", "apart", "together")
-HEADER = ["Models", "Incident F1", "Caught", "Faults", "False", "Time in alarm", "Trainings", "Accepted", "CPU s"]
+FOLDERS = ("app-server/", "machine/", "kpi/")
+HEADER = [
+    "Series",
+    "Models",
+    "Incident F1",
+    "Caught",
+    "Faults",
+    "False",
+    "Time in alarm",
+    "Trainings",
+    "Accepted",
+    "CPU s",
+]
 _TURN_SECONDS = 4 * 3600.0  # of data between two rounds of the learner
 
 
@@ -41,7 +53,7 @@ def compare(data: Path, folder: str, ways: Sequence[str], workers: int) -> list[
         counts = total(each for outcome in outcomes for each in outcome.counts)
         sums = [round(sum(outcome[field] for outcome in outcomes)) for field in (1, 2, 3)]
         rows.append(
-            [title, counts.f1, counts.caught, counts.faults, counts.false, f"{counts.time_in_alarm:.1%}", *sums]
+            [folder, title, counts.f1, counts.caught, counts.faults, counts.false, f"{counts.time_in_alarm:.1%}", *sums]
         )
     return rows
 

@@ -67,7 +67,9 @@ class Published:
         for candidate in choices:
             if current and current.model == candidate.model:
                 return
-            if (attempt := f"{candidate.name}/{candidate.created}/{self.catalogue.is_complete(candidate)}") in self._refused:
+            if (
+                attempt := f"{candidate.name}/{candidate.created}/{self.catalogue.is_complete(candidate)}"
+            ) in self._refused:
                 continue
             try:
                 model = self.catalogue.load(candidate)

@@ -11,7 +11,6 @@ from lkis_stream.arrays import Ints, Singles, record_type
 from lkis_stream.detection.channel import CHANNEL
 from lkis_stream.koopman.network import Network
 
-USUAL_BUDGET = 1e-4  # false incidents a row
 RESTS, NOISE_POINTS, GAP_POINTS = 4, 64, 32
 
 # What the history says of one channel.
@@ -100,4 +99,4 @@ def shipped_judge() -> Network:
 def sensitivity_for(incidents_per_sample: float) -> float:
     """The judge is fitted for one false incident in 10,000 rows. On noise, 1.5 in the logit changes that by e."""
     # Logits level off, so without a floor a budget of one a year would hide even the plainest fault.
-    return max(1.5 * float(np.log(incidents_per_sample / USUAL_BUDGET)), -5.0)
+    return max(1.5 * float(np.log(incidents_per_sample / 1e-4)), -5.0)

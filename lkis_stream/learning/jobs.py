@@ -127,10 +127,10 @@ class Widening:
     reason = NEW_CHANNELS
 
     def run(self, fleet: Fleet, settings: LearnSettings) -> tuple[Model | None, Verdict]:
-        kind, old = self.streams[0].kind, self.incumbent
+        kind = self.streams[0].kind
         tables = [(each.name, each.history.table()) for each in self.streams if each.history]
         corpus = corpus_of(kind, self.channels, [(name, x, fleet.muted(name, x)) for name, x in tables])
-        model = corpus.add_to(old, [*old.channels, *self.channels], training_options(settings, kind, None))
+        model = corpus.add_to(self.incumbent, training_options(settings, kind, None))
         return model, Verdict(True, f"Accepted: it also watches {listing(self.channels, 5)}.")
 
     def candidate(self, model: Model | None, verdict: Verdict, now: float, settings: str) -> Candidate:

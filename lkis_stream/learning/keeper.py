@@ -46,6 +46,15 @@ class Keeper:
             stream.history, stream.is_suspect, stream.incidents = None, False, 0
             self._share_memory()
 
+    def drop_silent(self) -> None:
+        """Those that their kind has sent a day without, so that no model is fitted to hosts that are gone."""
+        newest: defaultdict[Kind, float] = defaultdict(float)
+        for stream in self._roster.streams.values():
+            newest[stream.kind] = max(newest[stream.kind], stream.heard)
+        for stream in [each for each in self.kept.values() if each.heard < newest[each.kind] - DAY]:
+            if stream.partition != SEEDED and not self._roster.has_own_family(stream):
+                self.drop(stream)
+
     def follow_channels(self, kind: Kind) -> None:
         """Call it when the kind's channels have changed."""
         for stream in self.kept.values():

@@ -218,6 +218,7 @@ class Learner:
             fleet.recognition.forget(name)
         for stream in [each for each in fleet.roster.streams.values() if each.heard < since]:
             fleet.forget(stream)
+        fleet.keeper.drop_silent()
         for kind in fleet.roster.kinds.values():
             self._drop_gone_channels(kind)
         gone = catalogue.members.keys() - fleet.roster.streams.keys() if self._began < since else set()

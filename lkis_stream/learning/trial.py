@@ -184,20 +184,21 @@ def _compare(new: Showing, old: Showing, is_own: bool) -> Verdict:
     known = [each for each in logs if not math.isnan(each)]
     change = math.exp(np.mean(known)) - 1 if known else 0.0
     drifts = [bool(each.surprise) and np.median(each.surprise) > _DRIFTING_ERROR for each in (new, old)]
-    # Without labels, real faults count as false incidents. A model that catches more must find more of those too.
-    keenness = max((new.caught + 1) / (old.caught + 1), 1)
-    expected = keenness * (old.incidents + keenness - 1)
-    worse = {
-        "it forecasts worse": change > _SAME_FORECAST,
-        "it opens more incidents": new.incidents > expected + _CHANCE * math.sqrt(expected + 1),
-        "it is longer in alarm": new.time_in_alarm > keenness * (old.time_in_alarm + _SAME_TIME_IN_ALARM),
-        "it misses more faults": new.caught < _STILL_CAUGHT * old.caught,
-    }
     better = {
         "it forecasts better": change < -(_OWN_FORECAST if is_own else _SAME_FORECAST),
         "it opens fewer incidents": new.incidents < old.incidents,
         "it catches more faults": _STILL_CAUGHT * new.caught > old.caught,
         "the model in service has drifted": drifts == [False, True],
+    }
+    # Without labels, real faults count as false incidents. A model that catches more must find more of those too.
+    keenness = max((new.caught + 1) / (old.caught + 1), 1)
+    expected = keenness * (old.incidents + keenness - 1)
+    by_chance = _CHANCE * math.sqrt(expected + 1) * any(better.values())
+    worse = {
+        "it forecasts worse": change > _SAME_FORECAST,
+        "it opens more incidents": new.incidents > expected + by_chance,
+        "it is longer in alarm": new.time_in_alarm > keenness * (old.time_in_alarm + _SAME_TIME_IN_ALARM),
+        "it misses more faults": new.caught < _STILL_CAUGHT * old.caught,
     }
     against, in_favour = ([text for text, holds in reasons.items() if holds] for reasons in (worse, better))
     accepted = bool(in_favour) and not against

@@ -22,6 +22,11 @@ logger = logging.getLogger(__name__)
 _MOST_CAUSES = 20
 _MANY_KEYS, _KEY_SECONDS = 100, 30.0
 _RECENT_SECONDS = 600.0
+_UNLEARNABLE = logging.WARNING, "nothing can be learned of %s: %s", "unlearnable"
+_LOG_LINES = {
+    "collecting": (logging.INFO, "no model yet for %s: %s", "learning"),
+    "rejected": (logging.WARNING, "no model yet for %s: %s", "learning"),
+}
 _NEW_KEYS = Problem(
     "changing_key",
     "each has sent a single record. If the key is new in every record, set input.stream to the field that names the "
@@ -46,9 +51,8 @@ class Waits:
             whose = f"{'stream' if len(names) == 1 else 'streams'} {listing(names, 3)}" if names else "some records"
             causes[problem] = Cause(*problem, whose, dict(Counter(each.partition for each in own)))
             if problem not in self._said:
-                level = logging.INFO if problem == self._collecting else logging.WARNING
-                kind = "learning" if problem == self._collecting else "unlearnable"
-                logger.log(level, "no model for %s: %s", whose, problem.advice, extra={"kind": kind})
+                level, message, kind = _LOG_LINES.get(problem.reason, _UNLEARNABLE)
+                logger.log(level, message, whose, problem.advice, extra={"kind": kind})
         self._said = set(causes)
         return [each for own in by_problem.values() for each in own if each.stream], tuple(causes.values())
 

@@ -14,7 +14,7 @@ from lkis_stream.training.calibration.lone import Lone
 
 
 def assemble(models: Sequence[Model], lone: Sequence[Lone], channels: Sequence[str]) -> Model:
-    """`channels` gives the order, and may leave lone ones out. The first model speaks for the whole."""
+    """`channels` gives the order. The first model speaks for the whole."""
     first, steps = models[0], min(model.assessment.band.shape[1] for model in models)
     parts = [*map(_by_channel, models), *lone]
     places = {name: place for place, name in enumerate(name for part in parts for name in part.channels)}

@@ -68,9 +68,9 @@ class Corpus:
             lkis_stream.train, episodes, self.channels, preparation, progress, self._for_own_channels(options)
         )
 
-    def add_to(self, model: Model, channels: Sequence[str], options: dict[str, Any]) -> Model:
-        """The model with these channels as lone ones. `channels` are those that it then has."""
-        return widen(model, *self._read(), self.channels, channels, self._for_own_channels(options))
+    def add_to(self, model: Model, options: dict[str, Any]) -> Model:
+        """The model with these channels as lone ones."""
+        return widen(model, *self._read(), self.channels, self._for_own_channels(options))
 
     def _read(self) -> tuple[list[Episode], Preparation]:
         episodes = [Episode(rows.times, rows.values, rows.labels) for _, rows in self.episodes]

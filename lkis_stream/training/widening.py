@@ -1,6 +1,6 @@
 """Adds channels to a model that is in service, and changes nothing about those that it has."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -21,29 +21,28 @@ def widen(
     episodes: list[Episode],
     preparation: Preparation,
     added: tuple[str, ...],
-    channels: Sequence[str],
     options: Mapping[str, Any],
 ) -> Model:
-    """The `episodes` and their `preparation` are of the `added` channels. `channels` may leave lone ones out."""
+    """The `episodes` and their `preparation` are of the `added` channels."""
     own = model.preparation or Preparation.plain(len(model.channels))
     beat = {"period": model.period, "resample": f"{model.period!r}s" if own.bucketed else None}
     chosen = parse_options({**options, **beat}).for_channels(added)
     episodes, preparation, _ = resample(episodes, added, chosen, preparation)
     times, values, excluded = map(list, zip(*episodes, strict=True))
     whole = prepare(values, times, excluded, added, chosen)
-    wider = assemble([model], list(calibrate_lone(whole, np.arange(len(added)), model, chosen)), channels)
-    places = {name: place for place, name in enumerate((*model.channels, *added))}
-    order, tolerance = [places[name] for name in channels], model.tolerance
-    if tolerance is not None:
-        tolerance = np.r_[tolerance, find_tolerance(whole, bool(tolerance.all()))][order]
-    return replace(wider, preparation=_joined(own, preparation, order), tolerance=tolerance)
+    wider = assemble(
+        [model], list(calibrate_lone(whole, np.arange(len(added)), model, chosen)), (*model.channels, *added)
+    )
+    if (tolerance := model.tolerance) is not None and wider.adaptation:
+        facts = wider.adaptation.facts[-len(added) :]
+        tolerance = np.r_[tolerance, find_tolerance(whole, facts, bool(tolerance.all()))]
+    return replace(wider, preparation=_joined(own, preparation), tolerance=tolerance)
 
 
-def _joined(own: Preparation, added: Preparation, order: list[int]) -> Preparation:
-    hold, reach = np.r_[own.hold, added.hold][order], np.r_[own.reach, added.reach][order]
-    summary = np.r_[own.summary, added.summary][order]
+def _joined(own: Preparation, added: Preparation) -> Preparation:
+    hold, reach = np.r_[own.hold, added.hold], np.r_[own.reach, added.reach]
+    summary = np.r_[own.summary, added.summary]
     missing = np.full((len(own.missing) + len(added.missing), len(own.hold) + len(added.hold)), np.nan)
     missing[: len(own.missing), : len(own.hold)] = own.missing
     missing[len(own.missing) :, len(own.hold) :] = added.missing
-    words = (*own.words, *added.words)
-    return Preparation(own.bucketed, own.fill, hold, reach, summary, missing[:, order], tuple(words[c] for c in order))
+    return Preparation(own.bucketed, own.fill, hold, reach, summary, missing, (*own.words, *added.words))

@@ -17,12 +17,13 @@ _HEAVY_TAIL = 4.5  # a channel's largest steps over its upper quartile, which in
 _MANY, _YOUNG_ROWS = 12, 2_000  # a narrower stream needs this only if its history is short
 _MATURE_ROWS = 10_000
 _LEAST, _MOST, _UNIT_ROWS = 1.5, 6.0, 8_000
+_WANDERS = 0.5  # of its scatter lies between the parts of the history
 _SELDOM = 0.05  # of the rows differ from the one before
 _MOST_ROWS = 20_000
 _FEW_COUNTS, _FEW_CHANNELS = 10.0, 3
 
 
-def find_tolerance(history: Episodes, is_restless: bool | None = None) -> Floats | None:
+def find_tolerance(history: Episodes, facts: np.ndarray, is_restless: bool | None = None) -> Floats | None:
     """For each channel, a factor on its record residual. 0 leaves it to the judge, and None all of them.
 
     `is_restless` is given for channels that join a model. Otherwise it is whether most lively ones have heavy tails.
@@ -40,14 +41,14 @@ def find_tolerance(history: Episodes, is_restless: bool | None = None) -> Floats
     # The range of a channel that wanders grows with the root of the time.
     tolerance = np.clip(np.sqrt(_UNIT_ROWS / known), _LEAST, _MOST)
     if not is_restless:
-        return np.where(is_lively & (is_heavy == 0), 0, tolerance)
+        return np.where(is_lively & (is_heavy == 0) & (facts["swing"] < _WANDERS * facts["scatter"]), 0, tolerance)
     # A level that has hardly moved has not shown what a large move would be.
     return np.where((liveliness < _SELDOM) & (history.readings == 0) & (known < _MATURE_ROWS), np.inf, tolerance)
 
 
 def with_tolerance(model: Model, history: Episodes) -> Model:
     """Where several counts that seldom move have taken a lasting step, the next one to do so is no news."""
-    if not model.adaptation or (tolerance := find_tolerance(history)) is None:
+    if not model.adaptation or (tolerance := find_tolerance(history, model.adaptation.facts)) is None:
         return model
     facts = model.adaptation.facts.copy()
     is_count = (facts["is_whole"] > 0) & (facts["liveliness"] < _SELDOM)

@@ -45,7 +45,6 @@ LEAST_RARITY, MOST_RARITY = np.float32(-2), np.float32(6)  # beyond these, more 
 USUAL_TAIL = np.float32(0.5)  # by which white noise's `upper` exceeds its `median`
 LEAST_SIZE, MOST_SIZE = np.float32(1e-3), np.float32(100)
 OVER_OWN_RECORD = 2.0  # or each excursion that was tolerated would multiply the next
-LEVEL_SHARE = 0.08  # for each unit of a channel's tolerance
 RAISED, CLEARLY_RAISED = 0.25, 0.4  # over `upper`: by a good quarter, and by a half
 
 
@@ -127,7 +126,7 @@ def _tolerate(shared: Shared, channel: Record, reading: Record, beyond: Counts, 
     tolerance, size = shared.tolerance[c], max(reading.size[signals.RESIDUAL], reading.size[signals.DRIFT])
     expected = reading.expected if reading.expected == reading.expected else channel.level
     level = abs(expected + channel.centre / channel.scale)
-    is_large = size > tolerance * max(shared.history_record[c], LEVEL_SHARE * level)
+    is_large = size > tolerance * max(shared.history_record[c], shared.level_share * level)
     is_large &= size > min(tolerance, OVER_OWN_RECORD) * math.exp(channel.record[signals.RESIDUAL])
     beyond[c] = min(max(beyond[c] + (1 if is_large else -2), 0), shared.lasting_rows)
     if not (is_large and (channel.involved or beyond[c] == shared.lasting_rows)):

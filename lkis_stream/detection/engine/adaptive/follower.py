@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from lkis_stream.arrays import Floats, Ints, Singles
-from lkis_stream.detection.adaptation import USUAL_BUDGET, Adaptation, Policy, sensitivity_for
+from lkis_stream.detection.adaptation import Adaptation, Policy
 from lkis_stream.detection.channel import CHANNEL
 from lkis_stream.detection.engine.adaptive import loop, signals
 from lkis_stream.detection.engine.adaptive.evidence import INPUTS
@@ -27,7 +27,8 @@ from lkis_stream.kernels.tiles import aligned_zeros, padded
 from lkis_stream.preparation.local_time import local_seconds
 
 _LASTING_SECONDS, _LASTING_ROWS = 10.0, (3, 10)
-_FEW_GROUPS = 4
+_LEVEL_SHARE = 0.08  # where every channel is erratic
+_FEW_GROUPS, _CAUTION = 4, 0.4  # in the logit, for each factor of e beyond those
 
 
 def stream_blocks(adaptation: Adaptation, tolerance: Floats | None = None) -> list[Block]:
@@ -42,10 +43,10 @@ def stream_blocks(adaptation: Adaptation, tolerance: Floats | None = None) -> li
 
 
 def _sensitivity(policy: Policy, members: Ints, tolerance: Floats) -> Floats:
-    """Groups and lone channels that are left to the judge share the false-alarm budget."""
+    """The more groups and lone channels are left to the judge, the surer it must be of each."""
     is_free = tolerance == 0
     sharers = is_free[members].any(axis=1).sum() + np.delete(is_free, members).sum()
-    return np.asarray(policy.sensitivity + is_free * sensitivity_for(USUAL_BUDGET / max(sharers / _FEW_GROUPS, 1)))
+    return np.asarray(policy.sensitivity - is_free * _CAUTION * np.log(max(sharers / _FEW_GROUPS, 1)))
 
 
 class Follower:
@@ -72,6 +73,7 @@ class Follower:
             scale=adaptation.experience["scale"].copy(),
             tolerance=tolerance,
             history_record=np.exp(adaptation.experience["record"][:, signals.RESIDUAL].astype(np.float64)),
+            level_share=_LEVEL_SHARE * bool(tolerance.all()),
             lasting_rows=float(np.clip(round(_LASTING_SECONDS / (period or 1)), *_LASTING_ROWS)),
             sensitivity=_sensitivity(adaptation.policy, members, tolerance),
             daily=np.array(adaptation.calendar.daily, np.float32, order="C"),

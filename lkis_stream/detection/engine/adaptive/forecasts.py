@@ -71,7 +71,8 @@ def by_own_past(
     reading.error, reading.implied_offset, reading.share = reading.value - expected, 0 * reading.value, 1
     if facts.direction * reading.error < 0:
         reading.error = 0
-    given[JOINT_ERROR], given[NOVELTY], given[FAST_MODES] = abs(reading.error) / facts.error_size, math.nan, math.nan
+    # In a model of one channel, a surprising step shows in all three.
+    given[JOINT_ERROR] = given[NOVELTY] = given[FAST_MODES] = abs(reading.error) / facts.error_size
     expected = usual if math.isnan(expected) else expected
     reading.forecast = usual + persistence * ((expected if math.isnan(reading.value) else reading.value) - usual)
     return float(expected)

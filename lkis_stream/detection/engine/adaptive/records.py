@@ -56,6 +56,7 @@ class Shared(NamedTuple):
     scale: Floats
     tolerance: Floats
     history_record: Floats  # (r,) the largest residual that the history made usual
+    level_share: float  # of a channel's level, which counts as such a record too
     lasting_rows: float  # for which a channel must stay beyond that
     sensitivity: Floats  # (r,) added to the judge's logits
     daily: Singles

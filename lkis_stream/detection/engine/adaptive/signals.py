@@ -63,7 +63,7 @@ _QUICK, _SLOW = 2 / 17, 2 / 201
 def floors(facts: np.ndarray, members: Ints | None = None) -> Singles:
     """(r, signals). A third of the resolution keeps single counts and rounding from being rare.
 
-    `members` are the channels of each group, unless all are of one.
+    `members` are the channels of each group. Without them, all are of one.
     """
     table = np.array([signal.floor for signal in SIGNALS]) * np.ones((len(facts), 1))
     table[:, IN_UNITS] = np.maximum(facts["resolution"] / 3, SMALLEST_CHANGE)[:, None]
