@@ -17,7 +17,7 @@ _HEAVY_TAIL = 4.5  # a channel's largest steps over its upper quartile, which in
 _MANY, _YOUNG_ROWS = 12, 2_000  # a narrower stream needs this only if its history is short
 _MATURE_ROWS = 10_000
 _LEAST, _MOST, _UNIT_ROWS = 1.5, 6.0, 8_000
-_WANDERS = 0.5  # of its scatter lies between the parts of the history
+_WANDERS, _COARSE = 0.65, 0.5  # of its scatter lies between the parts of the history, or in its smallest step
 _SELDOM = 0.05  # of the rows differ from the one before
 _MOST_ROWS = 20_000
 _FEW_COUNTS, _FEW_CHANNELS = 10.0, 3
@@ -41,7 +41,8 @@ def find_tolerance(history: Episodes, facts: np.ndarray, is_restless: bool | Non
     # The range of a channel that wanders grows with the root of the time.
     tolerance = np.clip(np.sqrt(_UNIT_ROWS / known), _LEAST, _MOST)
     if not is_restless:
-        return np.where(is_lively & (is_heavy == 0) & (facts["swing"] < _WANDERS * facts["scatter"]), 0, tolerance)
+        is_steady = (facts["swing"] < _WANDERS * facts["scatter"]) & (facts["resolution"] < _COARSE * facts["scatter"])
+        return np.where(is_lively & (is_heavy == 0) & is_steady, 0, tolerance)
     # A level that has hardly moved has not shown what a large move would be.
     return np.where((liveliness < _SELDOM) & (history.readings == 0) & (known < _MATURE_ROWS), np.inf, tolerance)
 

@@ -28,7 +28,7 @@ from lkis_stream.preparation.local_time import local_seconds
 
 _LASTING_SECONDS, _LASTING_ROWS = 10.0, (3, 10)
 _LEVEL_SHARE = 0.08  # where every channel is erratic
-_FEW_GROUPS, _CAUTION = 4, 0.4  # in the logit, for each factor of e beyond those
+_FEW_GROUPS, _CAUTION = 4, 0.35  # in the logit, for each factor of e beyond those
 
 
 def stream_blocks(adaptation: Adaptation, tolerance: Floats | None = None) -> list[Block]:

@@ -47,12 +47,11 @@ def inherit(
         new[name] = offset / new["scale"] - new["amplitude"] * after["calendar"] - _correction(new, name)
     _carry_former(new, old, before, after)
     _merge_references(new, fresh, is_like, is_troubled, same_calendar)
-    # Without a calendar, the level was that of some hours. Nothing says how large the channel's daily course is.
-    begins_again = ~is_troubled & (~same_calendar | ((old["settling"] > 0) & (old["settling"] <= GUESSING_ROWS)))
+    # Without a calendar, the level was that of some hours.
     for name in (*_LEVELS, "weekly", "recent_residual", "slow_residual", "quick_drift", "slow_drift", "average"):
-        _take(new, fresh, name, begins_again)
-    new["settling"], new["gathered"] = begins_again & ~is_like, 0
-    new["blocks"][new["settling"] > 0] = 0
+        _take(new, fresh, name, is_like & ~is_troubled & ~same_calendar)
+    is_guessing = (old["settling"] > 0) & (old["settling"] <= GUESSING_ROWS) & ~is_troubled & ~is_like
+    new["settling"], new["gathered"], new["blocks"][is_guessing] = is_guessing, 0, 0
     return new
 
 
