@@ -60,13 +60,20 @@ _ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet":
 _ZONE_HOURS |= {"eet": 2, "eest": 3, "msk": 3, "jst": 9, "kst": 9, "aest": 10, "aedt": 11}
 _ZONE_HOURS |= {"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
 _CLOCK = re.compile(
-    r"(?<!\d)(\d{1,2}):(\d\d?)(?::(\d\d?)(?:[.,:](\d+))?)?(?!\d)\s*(?:([ap])\.?m\.?)?"
+    r"(?<!\d)(\d{1,2}):(\d\d?)(?::(\d\d?)(?:[.,:](\d+))?)?(?!\d)\s*(?:([ap])(?:\.?m\.?|$))?"
     rf"\s*(?:({'|'.join(_ZONE_HOURS)})\b)?\s*(?:([+-])(\d\d?):?(\d\d)?)?(?:\s*(?:utc|\[.*\]|\(.*\)))?"
 )
 _ELAPSED = re.compile(r"(?:(\d{1,6}) days?,? )?(\d{1,6}):([0-5]\d):([0-5]\d(?:\.\d+)?)")
 _DOTTED_CLOCK = re.compile(r"(?<=\d[ t_])(\d\d?)[.-](\d\d)[.-](\d\d)(?=$|[.,]\d+$|z$)")
 _COMPACT = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d(?:[0-2]\d[0-5]\d(?:[0-5]\d)?)?")
-_NUMERIC_DATE = re.compile(r"\d([-/._])\s*\d\d?\1\s*\d|\d{4} +\d\d? +\d")
+_NUMERIC_DATE = re.compile(r"\d([-/._])\s*\d\d?\1\s*\d|\d{4} +\d\d? +\d|\d +\d\d? +\d{4}")
+_RANGE = re.compile(
+    r"\s(?:-|~|to|until|bis|a|à)\s|[–—]|(?<=:\d\d)(?:-(?=\d+[-/.:]\d)|Z?/(?=\d)| (?=\d\d:\d\d$))", re.IGNORECASE
+)
+_YEARLESS = re.compile(r"(\d\d?([-/.])\d\d?|\d\d?[ -]?[^\W\d_]{3,}|(?:[^\W\d_]{3,},? +)+\d\d?)\.?,? +(\d\d?:.*)")
+_LIKE_A_TIME = re.compile(
+    r"(?<![\w:])\d\d?[:h]\d\d(?![\da-f])|(?<![\w.])(?:19|20)\d\d[-/. _]\w{1,3}\b|\d[-/. ](?:19|20)\d\d\b"
+)
 _EPOCH = datetime(1970, 1, 1)
 
 
@@ -106,7 +113,8 @@ def counts_time(name: str, numbers: Floats, steps: Floats, named: bool = True, f
     if named:
         return bool(is_epoch or (one_way and (even > 0.5 or len(name) > 1)))
     if is_epoch:
-        return bool(one_way and (even > 0.5 or (first and not name)))
+        is_hinted = words(name)[-1:] in (["clock"], ["at"]) or (first and not name)
+        return bool(one_way and (even > 0.5 or is_hinted))
     return bool(first and not name and len(steps) > 4 and even > 0.9 and abs(np.median(steps)) != 1)
 
 
@@ -156,7 +164,7 @@ def is_clock_only(text: str) -> bool:
 def parse_date(text: str, order: DateOrder | None = None) -> float:
     """Seconds since 1970 for a date with or without a clock time; since midnight for a clock time alone.
 
-    Raises ValueError, or AmbiguousDate where `order` is needed.
+    A range gives its start. Raises ValueError, or AmbiguousDate where `order` is needed.
     """
     if len(text) > 80:
         raise ValueError("too long for a date")
@@ -166,6 +174,51 @@ def parse_date(text: str, order: DateOrder | None = None) -> float:
             return moment.timestamp() if moment.tzinfo else (moment - _EPOCH).total_seconds()
         except ValueError:
             pass
+    try:
+        return _parse_spelling(text, order)
+    except ValueError:
+        start, *ends = _RANGE.split(text, maxsplit=1)
+        if not ends or (":" in start) != (":" in ends[0]) or not is_date(ends[0]):
+            raise
+    return _parse_spelling(start, order)
+
+
+def range_start(text: str) -> str:
+    """Also of `00:00-00:15`, which by itself is read as a time with an offset."""
+    return _RANGE.split(text, maxsplit=1)[0]
+
+
+def are_ranges(cells: Sequence[str]) -> bool:
+    """Whether what follows a hyphen moves on with the time before it, as an offset does not."""
+    found = [re.search(r"(\d\d?):(\d\d)(?::\d\d)?-(\d\d?):(\d\d)(?::\d\d)?$", cell) for cell in cells]
+    minutes = {(60 * int(each[1]) + int(each[2]), 60 * int(each[3]) + int(each[4])) for each in found if each}
+    return len(minutes) > 2 * len({(end - start) % 1440 for start, end in minutes})
+
+
+def lacks_year(text: str) -> bool:
+    return _YEARLESS.fullmatch(text.strip()) is not None and not is_date(text)
+
+
+def parse_without_year(text: str, order: DateOrder | None, near: float) -> float:
+    """In the year that puts it nearest to `near`. Raises ValueError.
+
+    >>> format_time(parse_without_year("01-01 00:10", "dmy", parse_date("2023-12-31")))
+    '2024-01-01 00:10:00'
+    """
+    year, seconds = 1970 + int(near / (365.2425 * DAY)), []
+    if found := _YEARLESS.fullmatch(text.strip()):
+        for own in (year, year + 1, year - 1):
+            with suppress(ValueError):
+                seconds.append(parse_date(f"{found[1]}{found[2] or ' '}{own} {found[3]}", order))
+    return min(seconds, key=lambda second: abs(second - near))
+
+
+def looks_like_a_time(text: str) -> bool:
+    """Whether it is mostly digits, with a time of day or a year among them, though it may be no date that is read."""
+    return 5 * sum(map(str.isdigit, text)) >= 2 * len(text) and _LIKE_A_TIME.search(text) is not None
+
+
+def _parse_spelling(text: str, order: DateOrder | None) -> float:
     text = text.strip().lower()
     if not text.isascii():
         text = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", text))
@@ -273,10 +326,10 @@ def _order_of(numbers: list[str], text: str, order: DateOrder | None) -> DateOrd
     if order:
         return order
     first, second = int(numbers[0]), int(numbers[1])
-    if first > 12 or "." in text or first == second:  # nobody writes the month first with dots
-        return "dmy"
-    if second > 12:
+    if second > 12 and ("." not in text or len("".join(numbers)) >= 6):  # 1.20.3 is a version
         return "mdy"
+    if first > 12 or "." in text or first == second:  # few write the month first with dots
+        return "dmy"
     raise AmbiguousDate("could be day/month or month/day")
 
 

@@ -19,13 +19,6 @@ Labels = tuple[tuple[str, str], ...]
 
 MAX_SERIES = 200_000  # in a file, or in a topic that is recorded
 
-# Fields and columns of long layouts, in their `squeezed` form. The likeliest come first.
-NAME_WORDS = (
-    *("field", "tag", "tagname", "tagpath", "varname", "entityid", "series", "metric", "metricname", "name"),
-    *("variable", "signal", "channel", "parameter", "point", "pointname", "nodeid", "tagid", "itemid"),
-)
-VALUE_WORDS = ("value", "varvalue", "val", "v", "reading", "state")
-QUALITY_WORDS = ("quality", "opcquality", "q", "validity", "statuscode")
 _SOURCES = frozenset({"host", "hostname", "instance", "machine", "device", "asset", "station", "equipment"})
 
 # Labels that say which part of a machine is measured, the most lasting first.

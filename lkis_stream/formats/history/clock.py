@@ -2,24 +2,37 @@
 
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import chain
+from typing import Any, get_args
 
 import numpy as np
 
 from lkis_stream import times
 from lkis_stream.arrays import Floats, Ints
 from lkis_stream.errors import DataError
+from lkis_stream.formats.history.columns import codes
 from lkis_stream.formats.history.read_options import ReadOptions
 from lkis_stream.formats.history.table import CellBlock, Cells, Oddities, Table, as_text
 from lkis_stream.formats.history.values import DecimalMarks, to_floats
-from lkis_stream.names import fold, quote, words
+from lkis_stream.formats.long_layouts import layout_of
+from lkis_stream.names import quote, squeezed, words
 from lkis_stream.numerals import is_missing
 
 _EXCEL_1970 = 25_569  # spreadsheets count days from 1899-12-30
 _SPREADSHEET_DAYS = (30_000, 60_000)
-_CALENDAR_PARTS = ("year", "month", "day", "hour", "minute", "second")
-_NUMERIC_DATE = re.compile(r"(?<![\d:./-])(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)(?!\d)")
+_PARTS = (  # the names of each part of a time, and its least and greatest value
+    ("year yyyy yy yr jahr annee année ano año anno", 0, 2100),
+    ("month mm mo mon monat mois mes mese", 1, 12),
+    ("day dd dy tag jour dia día giorno", 1, 31),
+    ("hour hh hr he hourending stunde heure hora ora", 0, 24),
+    ("minute mm mi mn min minuto", 0, 59),
+    ("second ss sec sekunde", 0, 60),
+)
+_DAY_OF_YEAR = ("day", "doy", "dayofyear", "jday", "julianday", "hour", "hhmm")
+_NUMERIC_DATE = re.compile(r"(?<![\d:./-])(\d\d?)([-/.\s])(\d\d?)\2(\d{4}|(?<!\s)\d\d)(?!\d)")
 _ORDERS: tuple[times.DateOrder, ...] = ("dmy", "mdy")
 _ZONE_IN_NAME = re.compile(
     r"(?i:\b(?:gmt|utc) ?[+-]\d\d?(?::?\d\d)?\b)|\b(?:[ECMP][SD]T|[CEW]ES?T|MES?Z|BST|JST|KST|AE[SD]T)\b"
@@ -31,34 +44,38 @@ _UNIT_NAMES |= {"h": "hours", "d": "days", "excel": "spreadsheet days"}
 
 @dataclass(frozen=True)
 class TimeColumns:
-    """One column, a date and a clock time, or a column for each part from the year down."""
+    """One column, or several that `template` makes one date of."""
 
     columns: tuple[int, ...]
     unit: str | None = None  # None: dates
     decimal: str = "."
     order: times.DateOrder | None = None
+    template: str = "{}"
     clock_only: bool = False
+    are_ranges: bool = False
+    near: float | None = None  # for dates without a year: a time close to the first
     shift: float = 0.0  # seconds to add to dates: for a zone in the column's name, or a day above the table
 
     def cells(self, block: CellBlock) -> Cells:
-        if len(self.columns) == 1:
-            return block.columns[self.columns[0]]
-        parts = [as_text(block.columns[column]) for column in self.columns]
-        if len(parts) == 2:
-            return [f"{day.removesuffix('00:00:00')} {clock}".strip() for day, clock in zip(*parts, strict=True)]
-        return ["{}-{}-{} {}:{}:{}".format(*map(str.strip, row), 0, 0, 0) for row in zip(*parts, strict=True)]
+        cells = block.columns[self.columns[0]]
+        if len(self.columns) > 1:
+            days, *rest = (as_text(block.columns[column]) for column in self.columns)
+            days = [day.removesuffix("00:00:00") for day in days]
+            cells = [self.template.format(*map(str.strip, row)).strip() for row in zip(days, *rest, strict=True)]
+        return list(map(times.range_start, cells)) if self.are_ranges else cells
 
-    def read(self, block: CellBlock) -> tuple[Floats, list[int]]:
-        """Seconds, and the rows whose time cannot be read. Those are NaN, as missing times are."""
+    def read(self, block: CellBlock, before: Sequence[float] = ()) -> tuple[Floats, list[int]]:
+        """Seconds, and the rows whose time cannot be read, which are NaN. `before` is the last time so far, if any."""
         cells = self.cells(block)
         if isinstance(cells, np.ndarray) and cells.dtype.kind in "Mm":
             elapsed = cells - np.datetime64(0, "s") if cells.dtype.kind == "M" else cells
             return elapsed / np.timedelta64(1, "s"), []
         if self.unit is None:
-            seconds = [self._date(cell) for cell in as_text(cells)]
-            return np.array(seconds, np.float64) + self.shift, [
-                row for row, second in enumerate(seconds) if second is None
-            ]
+            dates = list(self._dates(as_text(cells), before[0] if before and self.near else self.near))
+            seconds = np.array(dates, np.float64) + self.shift
+            if self.clock_only and (known := np.isfinite(seconds)).any():  # carry on past midnight
+                seconds[known] = np.unwrap(np.r_[before, seconds[known]], period=times.DAY)[len(before) :]
+            return seconds, [row for row, date in enumerate(dates) if date is None]
         numbers, unread = to_floats(cells, self.decimal)
         if self.unit == "excel":
             numbers = np.round((numbers - _EXCEL_1970) * times.DAY, 3)
@@ -66,24 +83,40 @@ class TimeColumns:
             numbers = times.epoch_seconds(numbers, None if self.unit == "epoch" else self.unit)  # type: ignore[arg-type]
         return np.where(np.abs(numbers) < times.MAX_SECONDS, numbers, np.nan), unread
 
-    def read_on(self, block: CellBlock, clock: Floats, table: Table, oddities: Oddities) -> tuple[Floats, Floats]:
-        """As `read`, for one block after another. `clock` is the second result for the block before, or empty."""
-        seconds, unread = self.read(block)
-        if unread:
-            place = f"{table.line_word} {block.lines[unread[0]]}, {quote(self.cells(block)[unread[0]])}"
-            if len(unread) > max(0.2 * len(seconds), 10):
-                raise DataError(f"{place} and many times after it cannot be read like those above; see --date-order")
-            oddities.add("times that cannot be read, whose rows follow the one before", place, len(unread))
-        if self.clock_only and (known := np.isfinite(seconds)).any():
-            unwrapped = np.unwrap(np.r_[clock, seconds[known]], period=times.DAY)  # carry on past midnight
-            seconds[known], clock = unwrapped[len(clock) :], unwrapped[-1:]
-        return seconds, clock
+    def read_on(
+        self, blocks: Iterable[CellBlock], table: Table, oddities: Oddities
+    ) -> Iterator[tuple[CellBlock, Floats]]:
+        """One block after another, each with its times."""
+        before: list[float] = []
+        for block in blocks:
+            seconds, unread = self.read(block, before)
+            if unread:
+                place = table.place(block, unread[0], self.cells(block)[unread[0]])
+                if len(unread) > max(0.2 * len(seconds), 10):
+                    raise DataError(
+                        f"{place} and many times after it cannot be read like those above; see --date-order"
+                    )
+                oddities.add("times that cannot be read, whose rows follow the one before", place, len(unread))
+            before = seconds[np.isfinite(seconds)][-1:].tolist() or before
+            yield block, seconds
 
-    def _date(self, cell: str) -> float | None:
-        try:
-            return times.parse_date(cell, self.order)
-        except ValueError:
-            return math.nan if is_missing(cell) else None
+    def _dates(self, cells: Sequence[str], near: float | None) -> Iterator[float | None]:
+        for cell in cells:
+            try:
+                if near is None:
+                    yield times.parse_date(cell, self.order)
+                else:
+                    yield (near := times.parse_without_year(cell, self.order, near))
+            except ValueError:
+                yield math.nan if is_missing(cell) else None
+
+    def reading(self, table: Table) -> dict[str, Any]:
+        """For a model to remember. An order of dates goes with their separator, as in d.m.y."""
+        names = [table.names[column] for column in self.columns]
+        reading: dict[str, Any] = {"time_column": names} if all(names) else {}
+        if self.order and (date := _NUMERIC_DATE.search(" ".join(as_text(table.head.columns[self.columns[0]][:9])))):
+            reading["date_format"] = date[2].join(self.order)
+        return reading
 
     def describe(self, table: Table) -> str:
         names = " and ".join(quote(table.label(column)) for column in self.columns)
@@ -105,74 +138,127 @@ def steps_by_key(seconds: Floats, keys: Ints) -> Floats:
 class TimeFinder:
     def __init__(self, table: Table, options: ReadOptions, marks: DecimalMarks, keys: Ints) -> None:
         self._table, self._options, self._marks, self._keys = table, options, marks, keys
+        self._layout = layout_of(table.names)
 
-    def find(self, free: Sequence[int]) -> TimeColumns | None:
-        """By its name if its content agrees, or else by its content alone."""
-        names = ["time" if name == "X_Value" else name for name in self._table.names]  # LabVIEW's
-        ranked = sorted((rank, c) for c in free if (rank := times.time_name_rank(names[c])) is not None)
-        if any(self._is_scaled_days(column) for _, column in ranked) and any(map(self._holds_dates, free)):
-            ranked = [(rank, column) for rank, column in ranked if not self._is_scaled_days(column)]
-            free = [column for column in free if not self._is_scaled_days(column)]
-        for column in [column for _, column in ranked]:
-            if self._holds_dates(column) or self.counts_time(column, named=True):
-                return self.use(column, free)
-        for column in free:
-            if self._holds_dates(column) or (len(free) > 1 and self.counts_time(column, named=False)):
-                return self.use(column, free)
-        by_name = {fold(names[column]): column for column in free}
-        parts = [by_name.get(part) for part in _CALENDAR_PARTS]
-        if len(present := [*parts, None][: [*parts, None].index(None)]) >= 3:
-            return TimeColumns(tuple(column for column in present if column is not None))
-        for _, column in ranked:
-            if (sample := self._sample(column)) and len(to_floats(sample, self._marks.likely(column))[1]) == len(
-                sample
-            ):
-                raise self._not_a_time(column)
-        return None
+    def find(self, free: Sequence[int], has_values: bool = False) -> TimeColumns | None:
+        """By its name if its content agrees, or else by its content alone. `has_values`: beside the free columns."""
+        ranks = {column: rank for column in free if (rank := self._rank(column)) is not None}
+        ranked = sorted(ranks, key=ranks.__getitem__)
+        timed = (column for column in ranked if self.is_time(column))
+        may_count = has_values or len(free) > 1
+        unnamed = (c for c in free if self._holds_dates(c) or (may_count and self._counts_time(c, named=False)))
+        found = next(chain(timed, unnamed), None)
+        doubtful = (column for column in [*ranked, *free] if self._seems_timed(column, free))
+        found = next(chain(self._date_parts(free), doubtful), None) if found is None else found
+        return None if found is None else self.use(found, free)
 
     def use(self, column: int, free: Sequence[int]) -> TimeColumns:
-        cells = self._table.head.columns[column]
+        """With those of the free columns that hold the rest of its time."""
+        cells, others = self._table.head.columns[column], [other for other in free if other != column]
         if isinstance(cells, np.ndarray) and cells.dtype.kind == "m":
             return TimeColumns((column,))
-        if not self._holds_dates(column):
-            return self._numeric(column)
-        columns: tuple[int, ...] = (column,)
-        others = [other for other in free if other != column]
+        columns, parts = [column], self._date_parts(sorted([column, *others]))
         if self._is_clock(column):
-            days = [other for other in others if self._holds_dates(other) and self._is_day(other)]
-            if not days:
-                return TimeColumns(columns, clock_only=True, shift=self._day_above())
-            columns = (days[0], column)
-        elif self._is_day(column) and (clocks := [other for other in others if self._is_clock(other)]):
-            columns = (column, clocks[0])
-        found = TimeColumns(columns, shift=self._zone_in_name(columns))
-        return replace(found, order=self._options.date_order or self._date_order(found))
+            columns = [*([other for other in others if self._is_day(other)][:1] or parts), column]
+        elif self._is_day(column) or column in parts:
+            columns = [*parts] if column in parts else columns
+            clocks = [other for other in others if self._is_clock(other)]
+            columns += clocks[:1] or self._clock_parts(columns, others)
+        elif not self._holds_dates(column):
+            return self._without_year(column) or self._numeric(column)
+        ranges = times.are_ranges(self._sample(columns[-1]))
+        if self._is_clock(columns[0]):
+            return TimeColumns((column,), clock_only=True, are_ranges=ranges, shift=self._day_above())
+        day = "{}-{}-{}" if columns[:3] == parts else "{}"
+        clock = ":".join(["{}"] * (len(columns) - day.count("{}")))
+        clock += ":0" * (clock == "{}" and not self._is_clock(columns[-1]))
+        found = TimeColumns(tuple(columns), template=f"{day} {clock}", are_ranges=ranges, shift=self._zone(columns))
+        return replace(found, order="ymd" if day != "{}" else self._options.date_order or self._date_order(found))
+
+    def is_time(self, column: int) -> bool:
+        return self._holds_dates(column) or self.is_counter_of_time(column)
+
+    def is_counter_of_time(self, column: int) -> bool:
+        return self._rank(column) is not None and self._counts_time(column, named=True)
+
+    def _rank(self, column: int) -> int | None:
+        if (name := self._table.names[column]) == "X_Value" or squeezed(name) == self._layout.time:  # LabVIEW's
+            return 0
+        return 99 if words(name)[-2:] == ["time", "raw"] else times.time_name_rank(name)  # PRTG's second column
+
+    def _part(self, place: int, among: Sequence[int], after: int | None) -> int | None:
+        """The column with this part of a time: by its name, or else the one `after` another. Its values must fit."""
+        names, least, most = _PARTS[place]
+        named = [column for column in among if squeezed(self._table.names[column]) in names.split()]
+        for column in named + [column for column in among if column - 1 == after]:
+            numbers = to_floats(self._sample(column), ".")[0]
+            fits = (numbers >= (least if named or place else 1950)) & (numbers <= most)
+            if np.sum(fits & ((numbers == np.floor(numbers)) | (place == 5))) > 0.9 * len(numbers):
+                return column
+        return None
+
+    def _date_parts(self, free: Sequence[int]) -> list[int]:
+        """The columns of the year, the month and the day. Without a header, they come first."""
+        parts: list[int] = []
+        for place in range(3):
+            after = parts[-1] if parts else None if any(self._table.names) else -1
+            if (column := self._part(place, [other for other in free if other not in parts], after)) is None:
+                return []
+            parts.append(column)
+        steps = steps_by_key(np.dot([372, 31, 1], [self._numbers(column) for column in parts]), self._keys)
+        is_named = squeezed(self._table.names[parts[2]]) in _PARTS[2][0].split()
+        return parts if is_named or 20 * min(np.sum(steps > 0), np.sum(steps < 0)) <= np.sum(steps != 0) else []
+
+    def _clock_parts(self, day: list[int], free: Sequence[int]) -> list[int]:
+        """The columns of the hour, the minute and the second, as far as their names or repeated times call for them."""
+        parts: list[int] = []
+        for place in range(3, 6):
+            stamps = codes(self._table.head, day + parts)
+            repeats = 3 * np.sum(steps_by_key(stamps.astype(float), self._keys) == 0) > len(stamps)
+            after = (day + parts)[-1] if repeats and len(day) > 1 else None
+            column = self._part(place, [other for other in free if other not in day + parts], after)
+            if column is None or (len(day) == 1 and not (repeats or parts)):
+                break
+            parts.append(column)
+        return parts
+
+    def _seems_timed(self, column: int, free: Sequence[int]) -> bool:
+        """Whether a column that was not understood is still too much like a time to go on without."""
+        sample, names = self._sample(column), self._table.names
+        if self._part(0, [column], None) is not None and any(squeezed(names[c]) in _DAY_OF_YEAR for c in free):
+            raise self._not_a_time(column, "a year without a month and a day of the month")
+        if not sample or len(to_floats(sample, self._marks.likely(column))[1]) < len(sample):
+            return False
+        is_like = sum(times.looks_like_a_time(cell) or times.lacks_year(cell) for cell in sample) > 0.6 * len(sample)
+        return (is_like and len(set(sample)) > 1) or self._rank(column) is not None
 
     def _day_above(self) -> float:
-        try:
-            return times.parse_date(self._table.day or "", self._options.date_order)
-        except ValueError:
-            return 0.0  # the time of day serves without it
+        with suppress(ValueError):  # the time of day serves without it
+            return self._table.starts_on_that_date * times.parse_date(self._table.date_above, self._options.date_order)
+        return 0.0
 
-    def _zone_in_name(self, columns: tuple[int, ...]) -> float:
+    def _without_year(self, column: int) -> TimeColumns | None:
+        """The date above the table gives the year, and the order that puts the first row nearest to it."""
+        if not (sample := self._sample(column)) or sum(map(times.lacks_year, sample)) <= 0.6 * len(sample):
+            return None
+        fits = []
+        for order in [self._options.date_order] if self._options.date_order else _ORDERS:
+            with suppress(ValueError):
+                near = times.parse_date(self._table.date_above, order)
+                first, *_ = (times.parse_without_year(cell, order, near) for cell in sample if times.lacks_year(cell))
+                fits.append((abs(first - near), order, near))
+        if not fits:
+            raise self._not_a_time(column, "a date without a year, and no date above the table gives one")
+        _, order, near = min(fits)
+        return TimeColumns((column,), order=order, near=near, shift=self._zone([column], self._table.date_above))
+
+    def _zone(self, columns: list[int], above: str = "") -> float:
         """As in `Date Time, GMT-05:00`. A zone in the cells goes first."""
-        zone = _ZONE_IN_NAME.search(" ".join(self._table.names[column] for column in columns).replace("−", "-"))
+        zone = _ZONE_IN_NAME.search(" ".join([*(self._table.names[c] for c in columns), above]).replace("−", "-"))
         sample = self._sample(columns[-1])
         if zone is None or not all(":" in cell for cell in sample) or any(map(_ZONE_IN_CELL.search, sample)):
             return 0.0
         return times.parse_date(f"1970-01-01 00:00 {zone[0].replace(' ', '')}")
-
-    def is_time(self, column: int) -> bool:
-        """For the columns beside the one that is used."""
-        is_named = times.time_name_rank(self._table.names[column]) is not None
-        return self._holds_dates(column) or (is_named and self.counts_time(column, named=True))
-
-    def _is_scaled_days(self, column: int) -> bool:
-        """WinCC's `Time_ms` counts millionths of a spreadsheet's day."""
-        if times.unit_in_name(self._table.names[column]) != "ms":
-            return False
-        days = (numbers := self._numbers(column))[np.isfinite(numbers)] / 1e6
-        return len(days) > 0 and bool(_SPREADSHEET_DAYS[0] < np.median(days) < _SPREADSHEET_DAYS[1])
 
     def _sample(self, column: int) -> list[str]:
         cells = self._table.head.columns[column]
@@ -184,22 +270,22 @@ class TimeFinder:
         if isinstance(cells, np.ndarray) and cells.dtype.kind == "M":
             return True
         sample = self._sample(column)
-        named = times.time_name_rank(self._table.names[column]) is not None and not self._options.time_unit
-        dates = sum(times.is_date(cell) or (named and times.is_compact_date(cell)) for cell in sample)
-        return dates > 0.6 * len(sample)
+        is_named = self._rank(column) is not None
+        compact = [cell for cell in sample if times.is_compact_date(cell) and (is_named or len(cell) > 8)]
+        return sum(map(times.is_date, sample)) + len(compact) * (not self._options.time_unit) > 0.6 * len(sample)
 
     def _is_clock(self, column: int) -> bool:
         sample = self._sample(column)
-        return sum(map(times.is_clock_only, sample)) > 0.6 * len(sample)
+        return sum(times.is_clock_only(times.range_start(cell)) for cell in sample) > 0.6 * len(sample)
 
     def _is_day(self, column: int) -> bool:
-        return all(":" not in cell.removesuffix("00:00:00") for cell in self._sample(column))
+        has_clock = (re.search(r":|\d{9}", cell.removesuffix("00:00:00")) for cell in self._sample(column))
+        return self._holds_dates(column) and not any(has_clock)
 
     def _numbers(self, column: int) -> Floats:
         return to_floats(self._table.head.columns[column], self._marks.likely(column))[0]
 
-    def counts_time(self, column: int, named: bool) -> bool:
-        """A column called `time` may be a response time, and `T` a temperature. Those do not run one way."""
+    def _counts_time(self, column: int, named: bool) -> bool:
         cells, name = self._table.head.columns[column], self._table.names[column]
         if isinstance(cells, np.ndarray) and cells.dtype.kind == "m":
             return named or column == 0
@@ -231,10 +317,10 @@ class TimeFinder:
             "count seconds; pass --time-unit excel or --time-unit s"
         )
 
-    def _not_a_time(self, column: int) -> DataError:
+    def _not_a_time(self, column: int, what: str = "not a time that can be read") -> DataError:
         example = quote(next(iter(self._sample(column)), ""))
         return DataError(
-            f"{quote(self._table.label(column))} holds {example}, which is not a time that can be read; write it like "
+            f"{quote(self._table.label(column))} holds {example}, which is {what}; write it like "
             "2024-01-31 23:59:00, or pass --time-column with another column or `none`"
         )
 
@@ -263,6 +349,9 @@ class TimeFinder:
                 return "dmy"
             if left != middle and left <= 12 and date[2] != ".":
                 doubt = doubt or (line, date[0])
+        usual = self._table.remembered.get("date_format", "")
+        if first and (known := [order for order in get_args(times.DateOrder) if first[2].join(order) == usual]):
+            return known[0]
         if doubt:
             raise DataError(
                 f"{self._table.line_word} {doubt[0]}, {quote(self._table.label(column))}: {quote(doubt[1])} could be "

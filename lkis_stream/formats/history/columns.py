@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lkis_stream.arrays import Ints
 from lkis_stream.errors import DataError
@@ -13,10 +14,26 @@ from lkis_stream.formats.series import split_names
 from lkis_stream.names import listing, loose, matches, quote, suggestion, tidy
 
 
-def codes(cells: Sequence[str]) -> Ints:
-    """The same number for the same text."""
-    known: dict[str, int] = {}
-    return np.array([known.setdefault(cell.strip(), len(known)) for cell in cells], np.int64)
+class Codes:
+    """Numbers texts in the order in which they first come, block after block."""
+
+    def __init__(self, blank: str = "") -> None:
+        self.texts: list[str] = []
+        self._numbers: dict[str, int] = {}
+        self._blank = blank
+
+    def __call__(self, cells: Sequence[str]) -> NDArray[np.int32]:
+        own = dict.fromkeys(cells, 0)
+        for cell in own:
+            own[cell] = self._numbers.setdefault(text := unescape(tidy(cell)) or self._blank, len(self.texts))
+            if own[cell] == len(self.texts):
+                self.texts.append(text)
+        return np.fromiter(map(own.__getitem__, cells), np.int32, len(cells))
+
+
+def codes(block: CellBlock, columns: Sequence[int]) -> Ints:
+    """The same number for the rows that agree in these columns."""
+    return Codes()(joined_cells(block, columns)).astype(np.int64)
 
 
 def joined_cells(block: CellBlock, columns: Sequence[int], between: str = ",") -> Sequence[str]:

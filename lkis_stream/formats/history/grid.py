@@ -2,21 +2,15 @@
 
 import re
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from itertools import islice
 
 from lkis_stream.errors import DataError
-from lkis_stream.formats.history.header import (
-    Heading,
-    Misfit,
-    Row,
-    find_heading,
-    is_comment,
-    is_datum,
-    is_row_of_names,
-    usual_width,
-)
+from lkis_stream.formats.history.header import HeaderFinder, Row, are_units, is_comment, is_datum, is_row_of_names
 from lkis_stream.formats.history.table import CellBlock, Oddities, Table, block_rows
-from lkis_stream.names import fold, loose, quote
+from lkis_stream.formats.history.two_line_names import aligned_cells, completed
+from lkis_stream.formats.status_words import is_word
+from lkis_stream.names import fold, quote
 from lkis_stream.numerals import is_missing
 from lkis_stream.times import is_clock_only, is_date, time_name_rank
 
@@ -24,11 +18,12 @@ Numbered = tuple[int, Row]
 HEAD_ROWS = 500
 _HEAD_CELLS = 200_000
 _FOOTER_ROWS = 6
-_FEWEST_TABLE_ROWS = 10
+_FEWEST_TABLE_ROWS, _DATED_ROWS = 10, 100
+_CLOCK = "00:00:00"  # stands for the time of day with which sar begins its names
 _ANNOTATIONS = ("#group", "#datatype", "#default")  # InfluxDB's, above each of its tables
 _SUMMARY = re.compile(
     r"(?:(?:grand |sub)?totals?|totale|sum|summe|gesamt|average|avg|mean|mittelwert|moyenne|median|min|minimum|max"
-    r"|maximum|count|std|stdev|итого|合计|合計):?"
+    r"|maximum|count|std|stdev|итого|合计|合計)s?(?: \(.*\))?:?"
 )
 
 
@@ -47,104 +42,100 @@ def grid_table(
     rows: Callable[[], Iterator[Numbered]],
     header: bool | None,
     expected: Sequence[str],
-    *,
     line_word: str,
-    marks_empty_cells: bool = True,
+    aligned: Sequence[str] = (),
 ) -> Table:
-    head = first_rows(rows())
-    plain_rows = [row for _, row in head]
-    _refuse_second_table(head, line_word)
-    try:
-        heading = find_heading(plain_rows, header, expected)
-    except Misfit as misfit:
+    """`aligned` are the first lines of whitespace text, where nothing marks an empty cell."""
+    numbered = first_rows(_one_table(rows(), line_word))
+    head, places = [row for _, row in numbered], [f"{line_word} {line}" for line, _ in numbered]
+    finder = HeaderFinder(head, expected, places)
+    names, line, start, skipped = finder.find(header)
+    if aligned and len(names) > finder.width:
         raise DataError(
-            f"{line_word} {head[misfit.index][0]} has {misfit.names} names, but the rows below have {misfit.fields} "
-            "fields. Are decimal commas mixed with commas between fields? If that line is a title, pass --no-header"
-        ) from None
-    if not marks_empty_cells and len(heading.names) > usual_width(plain_rows):
-        raise DataError(
-            f"the header has {len(heading.names)} names, but the rows below have {usual_width(plain_rows)} fields; "
+            f"the header has {len(names)} names, but the rows below have {finder.width} fields; "
             "put quotes around names with spaces, or pass --no-header"
         )
+    heading = [] if line is None else head[line]
+    if line and line - 1 in skipped and len(upper := head[line - 1]) > 1:
+        if line < len(aligned) and aligned[line - 1][0].isspace():
+            upper = aligned_cells(aligned[line - 1], aligned[line], len(names))
+        names = completed(names, upper, expected, bool(aligned))
 
     def read(oddities: Oddities) -> Iterator[CellBlock]:
-        body = _Body(heading, line_word, marks_empty_cells, oddities)
-        return body.blocks(islice(rows(), heading.start, None))
+        body = _Body(heading, len(names), line_word, bool(aligned), oddities)
+        return body.blocks(islice(_one_table(rows(), line_word), start, None))
 
-    table = Table(kind if heading.row else f"{kind}, no header", heading.names, read, line_word)
-    if heading.row and is_clock_only(heading.row[0]) and heading.skipped:  # sar's banner has the date
-        table.day = next(filter(is_date, head[heading.skipped[0]][1][1:]), None)
-    if heading.skipped:
-        line, row = head[heading.skipped[0]]
-        example = f"{line_word} {line}, {_show(row)}"
-        table.notes.append(f"{line_word}s above the data that were skipped: {len(heading.skipped)} (first: {example})")
+    table = Table(kind if heading else f"{kind}, no header", names, read, line_word)
+    if skipped:
+        cells = (cell for index in skipped for cell in head[index])
+        table.date_above = next((cell for cell in cells if is_date(cell) and not is_clock_only(cell)), "")
+        table.starts_on_that_date = _CLOCK in _as_names(heading)
+        example = f"{places[skipped[0]]}, {_show(head[skipped[0]])}"
+        table.notes.append(f"{line_word}s above the data that were skipped: {len(skipped)} (first: {example})")
     return table
 
 
-def _table_mark(row: Row) -> str | None:
-    """For a row that could head a table of measurements: what it calls the time."""
+def _as_names(row: Row) -> Row:
+    """In the form in which a repeat is known, or empty for a row that could head no table."""
     if any(cell[:1].isdigit() for cell in row[1:]) or "RESTART" in row:
-        return None
-    if not is_row_of_names(row := [cell.lstrip("# ") for cell in row]):
-        return None
-    if is_clock_only(row[0]):
-        return "clock"
-    return next((fold(cell) for cell in row if time_name_rank(cell) is not None and len(cell) > 1), None)
+        return []
+    if not is_row_of_names(row := [cell.lstrip("# ") for cell in row]) or are_units(row):
+        return []
+    return [_CLOCK if is_clock_only(cell) else fold(cell) for cell in row if cell.strip()]
 
 
-def _same_names(one: Row, other: Row) -> bool:
-    start = is_clock_only(one[0])  # sar repeats its names under another time
-    first, second = ([loose(cell) for cell in row[start:] if cell.strip()] for row in (one, other))
-    return first == second
+def _time_name(names: Row) -> str | None:
+    return next((n for n in names if n == _CLOCK or (len(n) > 1 and time_name_rank(n) is not None)), None)
 
 
-def _second_table(place: str, row: Row) -> DataError:
-    return DataError(
-        f"there are two tables in this file: {place} begins one with other columns, {_show(row)}. "
-        "Export one report at a time, or cut the file there"
-    )
-
-
-def _refuse_second_table(head: list[Numbered], line_word: str) -> None:
-    """Before the names are looked for, since two widths would mislead that search."""
-    first: tuple[str, Row] | None = None
-    rows_below = 0
-    for line, row in head:
-        if not (mark := row and _table_mark(row)):
-            rows_below += len(row) == len(first[1] if first else row) and any(map(is_datum, row[:5]))
-        elif first and rows_below >= _FEWEST_TABLE_ROWS and mark == first[0] and not _same_names(row, first[1]):
-            raise _second_table(f"{line_word} {line}", row)
-        elif rows_below < _FEWEST_TABLE_ROWS:
-            first, rows_below = (mark, row), 0
+def _one_table(numbered: Iterator[Numbered], line_word: str) -> Iterator[Numbered]:
+    """Passes the rows on, and stops at new names that call the time alike, or below which the dates begin again."""
+    names: Row = []
+    dates: set[tuple[int, str]] = set()
+    size, above = 0, None
+    for line, row in numbered:
+        if size > _DATED_ROWS and not above and row and row[-1][:1].isdigit():
+            pass  # nearly every row, so it is told first
+        elif own := _as_names(row):
+            above = line, row, own
+        elif (above or size <= _DATED_ROWS) and any(map(is_datum, row[:5])):
+            dated = {(column, cell) for column, cell in enumerate(row[:5]) if is_date(cell)}
+            if above and above[2] != names:
+                is_rival = size >= _FEWEST_TABLE_ROWS and _time_name(above[2]) == (_time_name(names) or "")
+                if is_rival or (names and len(row) == len(above[1]) and len(dates) > 2 and dated and dated <= dates):
+                    raise DataError(
+                        f"there are two tables in this file: {line_word} {above[0]} begins one with other columns, "
+                        f"{_show(above[1])}. Export one report at a time, or cut the file there"
+                    )
+                if size < _FEWEST_TABLE_ROWS:
+                    names, size, dates = above[2], 0, set()
+            size, dates, above = size + (len(row) >= len(names)), dates | dated, None
+        yield line, row
 
 
 def _show(row: Row) -> str:
     return quote(" ".join(row[:20]).strip())
 
 
+@dataclass
 class _Body:
-    def __init__(self, heading: Heading, line_word: str, marks_empty_cells: bool, oddities: Oddities) -> None:
-        self._heading = heading
-        self._width = len(heading.names)
-        self._mark = _table_mark(heading.row) if heading.row else None
-        self._line_word = line_word
-        self._marks_empty_cells = marks_empty_cells
-        self._oddities = oddities
+    heading: Row
+    width: int
+    line_word: str
+    is_aligned: bool
+    oddities: Oddities
 
     def blocks(self, numbered: Iterator[Numbered]) -> Iterator[CellBlock]:
-        width, size = self._width, block_rows(self._width)
+        width, size, names = self.width, block_rows(self.width), self.heading
+        is_sar = _CLOCK in _as_names(names)
         lines: list[int] = []
         rows: list[Row] = []
-        is_sar = bool(self._heading.row and is_clock_only(self._heading.row[0]))
-        names = self._heading.row
         for line, row in numbered:
-            if len(row) != width or not row[0][:1].isdigit() or row == names or (is_sar and not is_datum(row[-1])):
-                mended = self._mend(line, row)
-                if mended is None:
-                    continue
-                row = mended
+            is_odd = len(row) != width or not row[0][:1].isdigit() or row == names or (is_sar and not is_datum(row[-1]))
+            if is_odd and not (row := self._mend(line, row)):
+                continue
             if width == 1 and lines and line > lines[-1] + 1:
-                self._oddities.add("blank lines, skipped and not taken as missing values", f"before line {line}")
+                self.oddities.add("blank lines, skipped and not taken as missing values", f"before line {line}")
             lines.append(line)
             rows.append(row)
             if len(rows) == size + _FOOTER_ROWS:  # the last rows wait, in case they are the file's totals
@@ -154,57 +145,46 @@ class _Body:
         if rows:
             yield CellBlock(list(zip(*rows, strict=True)), lines)
 
-    def _mend(self, line: int, row: Row) -> Row | None:
-        width = self._width
-        if not any(map(str.strip, row)):
-            return row if row == [""] and width == 1 else None  # pandas writes a lone missing value as ""
-        if [row[0].lstrip("\ufeff"), *row[1:]] == self._heading.row:
-            self._oddities.add("repeats of the header that were skipped", f"{self._line_word} {line}")
-            return None
-        if row[0] in _ANNOTATIONS:
-            return None
-        if self._mark and _table_mark(row) == self._mark:
-            if _same_names(row, self._heading.row or []):
-                self._oddities.add("repeats of the header that were skipped", f"{self._line_word} {line}")
-                return None
-            raise _second_table(f"{self._line_word} {line}", row)
+    def _mend(self, line: int, row: Row) -> Row:
+        """Empty for a row to skip."""
+        width, place = self.width, f"{self.line_word} {line}"
+        if not any(map(str.strip, row)) or row[0] in _ANNOTATIONS:
+            return row if row == [""] and width == 1 else []  # pandas writes a lone missing value as ""
+        own = _as_names(row)
+        if [row[0].lstrip("\ufeff"), *row[1:]] == self.heading or (own and own == _as_names(self.heading)):
+            self.oddities.add("repeats of the header that were skipped", place)
+            return []
         if len(row) == width and not (is_comment(row) and (width == 1 or not any(map(is_datum, row[1:])))):
             return row
-        place = f"{self._line_word} {line}"
-        is_event = (
-            not self._marks_empty_cells and len(row) > 2 and not any(is_datum(c) or is_missing(c) for c in row[1:100])
-        )
-        if (
-            is_comment(row)
-            or is_event
-            or not any(map(is_datum, row[:100]))
-            or re.fullmatch(r"[\[(].*[\])]", " ".join(row))
-        ):
-            self._oddities.add(f"{self._line_word}s without data that were skipped", f"{place}, {_show(row)}")
-            return None
+        is_event = self.is_aligned and len(row) > 2 and not any(is_datum(c) or is_missing(c) for c in row[1:100])
+        is_remark = is_comment(row) or re.fullmatch(r"[\[(].*[\])]", " ".join(row))
+        if is_remark or is_event or not any(map(is_datum, row[:100])):
+            self.oddities.add(f"{self.line_word}s without data that were skipped", f"{place}, {_show(row)}")
+            return []
+        misfit = f"{place} has {len(row)} fields where the others have {width}"
         if any(map(str.strip, row[width:])):
             raise DataError(
-                f"{place} has {len(row)} fields where the others have {width}: {_show(row)}. "
-                "Put quotes around a value that holds the separator, or set --separator"
+                f"{misfit}: {_show(row)}. Put quotes around a value that holds the separator, or set --separator"
+            )
+        if len(row) < width and self.is_aligned and not _is_summary(row):
+            raise DataError(
+                f"{misfit}, and spaces do not show which is missing: {_show(row)}. Write NaN for a missing value"
             )
         if len(row) < width:
-            if not self._marks_empty_cells and not _is_summary(row):
-                raise DataError(
-                    f"{place} has {len(row)} fields where the others have {width}, and spaces do not show which is "
-                    f"missing: {_show(row)}. Write NaN for a missing value"
-                )
-            self._oddities.add("short rows, whose last columns were taken as missing", place)
+            self.oddities.add("short rows, whose last columns were taken as missing", place)
         return row[:width] + [""] * (width - len(row))
 
     def _drop_footer(self, lines: list[int], rows: list[Row]) -> None:
         keys = {row[0] for row in rows[:-_FOOTER_ROWS]}
+        dated = [c for row in rows[-_FOOTER_ROWS - 1 : -_FOOTER_ROWS] for c, cell in enumerate(row) if is_date(cell)]
         for _ in range(min(_FOOTER_ROWS, len(rows) - 1)):
             last = rows[-1]
-            is_remark = self._width > 1 and not any(map(is_datum, last)) and not any(last[1:])
-            if not (_is_summary(last) or is_remark) or (last[0] and last[0] in keys):
+            is_undated = dated and not any(map(is_date, last)) and is_word(last[dated[0]])
+            is_remark = self.width > 1 and not (is_datum(last[0]) or any(last[1:]))
+            if not is_undated and (not (_is_summary(last) or is_remark) or (last[0] and last[0] in keys)):
                 return
-            place = f"{self._line_word} {lines.pop()}, {_show(rows.pop())}"
-            self._oddities.add("totals and remarks below the data that were skipped", place)
+            place = f"{self.line_word} {lines.pop()}, {_show(rows.pop())}"
+            self.oddities.add("totals and remarks below the data that were skipped", place)
 
 
 def _is_summary(row: Row) -> bool:

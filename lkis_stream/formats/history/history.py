@@ -1,11 +1,13 @@
 """What every history file offers, whatever its layout."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 from lkis_stream.errors import DataError
 from lkis_stream.formats.history.rows import Rows
+from lkis_stream.names import listing, quote
 
 MAX_CELLS = 1 << 28  # of a history that is held in memory: 2 GiB of numbers
 
@@ -21,6 +23,7 @@ class History(ABC):
     has_keys: bool
     is_long: bool  # the file gives one value at a time
     label_column: str | None
+    reading: dict[str, Any]  # how it was read, for a model to remember
 
     @property
     def status_columns(self) -> list[int]:
@@ -49,9 +52,17 @@ class History(ABC):
     def description(self) -> list[str]:
         """What is used and what is left out."""
 
+    def _status_lines(self) -> list[str]:
+        return [f"statuses: {listing([self.channels[c] for c in self.status_columns])}"] if self.statuses else []
+
     @abstractmethod
     def oddities(self) -> list[str]:
         """What was passed over or mended in the rows read so far."""
+
+
+def with_reasons(left_out: Sequence[tuple[str, str]], most: int = 40) -> str:
+    shown = ", ".join(f"{quote(name)} ({why})" for name, why in left_out[:most])
+    return shown + (f" and {len(left_out) - most:,} more" if len(left_out) > most else "")
 
 
 @contextmanager

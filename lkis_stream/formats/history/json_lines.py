@@ -126,13 +126,23 @@ def _whole_document(source: RawFile, encoding: str) -> Any:
 
 
 def _rows_of(document: Any) -> list[Any] | None:
-    """An array, an object around one, or an object of columns as pandas writes it."""
+    """An array, objects around one, or an object of columns as pandas writes it."""
     if not isinstance(document, dict):
         return document if isinstance(document, list) else None
     columns = [list(value.values()) if isinstance(value, dict) else value for value in document.values()]
-    arrays = [value for value in document.values() if isinstance(value, list) and value]
-    if len(arrays) == 1 and isinstance(arrays[0][0], dict | list):
+    if len(arrays := _arrays(document)) == 1 and isinstance(arrays[0][0], dict | list):
         return arrays[0]
     if all(isinstance(column, list) for column in columns) and len(set(map(len, columns))) == 1:
         return [dict(zip(document, row, strict=True)) for row in zip(*columns, strict=True)]
     return None
+
+
+def _arrays(document: dict[str, Any]) -> list[list[Any]]:
+    """Those that are least nested, and of them those of objects if there are any."""
+    level = [document]
+    while level:
+        values = [value for each in level for value in each.values()]
+        if arrays := [value for value in values if isinstance(value, list) and value]:
+            return [array for array in arrays if isinstance(array[0], dict)] or arrays
+        level = [value for value in values if isinstance(value, dict)]
+    return []

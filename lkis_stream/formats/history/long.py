@@ -8,7 +8,7 @@ import numpy as np
 
 from lkis_stream.arrays import Ints
 from lkis_stream.errors import DataError
-from lkis_stream.formats.history.history import History
+from lkis_stream.formats.history.history import History, with_reasons
 from lkis_stream.formats.history.read_options import ReadOptions
 from lkis_stream.formats.history.readings import NO_WORD, Readings
 from lkis_stream.formats.history.rows import Rows
@@ -41,6 +41,7 @@ class LongHistory(History):
         statuses: Collection[str],
     ) -> None:
         self.name, self._readings, self.label_column = name, readings, readings.label_column
+        self.reading = readings.reading
         timed = np.isfinite(readings.times)
         if not timed.any():
             raise DataError("no value has a time, so none can be joined into rows; see --time-column")
@@ -195,14 +196,11 @@ class LongHistory(History):
 
     def _shown_left_out(self) -> str:
         reasons = {self._readings.series[at][1].metric: why for at, why in self._left_out.items()}
-        shown = ", ".join(f"{quote(metric)} ({why})" for metric, why in list(reasons.items())[:40])
-        return shown + (f" and {len(reasons) - 40:,} more" if len(reasons) > 40 else "")
+        return with_reasons(list(reasons.items()))
 
     def description(self) -> list[str]:
         lines = [f"format: {self._readings.kind}", *self._readings.notes, f"channels: {listing(self.channels, 40)}"]
-        if self.statuses:
-            lines.append(f"statuses: {listing([name for name in self.channels if name in self.statuses])}")
-        return lines + ([f"series left out: {shown}"] if (shown := self._shown_left_out()) else [])
+        return lines + self._status_lines() + [f"series left out: {self._shown_left_out()}"] * bool(self._left_out)
 
     def oddities(self) -> list[str]:
         return self._readings.oddities.sentences()

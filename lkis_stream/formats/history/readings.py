@@ -33,6 +33,7 @@ class Readings:
     oddities: Oddities = field(default_factory=Oddities)
     marked: Bools | None = None  # (n,) by the label column
     label_column: str | None = None
+    reading: dict[str, Any] = field(default_factory=dict)  # for a model to remember
 
     def spans(self) -> list[Span]:
         """The first and the last time of each series."""

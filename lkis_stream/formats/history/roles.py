@@ -1,38 +1,32 @@
 """Decides what each column is for: time, key, label, channel, or left out and why."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from itertools import islice
+from functools import cached_property
 
 import numpy as np
 
+from lkis_stream.arrays import Floats, Ints
 from lkis_stream.errors import DataError
 from lkis_stream.formats.history.clock import TimeColumns, TimeFinder, steps_by_key
-from lkis_stream.formats.history.columns import ColumnNames, codes, joined_cells
+from lkis_stream.formats.history.columns import ColumnNames, codes
+from lkis_stream.formats.history.history import with_reasons
 from lkis_stream.formats.history.read_options import NO_TIME_COLUMN, ReadOptions
-from lkis_stream.formats.history.table import CellBlock, Oddities, Table, as_text
+from lkis_stream.formats.history.table import Table, as_text
 from lkis_stream.formats.history.values import DecimalMarks, to_floats
+from lkis_stream.formats.long_layouts import layout_of
 from lkis_stream.formats.status_words import is_word, make_a_status
-from lkis_stream.names import (
-    LABELS,
-    OTHER_LABELS,
-    default_names,
-    fold,
-    listing,
-    quote,
-    squeezed,
-    suggestion,
-    words,
-)
+from lkis_stream.names import LABELS, OTHER_LABELS, default_names, fold, listing, quote, squeezed, suggestion, words
 from lkis_stream.numerals import is_missing, parse_either_mark
 from lkis_stream.preparation.rules import MAX_WORDS
-from lkis_stream.times import time_name_rank
 
 _ROW_NUMBERS = frozenset(
     {"", "unnamed0", "index", "indexlevel0", "idx", "id", "row", "rownumber", "no", "nr", "record"}
 )
 _RARE = 0.02  # of the rows
+_MANY_LEVELS = 5
+_PROCESSOR_SHARES = frozenset({"us", "usr", "sy", "sys", "ni", "wa", "wt"})  # beside these, `id` is idle time
 _RECORDED = ["timestamp", "stream"]
 _KEY_WORDS = frozenset({"id", "key", "stream", "machine", "device", "unit", "asset", "sensor", "host", "station"})
 
@@ -55,9 +49,13 @@ class RoleFinder:
         self._table, self._options = table, options
         self._known = ColumnNames(table)
         self._names = self._known.names
-        self._folded = [fold(name) for name in self._names]
-        self._marks = DecimalMarks(table, options.decimal)
+        self._squeezed = [squeezed(name) for name in self._names]
+        self.layout = layout_of(table.names)
         self.keys = np.zeros(len(table.head.lines), np.int64)  # of the rows of the head
+
+    @cached_property
+    def marks(self) -> DecimalMarks:
+        return DecimalMarks(self._table, self._options.decimal)
 
     def assign(self, wanted: Sequence[str] | None) -> Roles:
         """`wanted` are the channels of a model. Without them, every column of measurements is a channel."""
@@ -69,53 +67,54 @@ class RoleFinder:
         chosen = [c for c in self._known.select(options.columns, "--columns") if c not in roles.left_out]
         open_columns = chosen or [c for c in range(len(self._names)) if c not in roles.left_out]
         matched = [self._known.lookup(name, open_columns) for name in wanted or ()]
-        if (
-            not roles.keys
-            and (key := self._recorded_key({roles.label, *roles.left_out, *chosen, *matched})) is not None
-        ):
-            roles.keys = [key]
-        if roles.keys:
-            self.keys = codes(joined_cells(self._table.head, roles.keys))
         taken = {*roles.keys, roles.label, *roles.left_out, *chosen, *matched}
-        free = [column for column in range(len(self._names)) if column not in taken]
+        roles.keys = roles.keys or [column for column in self._usual_keys() if column not in taken][:1]
+        self.keys = codes(self._table.head, roles.keys)
+        free = [column for column in range(len(self._names)) if column not in taken and column not in roles.keys]
 
-        finder = TimeFinder(self._table, options, self._marks, self.keys)
+        finder = self.time_finder()
         if options.time_column is None:
-            roles.time = finder.find(free)
+            roles.time = finder.find(
+                [c for c in free if not self._is_bookkeeping(c)], has_values=bool(chosen or wanted)
+            )
         elif fold(options.time_column) != NO_TIME_COLUMN:
             roles.time = finder.use(self._known.require(options.time_column, "--time-column"), free)
         free = [column for column in free if not roles.time or column not in roles.time.columns]
         if roles.label is None:
-            roles.label = next((column for column in free if self._squeezed(column) in LABELS), None)
+            roles.label = next((column for column in free if self._squeezed[column] in LABELS), None)
 
         if wanted and None not in matched:
             roles.channels = [column for column in matched if column is not None]
         else:
             roles.channels = chosen or self._measurements(free, roles)
-            if wanted:
-                self._check_by_position(wanted, matched, roles, is_chosen=bool(chosen))
+        if roles.time and not roles.keys:
+            self._split_streams(roles, roles.time, [column for column in roles.channels if column not in free])
+        if wanted and None in matched:
+            self._check_by_position(wanted, matched, roles, is_chosen=bool(chosen))
         for column in free:
-            if column not in roles.channels:
-                is_label = self._squeezed(column) in LABELS | OTHER_LABELS
+            if column not in roles.channels + roles.keys:
+                is_label = self._squeezed[column] in LABELS | OTHER_LABELS
                 reason = "label" if is_label else "not in the model" if wanted else "not chosen"
                 roles.left_out.setdefault(column, reason)
         roles.names = tuple(wanted or self._channel_names(roles))
         roles.statuses = [] if wanted else [column for column in roles.channels if self._is_status(column)]
-        roles.decimals = [self._marks.certain(column) for column in roles.channels]
-        if roles.time and not roles.keys:
-            self._refuse_mixed_streams(roles, roles.time)
+        roles.decimals = [self.marks.certain(column) for column in roles.channels]
         return roles
 
-    def _recorded_key(self, taken: set[int | None]) -> int | None:
-        """The column in which `record` saves the streams' names. Elsewhere a numeric `stream` may be a flow."""
-        if "stream" not in self._folded or (column := self._folded.index("stream")) in taken:
-            return None
-        numbers, words = to_floats(self._table.head.columns[column], ".")
-        as_recorded = self._names[:2] == _RECORDED and np.all(numbers == np.floor(numbers))
-        return column if as_recorded or 2 * len(words) > len(numbers) else None
+    def time_finder(self) -> TimeFinder:
+        return TimeFinder(self._table, self._options, self.marks, self.keys)
 
-    def _squeezed(self, column: int) -> str:
-        return squeezed(self._names[column])
+    def _usual_keys(self) -> list[int]:
+        """The column in which `record` saves streams, and the layout's. Elsewhere a numeric `stream` may be a flow."""
+        keys = [column for column, name in enumerate(self._squeezed) if name == self.layout.key]
+        for column in (column for column, name in enumerate(self._names) if fold(name) == "stream"):
+            numbers, words = to_floats(self._table.head.columns[column], ".")
+            if 2 * len(words) > len(numbers) or (self._names[:2] == _RECORDED and self._whole(column) is not None):
+                keys.insert(0, column)
+        return keys
+
+    def _is_bookkeeping(self, column: int) -> bool:
+        return self._squeezed[column] in self.layout.bookkeeping
 
     def measurements(self, columns: list[int]) -> list[int]:
         """Those of the columns that would be channels."""
@@ -125,73 +124,73 @@ class RoleFinder:
         reasons, has_others = self._without_numbers(free), always_judged or len(free) > 1
         if self._names[:2] == _RECORDED:  # `record` saves words only for a status
             reasons = {column: why for column, why in reasons.items() if not self._is_status(column)}
+        clock = self.time_finder()
         for column in free:
-            if self._squeezed(column) in LABELS | OTHER_LABELS:
+            if self._squeezed[column] in LABELS | OTHER_LABELS:
                 reasons[column] = "label"
-            elif self._names[column] == "table" and "result" in self._names:
-                reasons[column] = "InfluxDB's table number"
+            elif self._is_bookkeeping(column):
+                reasons[column] = f"{self.layout.tool}'s bookkeeping"
             elif column not in reasons and has_others and self._is_row_number(column):
                 reasons[column] = "row number"
-            elif column not in reasons and self._is_second_time(column):
+            elif column not in reasons and clock.is_counter_of_time(column):  # such as epoch seconds beside a date
                 reasons[column] = "time"
             elif column not in reasons and has_others and self._is_identifier(column):
                 reasons[column] = "identifier"
-            if not roles.keys and reasons.get(column) in ("text", "identifier") and self._could_be_key(column):
-                reasons[column] += "; if it names streams, pass --key-column"
-            if reasons.get(column, "").startswith("text") and self._could_be_key(column) and self._is_status(column):
-                reasons[column] += "; to watch it as a status, list it in --columns"
+            if (why := reasons.get(column)) in ("text", "identifier") and self._could_be_key(column):
+                reasons[column] += "" if roles.keys else "; if it names streams, pass --key-column"
+                if why == "text" and self._is_status(column):
+                    reasons[column] += "; to watch it as a status, list it in --columns"
         roles.left_out |= reasons
         return [column for column in free if column not in reasons]
 
     def _without_numbers(self, columns: list[int]) -> dict[int, str]:
         """A sensor may be offline at first, so a column is given up only after the whole file."""
-        numbers: Counter[int] = Counter()
-        strays: Counter[int] = Counter()
+        numbers, strays = Counter[int](), Counter[int]()
         levels: dict[int, set[float]] = {column: set() for column in columns}
+        texts: dict[int, set[str]] = {column: set() for column in columns}
         doubtful, count = columns, 0
 
-        def is_stray(column: int) -> bool:
-            """A number in a column of remarks: rare, and either always the same or among words."""
-            is_rare = numbers[column] < _RARE * count
-            return is_rare and (len(levels[column]) == 1 or 2 * strays[column] >= numbers[column])
+        def is_measured(column: int) -> bool:
+            if numbers[column] < _RARE * count:  # a number among remarks is always the same, or stands among words
+                return len(levels[column]) > 1 and 2 * strays[column] < numbers[column]
+            # One word among many different numbers, such as MM, is a logger's way to say that there is none.
+            return 2 * numbers[column] > strays[column] or (
+                len(texts[column]) == 1 and len(levels[column]) > _MANY_LEVELS
+            )
 
-        for block in self._blocks():
+        for block in self._table.blocks():
             count += len(block.lines)
             for column in doubtful:
-                values, rows = to_floats(block.columns[column], self._marks.likely(column))
+                values, rows = to_floats(cells := block.columns[column], self.marks.likely(column))
                 known = values[np.isfinite(values)]
                 numbers[column] += len(known)
                 strays[column] += len(rows)
-                levels[column].update([known.min(), known.max()] if len(known) else [])
-            doubtful = [column for column in doubtful if 2 * numbers[column] <= strays[column] or is_stray(column)]
-            if not doubtful:
+                levels[column].update(np.unique(known)[: _MANY_LEVELS + 1])
+                texts[column].update(list({cells[row] for row in rows})[:2])
+            if not (doubtful := [column for column in doubtful if not is_measured(column)]):
                 break
         return {c: "text" if strays[c] else "almost empty" if numbers[c] else "empty" for c in doubtful}
 
     def _is_status(self, column: int) -> bool:
         """Whether it holds a few words and no numbers. A word such as FAULT may first come far down the file."""
-        found: set[str] = set()
-        for block in self._blocks():
-            if isinstance(cells := block.columns[column], np.ndarray):
-                return False
-            for text in set(cells) - found:
-                if len(found) > 4 * MAX_WORDS or not (
-                    is_word(text) or is_missing(text) or parse_either_mark(text, ".") is None
-                ):
-                    return False
-                found.add(text)
-        return make_a_status(filter(is_word, found))
 
-    def _blocks(self) -> Iterator[CellBlock]:
-        """The head mostly settles a question, and is at hand."""
-        yield self._table.head
-        yield from islice(self._table.read(Oddities()), 1, None)
+        def are_words(texts: Iterable[str]) -> bool:
+            return all(is_word(text) or is_missing(text) or parse_either_mark(text, ".") is None for text in texts)
+
+        if isinstance(cells := self._table.head.columns[column], np.ndarray) or not are_words(cells):
+            return False
+        found = self._table.distinct(column, 4 * MAX_WORDS)
+        return len(found) <= 4 * MAX_WORDS and are_words(found) and make_a_status(filter(is_word, found))
+
+    def _whole(self, column: int) -> Floats | None:
+        """The first numbers of a column that has only whole ones."""
+        values, _ = to_floats(self._table.head.columns[column], self.marks.likely(column))
+        return values if np.all(values == np.floor(values)) else None
 
     def _is_row_number(self, column: int) -> bool:
-        values, _ = to_floats(self._table.head.columns[column], self._marks.likely(column))
-        if not np.all(values == np.floor(values)):
+        if (values := self._whole(column)) is None:
             return False
-        is_named_so = self._squeezed(column) in _ROW_NUMBERS and any(self._names)
+        is_named_so = self._squeezed[column] in _ROW_NUMBERS and any(self._names)
         for steps in (steps_by_key(values, np.zeros_like(self.keys)), steps_by_key(values, self.keys)):
             counts = len(steps) >= 4 and max(np.mean(steps == 1), np.mean(steps == -1)) > 0.98
             if counts or (is_named_so and max(np.sum(steps > 0), np.sum(steps < 0)) >= 0.9 * len(steps)):
@@ -199,23 +198,29 @@ class RoleFinder:
         return False
 
     def _is_identifier(self, column: int) -> bool:
-        """Such as machine_id. A bare Id may be a drain current, which is why it must be whole."""
-        values, _ = to_floats(self._table.head.columns[column], self._marks.likely(column))
-        return words(self._names[column])[-1:] == ["id"] and bool(np.all(values == np.floor(values)))
+        """Such as machine_id. A bare Id may be a drain current, which is not whole, or a share of idle time."""
+        if (
+            words(self._names[column])[-1:] != ["id"]
+            or self._is_idle_time(column)
+            or (ids := self._whole(column)) is None
+        ):
+            return False
+        steps = np.diff(ids)
+        wavers = min(np.sum(steps > 0), np.sum(steps < 0)) > 0.2 * len(steps) and np.median(
+            abs(steps)
+        ) < 0.1 * np.median(ids)
+        return not (self._squeezed[column] == "id" and column > 1 and wavers and ids.max() <= 100)
+
+    def _is_idle_time(self, column: int) -> bool:
+        return self._squeezed[column] == "id" and not _PROCESSOR_SHARES.isdisjoint(self._squeezed)
 
     def _could_be_key(self, column: int) -> bool:
         cells = as_text(self._table.head.columns[column])
         return all(cells) and 1 < len(set(cells)) <= len(cells) / 5
 
-    def _is_second_time(self, column: int) -> bool:
-        """Such as epoch seconds beside a date, or the time itself under `--time-column none`."""
-        if time_name_rank(self._names[column]) is None:
-            return False
-        return TimeFinder(self._table, self._options, self._marks, self.keys).counts_time(column, named=True)
-
     def _channel_names(self, roles: Roles) -> Sequence[str]:
         if not roles.channels:
-            why = ", ".join(f"{quote(self._table.label(c))} ({why})" for c, why in list(roles.left_out.items())[:12])
+            why = with_reasons([(self._table.label(column), why) for column, why in roles.left_out.items()], 12)
             raise DataError(f"no column of measurements{f'; left out: {why}' if why else ''}. See --columns")
         if not any(self._names[column] for column in roles.channels):
             return default_names(len(roles.channels))
@@ -244,48 +249,57 @@ class RoleFinder:
             "If they go by other names, list them with --columns, in the model's order"
         )
 
-    def _refuse_mixed_streams(self, roles: Roles, time: TimeColumns) -> None:
-        """Read as one stream, the interleaved rows of several machines would train a model of nothing."""
+    def _split_streams(self, roles: Roles, time: TimeColumns, asked_for: list[int]) -> None:
+        """Read as one stream, the rows of several machines would train a model of nothing."""
         seconds = time.read(self._table.head)[0]
-        steps = steps_by_key(seconds, self.keys)
-        if len(steps) < 8:
+        order = np.argsort(seconds, kind="stable") if self._table.is_unsorted else slice(None)
+        if len(steps := steps_by_key(seconds := seconds[order], self.keys)) < 8:
             return
+        is_crowded = _one_way(steps) < 0.75
         for column, cells in enumerate(self._table.head.columns):
-            is_identifier = not _KEY_WORDS.isdisjoint(words(self._names[column])[-1:])
-            if roles.left_out.get(column) == "ignored" or column == roles.label or column in time.columns:
+            name = self._squeezed[column]
+            is_key = not (_KEY_WORDS.isdisjoint(words(self._names[column])[-1:]) or self._is_idle_time(column))
+            is_text = column not in roles.channels and to_floats(cells[:1], ".")[1]
+            may_name = column not in asked_for and (name.endswith("id") or name in self.layout.names)
+            is_taken = roles.left_out.get(column) == "ignored" or column == roles.label or column in time.columns
+            if is_taken or not (is_key or is_text or may_name):
                 continue
-            if not is_identifier and (column in roles.channels or not to_floats(cells[:1], ".")[1]):
+            keys = codes(self._table.head, [column])[order]
+            if len(own := steps_by_key(seconds, keys)) < 0.5 * len(steps):
                 continue
-            keys = codes(as_text(cells))
-            own = steps_by_key(seconds, keys)
-            if len(own) < 0.5 * len(steps):
-                continue
-            if np.mean(np.diff(keys) != 0) < 0.5:
-                if len(roles.channels) == 1 and _are_stacked(seconds, keys):
-                    raise self._mixed(column, f"{keys.max() + 1} series cover the same time one after another", roles)
-                continue
-            crowded = max(np.mean(steps > 0), np.mean(steps < 0)) < 0.75
-            if (crowded or is_identifier) and max(np.mean(own > 0), np.mean(own < 0)) > 0.95 and _is_even(own):
-                raise self._mixed(column, f"rows of {keys.max() + 1} streams seem to take turns", roles)
+            values = [other for other in roles.channels if other != column]
+            if np.mean(np.diff(keys) != 0) >= 0.5:
+                if (is_crowded or is_key) and _one_way(own) > 0.95 and _is_even(own):
+                    raise self._mixed(column, f"rows of {keys.max() + 1} streams seem to take turns", values)
+            elif column not in asked_for and _are_stacked(seconds, keys):
+                if len(values) == 1:  # these may as well be channels
+                    raise self._mixed(column, f"{keys.max() + 1} series cover the same time one after another", values)
+                roles.keys, roles.channels, self.keys = [column], values, keys
+                roles.left_out.pop(column, None)
+                return
 
-    def _mixed(self, column: int, finding: str, roles: Roles) -> DataError:
+    def _mixed(self, column: int, finding: str, values: list[int]) -> DataError:
         name = quote(self._table.label(column))
-        value = "" if len(roles.channels) == 1 else " with --value-column"
+        value = "" if len(values) == 1 else " with --value-column"
         return DataError(
             f"{finding}, told apart by {name}; pass --key-column {name}, or --name-column {name}{value} if it names "
             f"channels, or --ignore {name} if this is one stream"
         )
 
 
-def _are_stacked(seconds: np.ndarray, keys: np.ndarray) -> bool:
+def _are_stacked(seconds: Floats, keys: Ints) -> bool:
     """Whether the dates go back wherever the key changes. Runs that each count from 0 are episodes."""
     steps, changes = np.diff(seconds), np.diff(keys) != 0
-    against = steps * np.sign(np.nanmedian(steps)) < 0
-    is_dated = np.nanmedian(np.abs(seconds)) > 1e8
-    return bool(
-        is_dated and 0 < changes.sum() == keys.max() and against[changes].all() and against[~changes].mean() < 0.05
-    )
+    steps = steps * np.sign(np.nanmedian(steps))
+    least = min(3600, (np.nanmax(seconds) - np.nanmin(seconds)) / 4)  # the end of summer time is no new machine
+    if not (np.nanmedian(np.abs(seconds)) > 1e8 and 0 < changes.sum() == keys.max()):
+        return False
+    return bool(np.all(steps[changes] < -least) and np.mean(steps[~changes] < 0) < 0.05)
 
 
-def _is_even(steps: np.ndarray) -> bool:
+def _one_way(steps: Floats) -> float:
+    return float(max(np.mean(steps > 0), np.mean(steps < 0)))
+
+
+def _is_even(steps: Floats) -> bool:
     return bool(np.mean(np.abs(steps / np.median(steps) - 1) < 0.3) > 0.7)

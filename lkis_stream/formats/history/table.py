@@ -1,15 +1,17 @@
 """What every file format is first turned into: named columns of cells, in blocks."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import islice
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from lkis_stream.errors import DataError
+from lkis_stream.names import quote
 
 MAX_COLUMNS = 10_000
 MAX_LINE = 4 << 20  # characters
@@ -48,7 +50,10 @@ class Table:
     line_word: str = "row"
     decimal: str | None = "."  # what the format suggests; None if it suggests nothing
     notes: list[str] = field(default_factory=list)
-    day: str | None = None  # a date above the table, for rows that have only the time of day
+    date_above: str = ""  # the first date in the preamble, for times that lack their year or their day
+    starts_on_that_date: bool = False  # elsewhere it may be the date of the export
+    is_unsorted: bool = False  # whatever its first rows suggest
+    remembered: Mapping[str, Any] = field(default_factory=dict)  # how a model's history was read
 
     def __post_init__(self) -> None:
         check_width(len(self.names))
@@ -60,6 +65,22 @@ class Table:
         if block is None:
             raise DataError("there are no rows of data")
         return block
+
+    def blocks(self) -> Iterator[CellBlock]:
+        """For a question about the whole file. The head mostly settles it, and is at hand."""
+        yield self.head
+        yield from islice(self.read(Oddities()), 1, None)
+
+    def distinct(self, column: int, enough: int) -> set[str]:
+        """A column's texts, as far down as it takes to find more than `enough`."""
+        found: set[str] = set()
+        for block in self.blocks():
+            if len(found := found | set(as_text(block.columns[column]))) > enough:
+                break
+        return found
+
+    def place(self, block: CellBlock, row: int, cell: object) -> str:
+        return f"{self.line_word} {block.lines[row]}, {quote(cell)}"
 
     def label(self, column: int) -> str:
         return self.names[column] or f"column {column + 1}"

@@ -12,15 +12,17 @@ from lkis_stream.formats.history.grid import HEAD_ROWS, Numbered, first_rows, gr
 from lkis_stream.formats.history.header import is_comment, is_datum, usual_width
 from lkis_stream.formats.history.raw_file import RawFile
 from lkis_stream.formats.history.read_options import WHITESPACE, ReadOptions
-from lkis_stream.formats.history.table import MAX_LINE, Table, check_width
+from lkis_stream.formats.history.table import MAX_LINE, Table
 
 _ONE_COLUMN = "\x1f"  # a separator that no text holds
 _KINDS = {"\t": "tab-separated", ";": "semicolon-separated", "|": "bar-separated", ",": "comma-separated"}
 _KINDS |= {WHITESPACE: "whitespace-separated", _ONE_COLUMN: "one column of"}
 # Spreadsheets write semicolons exactly where the comma is the decimal mark.
 _USUAL_DECIMAL = {";": ","}
-_WORD = re.compile(r'"([^"]*)"|(\d+[-/.]\w+[-/.]\d+ +\d\d?:\d\S*(?: [AP]M\b)?|\d\d:\d\d:\d\d [AP]M\b|[^ \t\n]+)')
-_DATE_AND_TIME = re.compile(r"^(\W*date)[ \t]+(time)(?=\s)", re.IGNORECASE)
+_WORD = re.compile(r'"([^"]*)"|(\d+[-/.]\w+[-/.]\d+ +\d\d?:\d\S*(?: [AaPp][Mm]\b)?|\d\d:\d\d:\d\d [AP]M\b|[^ \t\n]+)')
+_DATE_AND_TIME = re.compile(
+    r"^(\W*(?:dat[ea]|datum|fecha))[ \t]+(time|(?:uhr)?zeit|heure|h?ora|tijd)(?=\s)", re.IGNORECASE
+)
 
 
 def read_lines(source: RawFile, encoding: str) -> Iterator[str]:
@@ -51,9 +53,7 @@ def text_table(source: RawFile, encoding: str, options: ReadOptions, expected: S
         return numbered
 
     kind = f"{_KINDS.get(separator, f'{separator!r}-separated')} text"
-    table = grid_table(
-        kind, rows, options.header, expected, line_word="line", marks_empty_cells=separator != WHITESPACE
-    )
+    table = grid_table(kind, rows, options.header, expected, "line", sample if separator == WHITESPACE else ())
     table.decimal = _USUAL_DECIMAL.get(separator)
     return table
 
@@ -87,7 +87,7 @@ def _swallowed_rows(row: list[str], separator: str) -> bool:
 def _split_on_spaces(lines: Iterable[str]) -> Iterator[Numbered]:
     """A date and its clock time stay one cell, and so do the names above them."""
     for number, line in enumerate(lines, 1):
-        if line.isascii() and line[:1] not in "#dD" and ":" not in line and '"' not in line:
+        if line.isascii() and line.lstrip()[:1] not in "#dDfF" and ":" not in line and '"' not in line:
             yield number, line.split()
         else:
             line = _DATE_AND_TIME.sub(r"\1_\2", re.sub(r"^# +", "#", line))
@@ -113,7 +113,6 @@ def _share_of_data(sample: list[str], separator: str) -> float:
     except DataError:  # the sample may end inside a quote; a true fault is reported when the file is read
         rows = [line.split(separator) for line in sample if line.strip()]
     width = usual_width(rows)
-    check_width(width)
     later = rows[len(rows) // 2 :][-60:]
     even = [row for row in later if len(row) == width]
     if width < 2 or len(even) < 0.4 * len(later):

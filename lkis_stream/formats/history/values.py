@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -68,15 +69,28 @@ class DecimalMarks:
         self._common = next(iter(proven)) if len(proven) == 1 else None
         self._has_comma_proof = "," in self._proven
 
+    def _known(self, column: int) -> str | None:
+        """A model's mark counts only for numbers that are punctuated as those of its history were."""
+        mark, earlier = self._given or self._proven[column] or self._common, self._table.remembered
+        if mark is None and "decimal" in earlier and set(self.punctuation([column])) <= set(earlier["punctuation"]):
+            return str(earlier["decimal"])
+        return mark
+
+    def punctuation(self, columns: Sequence[int]) -> str:
+        text = "".join("".join(self._texts[column][:2000]) for column in columns)
+        return "".join(mark for mark in ".," if mark in text)
+
+    def reading(self, columns: Sequence[int]) -> dict[str, Any]:
+        """For a model to remember."""
+        marks = {self.likely(column) for column in columns if self.punctuation([column])}
+        return {"decimal": marks.pop(), "punctuation": self.punctuation(columns)} if len(marks) == 1 else {}
+
     def likely(self, column: int) -> str:
-        mark = self._given or self._proven[column] or self._common
-        if mark is None and any("." in cell for cell in self._texts[column][:2000]):
-            return "."
-        return mark or self._table.decimal or "."
+        return self._known(column) or ("." if "." in self.punctuation([column]) else self._table.decimal or ".")
 
     def certain(self, column: int) -> str:
         """As `likely`, but a column that could be read either way is refused."""
-        if not (self._given or self._proven[column] or self._common):
+        if not self._known(column):
             doubtful = ".," if self._has_comma_proof else "" if self._table.decimal == "," else ","
             for line, cell in zip(self._table.head.lines, self._texts[column], strict=False):
                 if EITHER_WAY.fullmatch(digits := _without_unit(cell)) and digits[-4] in doubtful:

@@ -2,16 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 
 from lkis_stream.formats.input_settings import NO_QUALITY, InputSettings
+from lkis_stream.formats.long_layouts import LABEL_SETS as LABEL_SETS
+from lkis_stream.formats.long_layouts import layout_of, likeliest
 from lkis_stream.formats.records.paths import Fields, Path, dotted, tag_paths
-from lkis_stream.formats.series import NAME_WORDS, QUALITY_WORDS, VALUE_WORDS, Labels, Series, names_a_source
-from lkis_stream.names import squeezed
-
-LABEL_SETS = ("labels", "tags", "attributes", "dimensions")
-
-_squeezed = lru_cache(maxsize=4096)(squeezed)
+from lkis_stream.formats.series import Labels, Series, names_a_source
 
 
 @dataclass(frozen=True)
@@ -48,14 +44,15 @@ def find_long_form(
     if is_telegraf and not (settings.name or settings.value):
         fields = tuple(path for path in paths if path[0] == "fields" and len(path) > 1)
         return LongForm((("name",),), fields, tuple(tag_paths(paths)), is_telegraf=True)
-    value = configured(settings.value) if settings.value else _best(paths, VALUE_WORDS)
+    layout = layout_of(str(path[-1]) for path in paths)
+    value = configured(settings.value) if settings.value else likeliest(paths, layout.values)
     if value is None:
         return None
     beside = [path for path in paths if path != value and value[: len(path) - 1] == path[:-1]]
-    names = [configured(name) for name in settings.names] or [_best(beside, NAME_WORDS)]
+    names = [configured(name) for name in settings.names] or [likeliest(beside, layout.names)]
     if None in names:
         return None
-    quality = _best(beside, QUALITY_WORDS)
+    quality = likeliest(beside, layout.qualities)
     if settings.quality:
         quality = None if settings.quality == NO_QUALITY else configured(settings.quality)
     labels: list[Path] = [path for path in paths if len(path) == 2 and path[0] in LABEL_SETS and path[1] != "__name__"]
@@ -67,12 +64,3 @@ def find_long_form(
         quality,
         needs_name=bool(settings.name) or any(path[0] == "labels" for path in paths) or ("timestamp_ns",) in paths,
     )
-
-
-def _best(paths: Sequence[Path], words: Sequence[str]) -> Path | None:
-    ranked = [
-        (len(path), words.index(word), dotted(path), place)
-        for place, path in enumerate(paths)
-        if path[0] not in LABEL_SETS and (word := _squeezed(str(path[-1]))) in words
-    ]
-    return paths[min(ranked)[-1]] if ranked else None

@@ -165,3 +165,72 @@ def test_one_json_document_is_measured_before_it_is_parsed(read, monkeypatch):
     monkeypatch.setattr(json_lines, "MAX_DOCUMENT_VALUES", 1000)
     with pytest.raises(DataError, match="the limit is 1,000"):
         read("[" + "[1]," * 1000 + "never parsed")
+
+
+@pytest.mark.parametrize("totals", [("Sums (of 30 values)", "Averages (of 30 values)"), ("Summen", "Mittelwerte")])
+def test_prtg_has_the_time_twice_and_totals_below(read, totals):
+    lines = [
+        f'"{stamp(n)} - {stamp(n + 1, "%H:%M:%S")}",{45730.25 + (n + 1) / 1440:.10f},{n % 7} MB' for n in range(30)
+    ]
+    history, rows = read("\n".join(["Date Time,Date Time(RAW),In", *lines, *(f'"{name}",,9 MB' for name in totals)]))
+    assert (history.channels, rows.times.tolist()) == (("In",), [START + 60 * row for row in range(30)])
+    assert rows.values.ravel().tolist() == [row % 7 * 1e6 for row in range(30)]
+
+
+WEATHER = [("", "", "Temp", "Hi", "", "Hi Solar"), ("Date", "Time", "Out", "Temp", "Bar", "Rad.")]
+WEATHER += [(stamp(n, "%d/%m/%Y"), stamp(n, "%H:%M"), f"12.{n % 7}", "14.5", "1009.5", "211") for n in range(30)]
+
+
+@pytest.mark.parametrize("join", ["{:>11}" * 6, "{:<11}" * 6, "\t".join(["{}"] * 6)], ids=["right", "left", "tabs"])
+def test_names_over_two_lines_are_put_together(read, join):
+    content = "\n".join(join.format(*row) for row in WEATHER)
+    history, rows = read(content)
+    assert history.channels == ("Temp Out", "Hi Temp", "Bar", "Hi Solar Rad.")
+    assert (rows.times[0], rows.values[0].tolist()) == (START, [12, 14.5, 1009.5, 211])
+    assert read(content, wanted=["Out", "Rad."])[1].values[0].tolist() == [12, 211]
+
+
+@pytest.mark.parametrize("idle", [lambda row: 70 + row * 7 % 5, lambda _: 100])
+def test_idle_time_is_no_identifier(read, idle):
+    lines = (f" {row % 3}  {100 - idle(row)}  0 {idle(row)} {stamp(row)}" for row in range(30))
+    history, rows = read("\n".join(["procs ---cpu--- -timestamp-", " r us sy id UTC", *lines]))
+    assert (history.channels, rows.values[0, 3]) == (("r", "us", "sy", "id"), idle(0))
+
+
+def test_one_word_between_a_slow_sensors_readings_is_a_missing_value(read):
+    lines = (f"{stamp(n)},{'MM' if n % 6 else n / 10},{'OK' if n % 6 else 404 + n % 4}\n" for n in range(120))
+    history, rows = read("time,wave,answer\n" + "".join(lines))
+    assert history.channels == ("wave",)
+    np.testing.assert_equal(rows.values[5:8, 0], [np.nan, 0.6, np.nan])
+
+
+def by_day(*names, hours=24):
+    return "Meter report\n" + "".join(
+        f'\n"Block {day}, one day"\n{header}\n'
+        + "".join(f"{stamp(hours * day + n, step=3600)}{',0.25' * header.count(',')}\n" for n in range(hours))
+        for day in range(5)
+        for header in names
+    )
+
+
+@pytest.mark.parametrize("hours", [4, 24])
+@pytest.mark.parametrize("second", ["Fed in,kWh out", "Fed in,kWh out,kvar"])
+def test_tables_that_cover_the_same_time_are_two_whatever_they_call_it(read, second, hours):
+    with pytest.raises(DataError, match=f"two tables in this file: line {hours + 7}"):
+        read(by_day("Drawn,kWh in", second, hours=hours))
+    history, rows = read(by_day("Drawn,kWh in", hours=hours))
+    assert (history.channels, np.diff(rows.times).tolist()) == (("kWh in",), [3600] * (5 * hours - 1))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+@pytest.mark.parametrize(
+    ("content", "name"),
+    [
+        ("100,NEM12,202404020900,A,\n200,SITE000001,E1,E1,,,B,kWh,30,\n300,20240313,0.1,0.2\n900\n", "NEM12"),
+        ("200;SITE000001;E1;E1;;;B;kWh;30;\r\n300;20240313;0,1;0,2\r\n", "NEM12"),
+        ("AAA,progname,topas_nmon\nZZZZ,T0001,00:00:00,13-MAR-2024\nCPU_ALL,T0001,19.4\n", "nmon"),
+    ],
+)
+def test_a_text_format_that_is_not_read_is_named_with_what_to_export(read, content, name, encoding):
+    with pytest.raises(DataError, match=f"{name}.*; export .* as CSV"):
+        read(content.encode(encoding))

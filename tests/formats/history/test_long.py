@@ -154,3 +154,41 @@ def test_a_file_past_the_limit_is_refused(read, monkeypatch):
     for layout in ("historian", "Prometheus"):
         with pytest.raises(DataError, match="may hold 50 values"):
             read(LAYOUTS[layout])
+
+
+ITEMS = {"oil_temp": "41001", "oil_bar": "52310"}
+
+
+@pytest.mark.parametrize("values", [STACKED, IN_TURN], ids=["stacked", "in turn"])
+@pytest.mark.parametrize(("header", "more"), [("itemid,clock,value,ns", ",{}"), ("TagId,Time,Value", "")])
+def test_series_may_be_named_by_numbers(read, header, more, values):
+    content = lines(header, lambda n, t, x: f"{ITEMS[n]},{t},{x}{more.format(t * 7919 % 1000)}", values)
+    history, rows = read(content)
+    assert (history.channels, rows.times.tolist()) == (tuple(ITEMS.values()), TIMES)
+    assert rows.values.T.tolist() == list(VALUES.values())
+
+
+def test_a_model_that_took_the_item_for_a_channel_still_gets_it(read):
+    content = lines("itemid,clock,value", lambda n, t, x: f"{ITEMS[n]},{t},{x}", STACKED)
+    assert read(content, wanted=["itemid", "value"])[1].values[0].tolist() == [41001, 60]
+
+
+@pytest.mark.parametrize(
+    ("header", "values"), [("itemid,clock", STACKED), ("itemid,clock", IN_TURN), ("sensorid,time", STACKED)]
+)
+def test_items_with_several_values_are_streams(read, header, values):
+    history, rows = read(lines(f"{header},low,high", lambda n, t, x: f"{ITEMS[n]},{t},{x},{x + 1}", values))
+    assert (history.streams, history.channels) == (list(ITEMS.values()), ("low", "high"))
+    assert [own.values[:, 0].tolist() for _, own in rows.groups(rows.streams)] == list(VALUES.values())
+
+
+def test_the_end_of_summer_time_begins_no_stream(read):
+    rows = (f"{START + 600 * n - 3600 * (n > 30)},{'CET' if n > 30 else 'CEST'},1.5,{n % 7}\n" for n in range(60))
+    assert not read("time,zone,a,b\n" + "".join(rows))[0].has_keys
+
+
+@pytest.mark.parametrize("options", [{}, {"name_column": "tag"}])
+def test_an_empty_name_column_is_named_as_the_cause(read, options):
+    with pytest.raises(DataError, match="'tag' is empty in every row"):
+        read(lines("time,tag,value", lambda _, t, x: f"{t},,{x}"), **options)
+    assert read(lines("time,tag,value", lambda _, t, x: f"{t},,{x}", STACKED[:COUNT]))[0].channels == ("value",)
