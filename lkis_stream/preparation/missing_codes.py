@@ -22,6 +22,7 @@ CODES = np.array(
         65535,
     ]
 )
+_SHORT_CODES = (99.0, 99.9, 99.99)  # a percentage may well reach these, so they need more evidence
 _FEWEST_CELLS, _FEWEST_RUNS, _FEWEST_LEVELS = 3, 2, 10
 _FAR = 5.0  # times the range of the channel's other values
 
@@ -31,15 +32,28 @@ def find_codes(values: Floats) -> Floats:
 
     It must recur, and lie far from all the rest. Found in one channel, it counts in all that stay far from it.
     """
-    is_code = np.isin(values, CODES)
-    found = []
-    for code in np.unique(values[is_code]):
+    is_code, has_code, found = np.isin(values, CODES), np.zeros(len(values), bool), []
+    for code in [*np.unique(values[is_code]), *(code for code in _SHORT_CODES if code in values)]:
         where = values == code
-        apart = np.array([_is_apart(code, column[~codes]) for column, codes in zip(values.T, is_code.T, strict=True)])
-        runs = np.sum(np.diff(where.astype(np.int8), axis=0, prepend=0) > 0, axis=0)
-        if np.any(apart & (where.sum(axis=0) >= _FEWEST_CELLS) & (runs >= _FEWEST_RUNS)):
+        others = [column[~codes] for column, codes in zip(values.T, (is_code | where).T, strict=True)]
+        cells, runs = where.sum(axis=0), np.sum(np.diff(where.astype(np.int8), axis=0, prepend=0) > 0, axis=0)
+        dwarfs = np.array([_dwarfs(code, own) for own in others])
+        # A sensor that reports less often than the others fills the rows between its readings.
+        fills = dwarfs & (2 * cells > len(values)) & (2 * runs > len(values) - cells)
+        apart = np.array([_is_apart(code, own) for own in others]) | fills
+        is_plain = apart & (cells >= _FEWEST_CELLS) & (runs >= _FEWEST_RUNS)
+        if code in _SHORT_CODES:
+            apart &= dwarfs
+            is_plain &= fills | (dwarfs & (where[has_code].sum(axis=0) > 0.9 * cells))
+        if is_plain.any():
             found.append(np.where(apart, code, np.nan))
+            has_code |= (where & apart).any(axis=1)
     return np.array(found).reshape(-1, values.shape[1])
+
+
+def _dwarfs(code: float, others: Floats) -> bool:
+    others = others[np.isfinite(others)]
+    return len(np.unique(others[:10_000])) >= _FEWEST_LEVELS and bool(abs(code) > 2 * np.abs(others).max())
 
 
 def _is_apart(code: float, others: Floats) -> bool:

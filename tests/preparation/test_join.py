@@ -142,3 +142,12 @@ def test_a_code_is_found_only_where_it_is_plainly_no_measurement():
     values[::40, 2] = 9999  # within its range
     values[300:310, 3] = 65535  # once, so it may be a fault
     np.testing.assert_equal(find_codes(values), [[-9999, _, -9999, -9999]])
+
+
+def test_99_is_a_code_where_it_fills_a_slow_sensors_rows_and_not_where_a_percentage_reaches_it():
+    values = np.random.default_rng(0).uniform([0.5, 0, 2], [3, 360, 9], (600, 3))
+    values[np.arange(600) % 6 > 0, :2] = 99, 999
+    np.testing.assert_equal(find_codes(values), [[999, 999, 999], [99, _, 99]])
+    shares = np.random.default_rng(0).uniform([2, 97], [9, 97.2], (600, 2))
+    shares[::40, 0], shares[np.arange(600) % 6 > 0, 1] = 99, 99.9
+    assert not len(find_codes(shares))
