@@ -6,7 +6,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from lkis_stream.cli.support.console import check_output, say, say_section, warn
-from lkis_stream.cli.support.flags import with_reading_flags
+from lkis_stream.cli.support.flags import earlier_reading, with_reading_flags
 
 
 @with_reading_flags
@@ -36,8 +36,11 @@ def detect(
     router = load_router(model, horizon)
     # Models with different channels each pick theirs from all that the file has.
     channels = router.any().model.channels if len(router.channel_sets) == 1 else None
-    with open_history(data, options, channels, router.statuses()) as history:
+    earlier = earlier_reading(router.any().model, key)
+    with open_history(data, options, channels, router.statuses(), earlier) as history:
         say_section(history.name, history.description())
+        if router.any().model.period and not history.has_times and options.time_column is None:
+            warn(["the model was trained with times and this file has none, so no calendar is used; see --time-column"])
         if model.is_dir() and not (history.has_keys or key):
             raise ConfigError(f"{model} holds a model for each key; pass --key-column, or --key for a single stream")
         if key and history.has_keys:

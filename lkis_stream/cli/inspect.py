@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from lkis_stream.cli.support.console import say
-from lkis_stream.names import plural
+from lkis_stream.names import listing, plural
 
 if TYPE_CHECKING:
     from lkis_stream.detection.model import Model
@@ -36,7 +36,7 @@ def inspect(
 
 
 def _facts(model: "Model") -> dict[str, Any]:
-    return {**model.summary(), "verdict": model.verdict()}
+    return {**model.summary(), "reading": model.reading or {}, "verdict": model.verdict()}
 
 
 def _describe(name: str, model: "Model") -> list[str]:
@@ -47,6 +47,7 @@ def _describe(name: str, model: "Model") -> list[str]:
         f"{name}: model {model.id}, preset {model.preset}",
         f"  channels       {', '.join(model.channels)}",
         f"  sample period  {period}",
+        *([f"  history        {_describe_reading(model.reading)}"] if model.reading else []),
         f"  warm-up        {plural(model.warmup, 'sample')}",
         f"  eigenvalues    {len(model.eigenvalues)}, from the fastest mode to the slowest",
     ]
@@ -54,6 +55,14 @@ def _describe(name: str, model: "Model") -> list[str]:
     if len(modes) > 2 * _MODES_SHOWN + 1:
         modes[_MODES_SHOWN:-_MODES_SHOWN] = ["..."]
     return [*lines, *(f"    {mode}" for mode in modes), "", *model.verdict()]
+
+
+def _describe_reading(reading: dict[str, Any]) -> str:
+    shown = {option: value for option, value in reading.items() if option != "punctuation"}
+    return "; ".join(
+        f"{option.replace('_', ' ')} {listing(value if isinstance(value, list) else [value])}"
+        for option, value in shown.items()
+    )
 
 
 def _describe_mode(value: complex, period: float | None) -> str:

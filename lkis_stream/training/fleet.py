@@ -36,6 +36,7 @@ class Corpus:
     codes: Sequence[float] | None = None  # for "no value"; None to find them
     statuses: frozenset[str] = frozenset()  # the channels whose values are places in `words`
     words: Sequence[str] = ()
+    reading: dict[str, Any] | None = None  # of the first file
 
     def by_key(self) -> dict[str, "Corpus"]:
         """Each with only the channels that it has, since machines may differ in their sensors."""
@@ -63,9 +64,10 @@ class Corpus:
         episodes = [Episode(rows.times, rows.values, rows.labels) for _, rows in self.episodes]
         statuses = [name in self.statuses for name in self.channels]
         episodes, preparation = read_codes_and_words(episodes, statuses, self.words, self.codes)
-        return train_prepared(
+        model = train_prepared(
             lkis_stream.train, episodes, self.channels, preparation, progress, self._for_own_channels(options)
         )
+        return replace(model, reading=self.reading) if self.reading else model
 
     def _for_own_channels(self, options: dict[str, Any]) -> dict[str, Any]:
         """The options are the whole fleet's, and may name channels that this key lacks."""
@@ -92,9 +94,10 @@ def read_corpus(
     channels: tuple[str, ...] | None = None
     episodes, has_keys, vocabulary = [], False, Vocabulary()
     statuses: frozenset[str] = frozenset()
+    reading = None
     for path in paths:
-        with open_history(path, options, channels, statuses) as history:
-            rows = history.read_all()
+        with open_history(path, options, channels, statuses, reading) as history:
+            rows, reading = history.read_all(), reading or history.reading
         channels, statuses, has_keys = history.channels, history.statuses, has_keys or history.has_keys
         vocabulary.adopt(rows.values, history.status_columns, history.words)
         known = rows.labels if options.label_column else np.zeros(len(rows), bool)
@@ -110,7 +113,7 @@ def read_corpus(
     if channels is None:
         raise ConfigError("name at least one history file")
     codes = options.codes if options.missing else None
-    return Corpus(channels, episodes, has_keys, tuple(sorted(unused)), codes, statuses, vocabulary.words)
+    return Corpus(channels, episodes, has_keys, tuple(sorted(unused)), codes, statuses, vocabulary.words, reading)
 
 
 class Attempt(NamedTuple):

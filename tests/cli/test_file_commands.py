@@ -236,3 +236,34 @@ def test_the_example_config_holds_the_defaults_and_real_keys(tmp_path):
     config = load_train_config(path, {"seed": 5, "signal": "fused"}, ["rpm=2"])  # φ alone has no direction
     assert (config.seed, config.decimal, config.min_deviation) == (5, ",", {"temp": 0.5, "rpm": 2})
     assert config.excluded_ranges()[1][2] == pytest.approx(START + 10 * 86_400, abs=1e-3)
+
+
+def test_detect_reads_a_file_as_train_did(run):
+    def save(data, name):
+        when = pd.to_datetime(data.time, unit="s").dt.strftime("%m/%d/%Y %H:%M")
+        fleet = pd.concat({key: data.assign(time=data.index * 2, when=when) for key in "ab"}, names=["machine"])
+        fleet.reset_index(0).sort_values("time").to_csv(name, index=False)
+
+    save(plant(), "a.csv")
+    save(plant(100, seed=1), "b.csv")
+    run("train a.csv -o m.lkis --config quick.yaml --time-column when --date-order mdy --key-column machine")
+    scores = table(run("detect m.lkis b.csv").out)
+    assert (scores.timestamp[2], set(scores.stream)) == ("2024-03-01T00:01:00Z", {"a", "b"})
+    assert "time column 'when'; date format 'm/d/y'" in run("inspect m.lkis").out
+    plant(100).assign(machine="a").to_csv("one.csv")
+    assert "streams:" not in run("detect m.lkis one.csv --key b").err
+
+
+def test_how_the_history_was_read_is_guarded_but_no_part_of_the_id(run, model_path):
+    model = lkis_stream.load(model_path)
+    replace(model, reading={"time_column": ["clock"]}).save("m.lkis")
+    loaded = lkis_stream.load("m.lkis")
+    assert (loaded.id, loaded.reading, model.reading) == (model.id, {"time_column": ["clock"]}, None)
+    Path("m.lkis").write_bytes(Path("m.lkis").read_bytes().replace(b"clock", b"block"))
+    assert "damaged" in run("inspect m.lkis", status=1).err
+
+
+def test_detect_warns_of_a_file_without_the_times_that_the_model_had(run, model_path):
+    plant(50).drop(columns="time").to_csv("a.csv", index=False)
+    assert "trained with times" in run(f"detect {model_path} a.csv").err
+    assert "trained with times" not in run(f"detect {model_path} a.csv --time-column none").err

@@ -4,12 +4,15 @@ import functools
 import inspect
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
 from lkis_stream.errors import ConfigError
 from lkis_stream.names import quote
+
+if TYPE_CHECKING:
+    from lkis_stream.detection.model import Model
 
 BootstrapServers = Annotated[str | None, Option(metavar="HOST:PORT", help="Kafka brokers. Default: localhost:9092.")]
 ServeConfigFile = Annotated[
@@ -63,6 +66,11 @@ def with_reading_flags(command: Callable[..., None]) -> Callable[..., None]:
     wrapper.__signature__ = inspect.Signature([*own, *added])  # type: ignore[attr-defined]
     wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in (*own, *added)}
     return wrapper
+
+
+def earlier_reading(model: "Model", key: str | None) -> dict[str, Any]:
+    """How the model's history was read. With --key, the file is one stream whatever its columns are."""
+    return {option: value for option, value in (model.reading or {}).items() if not (key and option == "key_column")}
 
 
 def given(**flags: Any) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 The manifest mirrors a tree of frozen dataclasses, with each array replaced by its name in the file. A field
 that a later format added (`since`, in its metadata) is left out while it is None, so a model that was loaded is
-saved with the checksum that it came with.
+saved with the checksum that it came with. A model's `reading` stands beside that tree, with a checksum of its own.
 """
 
 import dataclasses
@@ -49,6 +49,7 @@ def _flatten(value: Any, name: str, arrays: Arrays) -> Any:
         fields = [
             f for f in dataclasses.fields(value) if "since" not in f.metadata or getattr(value, f.name) is not None
         ]
+        fields = [f for f in fields if "beside" not in f.metadata]
         return {field.name: _flatten(getattr(value, field.name), f"{name}.{field.name}", arrays) for field in fields}
     if isinstance(value, tuple):
         return [_flatten(item, f"{name}.{index}", arrays) for index, item in enumerate(value)]
@@ -114,6 +115,8 @@ def encode(model: Any) -> bytes:
         "sha256": _checksum(content, arrays),
         "model": content,
     }
+    if reading := getattr(model, "reading", None):
+        manifest |= {"reading": reading, "reading_sha256": _checksum(reading, {})}
     return safetensors.numpy.save(arrays, metadata={"lkis": json.dumps(manifest)})
 
 
@@ -166,8 +169,13 @@ def decode(
         arrays = safetensors.numpy.load(data)
         if manifest["format"] != FORMAT or _checksum(manifest["model"], arrays) != manifest["sha256"]:
             raise ModelFileError(f"{path} is damaged: its checksum does not match; copy the model again or retrain")
+        reading = manifest.get("reading")
+        if (reading and _checksum(reading, {})) != manifest.get("reading_sha256"):
+            raise ValueError("the reading does not match its checksum")
         outdated = manifest["model"].pop("adaptation", None) if manifest["version"] == 2 else None
         model: T = _rebuild(kind, manifest["model"], arrays)
+        if reading:
+            vars(model)["reading"] = reading
         if outdated and from_format_2:
             model = from_format_2(model, outdated, arrays)
             vars(model)["_stored"] = _Stored(2, data)

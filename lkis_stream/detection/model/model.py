@@ -60,6 +60,8 @@ class Model(Parameters):
     assessment: Assessment
     # None in a model that takes rows as they come.
     preparation: Preparation | None = field(default=None, kw_only=True, metadata={"since": 2})
+    # How the history file was read. It changes no score, so it is no part of the id.
+    reading: dict[str, Any] | None = field(default=None, kw_only=True, metadata={"beside": True})
 
     def __repr__(self) -> str:
         return f"Model(id={self.id!r}, preset={self.preset!r}, channels={self.channels!r})"
