@@ -3,11 +3,12 @@
 import math
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from datetime import UTC, date, datetime, timedelta
 from functools import lru_cache
-from typing import Literal
+from itertools import chain, islice, product
+from typing import Literal, cast, get_args
 
 import numpy as np
 
@@ -67,6 +68,8 @@ _ELAPSED = re.compile(r"(?:(\d{1,6}) days?,? )?(\d{1,6}):([0-5]\d):([0-5]\d(?:\.
 _DOTTED_CLOCK = re.compile(r"(?<=\d[ t_])(\d\d?)[.-](\d\d)[.-](\d\d)(?=$|[.,]\d+$|z$)")
 _COMPACT = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d(?:[0-2]\d[0-5]\d(?:[0-5]\d)?)?")
 _NUMERIC_DATE = re.compile(r"\d([-/._])\s*\d\d?\1\s*\d|\d{4} +\d\d? +\d|\d +\d\d? +\d{4}")
+_SHORT_DATE = re.compile(r"(?<![\d:./-])(\d\d?)([-/.\s])(\d\d?)\2(\d{4}|(?<!\s)\d\d)(?!\d)")
+_DATES_JUDGED = 16_384
 _RANGE = re.compile(
     r"\s(?:-|~|to|until|bis|a|à)\s|[–—]|(?<=:\d\d)(?:-(?=\d+[-/.:]\d)|Z?/(?=\d)| (?=\d\d:\d\d$))", re.IGNORECASE
 )
@@ -79,6 +82,10 @@ _EPOCH = datetime(1970, 1, 1)
 
 class AmbiguousDate(ValueError):
     """A date such as 03/04/2024, with nothing to say which part is the day."""
+
+    def __init__(self, message: str, row: int = 0) -> None:
+        super().__init__(message)
+        self.row = row
 
 
 def time_name_rank(name: str) -> int | None:
@@ -251,33 +258,63 @@ def parse_dates(columns: Sequence[Sequence[str]]) -> Floats:
     days = [column for column, sample in zip(columns, samples, strict=True) if ":" not in sample]
     if clocks and days and (cells is clocks[0] or cells is days[0]):
         cells = [f"{day} {clock}" if day and clock else "" for day, clock in zip(days[0], clocks[0], strict=True)]
-    try:
-        seconds = _parse_column(cells, None)
-    except AmbiguousDate:
-        readings = []
-        for order in ("dmy", "mdy"):
-            with suppress(ValueError):
-                readings.append(_parse_column(cells, order))
-        if len(readings) != 1:
-            raise
-        (seconds,) = readings
+    order, seconds = date_order(cells), np.full(len(cells), np.nan)
+    for row, cell in enumerate(cells):
+        try:
+            seconds[row] = math.nan if is_missing(cell) else parse_date(cell, order)
+        except ValueError:
+            raise ValueError(f"{quote(cell)} is not a time") from None
     if clocks and cells is clocks[0]:
         known = np.isfinite(seconds)
         seconds[known] = np.unwrap(seconds[known], period=DAY)  # carry on past midnight
     return seconds
 
 
-def _parse_column(cells: Sequence[str], order: DateOrder | None) -> Floats:
-    seconds = np.full(len(cells), np.nan)
-    for row, cell in enumerate(cells):
-        try:
-            if not is_missing(cell):
-                seconds[row] = parse_date(cell, order)
-        except AmbiguousDate as error:
-            raise AmbiguousDate(f"{quote(cell)} {error}") from None
-        except ValueError:
-            raise ValueError(f"{quote(cell)} is not a time") from None
-    return seconds
+def date_order(cells: Iterable[str], usual: str = "") -> DateOrder | None:
+    """For a column of dates such as 03/04/2024, which is read until one of them tells. None for other dates.
+
+    `usual` is the `date_format` of an earlier column, and settles a doubt. Raises AmbiguousDate.
+    """
+    cells, doubt, first, previous = iter(cells), None, None, None
+    head = list(islice(cells, _DATES_JUDGED))
+    for row, cell in enumerate(
+        chain(head, cells) if any(map(_SHORT_DATE.search, head[:: len(head) // 50 + 1])) else ()
+    ):
+        if (found := _SHORT_DATE.search(cell)) is None or found[0] == previous:
+            continue
+        first, previous, left, middle = first or found, found[0], int(found[1]), int(found[3])
+        if len(found[4]) == 2 and found is not first and found.group(1, 3) == first.group(1, 3):
+            return "ymd"  # from one date to the next it is the last part that changes
+        if middle > 12:
+            return "mdy"
+        if left > 12 and (len(found[4]) == 4 or found is not first):
+            return "dmy"
+        if left != middle and left <= 12 and found[2] != ".":
+            doubt = doubt or AmbiguousDate(f"{quote(found[0])} could be day/month or month/day", row)
+    if first is None:
+        return None
+    if known := next((order for order in get_args(DateOrder) if date_format(first[0], order) == usual), None):
+        return cast(DateOrder, known)
+    if doubt:
+        raise doubt
+    return "mdy" if _runs_on_month_first(head) else "dmy"
+
+
+def date_format(text: str, order: DateOrder) -> str | None:
+    """The order together with the date's separator, as in d.m.y."""
+    return found[2].join(order) if (found := _SHORT_DATE.search(text)) else None
+
+
+def _runs_on_month_first(cells: Sequence[str]) -> bool:
+    """Dots mostly mean day first, but not if the rows then leap a month at each midnight."""
+    seconds: dict[DateOrder, set[float]] = {"dmy": set(), "mdy": set()}
+    for cell, order in product(cells, seconds):
+        with suppress(ValueError):
+            seconds[order].add(parse_date(cell, order))
+    day_first, month_first = (np.diff(sorted(own)) for own in seconds.values())
+    if len(month_first) < 3 or len(day_first) < 3 or not (usual := np.median(month_first)) < DAY:
+        return False
+    return bool(day_first.max() > 27 * DAY and month_first.max() < max(5 * usual, DAY / 2))
 
 
 def _clock_seconds(clock: re.Match[str]) -> tuple[int, float]:

@@ -5,8 +5,8 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from itertools import chain
-from typing import Any, get_args
+from itertools import chain, islice
+from typing import Any
 
 import numpy as np
 
@@ -32,7 +32,6 @@ _PARTS = (  # the names of each part of a time, and its least and greatest value
     ("second ss sec sekunde", 0, 60),
 )
 _DAY_OF_YEAR = ("day", "doy", "dayofyear", "jday", "julianday", "hour", "hhmm")
-_NUMERIC_DATE = re.compile(r"(?<![\d:./-])(\d\d?)([-/.\s])(\d\d?)\2(\d{4}|(?<!\s)\d\d)(?!\d)")
 _ORDERS: tuple[times.DateOrder, ...] = ("dmy", "mdy")
 _ZONE_IN_NAME = re.compile(
     r"(?i:\b(?:gmt|utc) ?[+-]\d\d?(?::?\d\d)?\b)|\b(?:[ECMP][SD]T|[CEW]ES?T|MES?Z|BST|JST|KST|AE[SD]T)\b"
@@ -114,8 +113,9 @@ class TimeColumns:
         """For a model to remember. An order of dates goes with their separator, as in d.m.y."""
         names = [table.names[column] for column in self.columns]
         reading: dict[str, Any] = {"time_column": names} if all(names) else {}
-        if self.order and (date := _NUMERIC_DATE.search(" ".join(as_text(table.head.columns[self.columns[0]][:9])))):
-            reading["date_format"] = date[2].join(self.order)
+        first = " ".join(as_text(table.head.columns[self.columns[0]][:9]))
+        if self.order and (spelling := times.date_format(first, self.order)):
+            reading["date_format"] = spelling
         return reading
 
     def describe(self, table: Table) -> str:
@@ -324,49 +324,19 @@ class TimeFinder:
             "2024-01-31 23:59:00, or pass --time-column with another column or `none`"
         )
 
-    def _numeric_dates(self, column: int) -> Iterator[tuple[int, re.Match[str]]]:
-        """Each new date of the form 03/04/2024, through the whole file."""
-        previous = None
-        for block in self._table.read(Oddities()):
-            for line, cell in zip(block.lines, as_text(block.columns[column]), strict=True):
-                if (date := _NUMERIC_DATE.search(cell)) and date[0] != previous:
-                    previous = date[0]
-                    yield line, date
-
     def _date_order(self, found: TimeColumns) -> times.DateOrder | None:
-        column = found.columns[0]
-        if not any(_NUMERIC_DATE.search(cell) for cell in self._sample(column)):
+        table = self._table
+        if not any(times.date_format(cell, "dmy") for cell in self._sample(found.columns[0])):
             return None
-        doubt, first = None, None
-        for line, date in self._numeric_dates(column):
-            first = first or date
-            left, middle = int(date[1]), int(date[3])
-            if len(date[4]) == 2 and date is not first and date.group(1, 3) == first.group(1, 3):
-                return "ymd"  # from one date to the next it is the last part that changes
-            if middle > 12:
-                return "mdy"
-            if left > 12 and (len(date[4]) == 4 or date is not first):
-                return "dmy"
-            if left != middle and left <= 12 and date[2] != ".":
-                doubt = doubt or (line, date[0])
-        usual = self._table.remembered.get("date_format", "")
-        if first and (known := [order for order in get_args(times.DateOrder) if first[2].join(order) == usual]):
-            return known[0]
-        if doubt:
+        cells = chain.from_iterable(as_text(found.cells(block)) for block in table.blocks())
+        try:
+            return times.date_order(cells, table.remembered.get("date_format", ""))
+        except times.AmbiguousDate as doubt:
+            line = next(islice(chain.from_iterable(block.lines for block in table.blocks()), doubt.row, None))
             raise DataError(
-                f"{self._table.line_word} {doubt[0]}, {quote(self._table.label(column))}: {quote(doubt[1])} could be "
-                "day/month or month/day, and no date in the file tells; pass --date-order dmy or --date-order mdy"
-            )
-        return "mdy" if self._runs_on_month_first(found) else "dmy"
-
-    def _runs_on_month_first(self, found: TimeColumns) -> bool:
-        """Dots mostly mean day first, but not if the rows then leap a month at each midnight."""
-        day_first, month_first = (
-            np.diff(np.unique(replace(found, order=o).read(self._table.head)[0])) for o in _ORDERS
-        )
-        if len(month_first) < 3 or len(day_first) < 3 or not (usual := np.nanmedian(month_first)) < times.DAY:
-            return False
-        return bool(np.nanmax(day_first) > 27 * times.DAY and np.nanmax(month_first) < max(5 * usual, times.DAY / 2))
+                f"{table.line_word} {line}, {quote(table.label(found.columns[0]))}: {doubt}, and no date in the file "
+                "tells; pass --date-order dmy or --date-order mdy"
+            ) from None
 
 
 def _are_multiples(numbers: Floats, step: float, tolerance: float) -> bool:

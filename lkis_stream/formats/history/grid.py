@@ -92,9 +92,14 @@ def _one_table(numbered: Iterator[Numbered], line_word: str) -> Iterator[Numbere
     """Passes the rows on, and stops at new names that call the time alike, or below which the dates begin again."""
     names: Row = []
     dates: set[tuple[int, str]] = set()
-    size, above = 0, None
+    size, above, is_sar = 0, None, False
     for line, row in numbered:
-        if size > _DATED_ROWS and not above and row and row[-1][:1].isdigit():
+        if (
+            size > _DATED_ROWS
+            and not above
+            and row
+            and (row[-1][:1].isdigit() or (row[0][:1].isdigit() and not is_sar))
+        ):
             pass  # nearly every row, so it is told first
         elif own := _as_names(row):
             above = line, row, own
@@ -108,7 +113,7 @@ def _one_table(numbered: Iterator[Numbered], line_word: str) -> Iterator[Numbere
                         f"{_show(above[1])}. Export one report at a time, or cut the file there"
                     )
                 if size < _FEWEST_TABLE_ROWS:
-                    names, size, dates = above[2], 0, set()
+                    names, size, dates, is_sar = above[2], 0, set(), _CLOCK in above[2]
             size, dates, above = size + (len(row) >= len(names)), dates | dated, None
         yield line, row
 
@@ -131,8 +136,10 @@ class _Body:
         lines: list[int] = []
         rows: list[Row] = []
         for line, row in numbered:
-            is_odd = len(row) != width or not row[0][:1].isdigit() or row == names or (is_sar and not is_datum(row[-1]))
-            if is_odd and not (row := self._mend(line, row)):
+            is_plain = len(row) == width and (
+                (row[0][:1].isdigit() and not is_sar) or (row[0][:1].isalnum() and row[-1][:1].isdigit())
+            )
+            if (not is_plain or row == names) and not (row := self._mend(line, row)):
                 continue
             if width == 1 and lines and line > lines[-1] + 1:
                 self.oddities.add("blank lines, skipped and not taken as missing values", f"before line {line}")

@@ -18,7 +18,7 @@ from lkis_stream.formats.history.values import DecimalMarks, to_floats, to_label
 from lkis_stream.formats.long_layouts import Words, likeliest
 from lkis_stream.formats.series import NO_SPAN, Series, clashes, is_bad, names_a_source
 from lkis_stream.formats.status_words import Vocabulary
-from lkis_stream.names import LABELS, fold, listing, quote, squeezed, tidy
+from lkis_stream.names import LABELS, fold, listing, quote, squeezed
 from lkis_stream.preparation.rules import BAD
 
 _HOSTS = ("stream", "host", "hostname", "instance")  # beside one of these, `device` is a part of the machine
@@ -82,8 +82,9 @@ def _find_columns(table: Table, options: ReadOptions, finder: RoleFinder) -> _Co
         return None
     if not names:
         raise DataError(f"--value-column needs --name-column, to say which channel each value is; {known.available()}")
-    count = len({tidy(name) for column in names for name in table.distinct(column, 2)} - {""})
-    if not is_told and not layout.source and count and (count == 1 or _is_wide_after_all(table, names[0], options)):
+    is_long = is_told or bool(layout.source)
+    count = max(len(table.distinct(column, 0 if is_long else 1)) for column in names)
+    if not is_long and count and (count == 1 or _is_wide_after_all(table, names[0], options)):
         return None
 
     quality, source = take(layout.qualities), take(layout.source)

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lkis_stream.errors import DataError
-from lkis_stream.names import quote
+from lkis_stream.names import quote, tidy
 
 MAX_COLUMNS = 10_000
 MAX_LINE = 4 << 20  # characters
@@ -72,10 +72,10 @@ class Table:
         yield from islice(self.read(Oddities()), 1, None)
 
     def distinct(self, column: int, enough: int) -> set[str]:
-        """A column's texts, as far down as it takes to find more than `enough`."""
+        """A column's texts but for blank ones, as far down as it takes to find more than `enough`."""
         found: set[str] = set()
         for block in self.blocks():
-            if len(found := found | set(as_text(block.columns[column]))) > enough:
+            if len(found := found | set(map(tidy, set(as_text(block.columns[column])))) - {""}) > enough:
                 break
         return found
 
