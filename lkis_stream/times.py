@@ -3,7 +3,7 @@
 import math
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from datetime import UTC, date, datetime, timedelta
 from functools import lru_cache
@@ -69,6 +69,7 @@ _DOTTED_CLOCK = re.compile(r"(?<=\d[ t_])(\d\d?)[.-](\d\d)[.-](\d\d)(?=$|[.,]\d+
 _COMPACT = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d(?:[0-2]\d[0-5]\d(?:[0-5]\d)?)?")
 _NUMERIC_DATE = re.compile(r"\d([-/._])\s*\d\d?\1\s*\d|\d{4} +\d\d? +\d|\d +\d\d? +\d{4}")
 _SHORT_DATE = re.compile(r"(?<![\d:./-])(\d\d?)([-/.\s])(\d\d?)\2(\d{4}|(?<!\s)\d\d)(?!\d)")
+_WITH_YEAR = re.compile(r"\d{4}|\d[/-]\w+[/-]\d|\d\d\.\d\d\.\d\d")  # and not a version such as 1.10.12
 _DATES_JUDGED = 16_384
 _RANGE = re.compile(
     r"\s(?:-|~|to|until|bis|a|à)\s|[–—]|(?<=:\d\d)(?:-(?=\d+[-/.:]\d)|Z?/(?=\d)| (?=\d\d:\d\d$))", re.IGNORECASE
@@ -218,6 +219,17 @@ def parse_without_year(text: str, order: DateOrder | None, near: float) -> float
             with suppress(ValueError):
                 seconds.append(parse_date(f"{found[1]}{found[2] or ' '}{own} {found[3]}", order))
     return min(seconds, key=lambda second: abs(second - near))
+
+
+def dates_in(lines: Iterable[str]) -> Iterator[str]:
+    """The first date with its year in each line of text, with as much of a time and a zone as follows it.
+
+    >>> list(dates_in(["Logger 1.10.12", "Started on 13 Mar 2024 08:00 CET by ops"]))
+    ['13 Mar 2024 08:00 CET']
+    """
+    for parts in (line.split()[:60] for line in lines):
+        runs = (" ".join(parts[start : start + size]) for start, size in product(range(len(parts)), range(6, 0, -1)))
+        yield from islice((text for text in runs if _WITH_YEAR.search(text) and is_date(text)), 1)
 
 
 def looks_like_a_time(text: str) -> bool:

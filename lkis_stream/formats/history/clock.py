@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from itertools import chain, islice
+from itertools import chain, islice, product
 from typing import Any
 
 import numpy as np
@@ -184,7 +184,8 @@ class TimeFinder:
     def _rank(self, column: int) -> int | None:
         if (name := self._table.names[column]) == "X_Value" or squeezed(name) == self._layout.time:  # LabVIEW's
             return 0
-        return 99 if words(name)[-2:] == ["time", "raw"] else times.time_name_rank(name)  # PRTG's second column
+        rank = times.time_name_rank(" ".join(word for word in words(name) if word != "raw"))
+        return None if rank is None else rank + ("raw" in words(name))  # PRTG gives the time twice
 
     def _part(self, place: int, among: Sequence[int], after: int | None) -> int | None:
         """The column with this part of a time: by its name, or else the one `after` another. Its values must fit."""
@@ -234,23 +235,24 @@ class TimeFinder:
 
     def _day_above(self) -> float:
         with suppress(ValueError):  # the time of day serves without it
-            return self._table.starts_on_that_date * times.parse_date(self._table.date_above, self._options.date_order)
+            if self._table.has_day_above:
+                return times.parse_date(next(times.dates_in(self._table.preamble), ""), self._options.date_order)
         return 0.0
 
     def _without_year(self, column: int) -> TimeColumns | None:
-        """The date above the table gives the year, and the order that puts the first row nearest to it."""
+        """Of the dates above the table and the orders, those are taken that put the first row nearest to its date."""
         if not (sample := self._sample(column)) or sum(map(times.lacks_year, sample)) <= 0.6 * len(sample):
             return None
-        fits = []
-        for order in [self._options.date_order] if self._options.date_order else _ORDERS:
+        fits, orders = [], [self._options.date_order] if self._options.date_order else _ORDERS
+        for above, order in product(times.dates_in(self._table.preamble), orders):
             with suppress(ValueError):
-                near = times.parse_date(self._table.date_above, order)
+                near = times.parse_date(above, order)
                 first, *_ = (times.parse_without_year(cell, order, near) for cell in sample if times.lacks_year(cell))
-                fits.append((abs(first - near), order, near))
+                fits.append((abs(first - near), order, near, above))
         if not fits:
             raise self._not_a_time(column, "a date without a year, and no date above the table gives one")
-        _, order, near = min(fits)
-        return TimeColumns((column,), order=order, near=near, shift=self._zone([column], self._table.date_above))
+        _, order, near, above = min(fits)
+        return TimeColumns((column,), order=order, near=near, shift=self._zone([column], above))
 
     def _zone(self, columns: list[int], above: str = "") -> float:
         """As in `Date Time, GMT-05:00`. A zone in the cells goes first."""

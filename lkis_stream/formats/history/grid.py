@@ -10,7 +10,7 @@ from lkis_stream.formats.history.header import HeaderFinder, Row, are_units, is_
 from lkis_stream.formats.history.table import CellBlock, Oddities, Table, block_rows
 from lkis_stream.formats.history.two_line_names import aligned_cells, completed
 from lkis_stream.formats.status_words import is_word
-from lkis_stream.names import fold, quote
+from lkis_stream.names import fold, quote, words
 from lkis_stream.numerals import is_missing
 from lkis_stream.times import is_clock_only, is_date, time_name_rank
 
@@ -67,9 +67,8 @@ def grid_table(
 
     table = Table(kind if heading else f"{kind}, no header", names, read, line_word)
     if skipped:
-        cells = (cell for index in skipped for cell in head[index])
-        table.date_above = next((cell for cell in cells if is_date(cell) and not is_clock_only(cell)), "")
-        table.starts_on_that_date = _CLOCK in _as_names(heading)
+        table.preamble = [" ".join(head[index]) for index in skipped]
+        table.has_day_above = _CLOCK in _as_names(heading)
         example = f"{places[skipped[0]]}, {_show(head[skipped[0]])}"
         table.notes.append(f"{line_word}s above the data that were skipped: {len(skipped)} (first: {example})")
     return table
@@ -89,7 +88,7 @@ def _time_name(names: Row) -> str | None:
 
 
 def _one_table(numbered: Iterator[Numbered], line_word: str) -> Iterator[Numbered]:
-    """Passes the rows on, and stops at new names that call the time alike, or below which the dates begin again."""
+    """Passes the rows on, and stops at new names that are akin to the first, or below which the dates begin again."""
     names: Row = []
     dates: set[tuple[int, str]] = set()
     size, above, is_sar = 0, None, False
@@ -106,8 +105,14 @@ def _one_table(numbered: Iterator[Numbered], line_word: str) -> Iterator[Numbere
         elif (above or size <= _DATED_ROWS) and any(map(is_datum, row[:5])):
             dated = {(column, cell) for column, cell in enumerate(row[:5]) if is_date(cell)}
             if above and above[2] != names:
+                fits = len(row) == len(above[1]) and not is_comment(above[1])
+                is_akin = (
+                    fits
+                    and size >= _FEWEST_TABLE_ROWS
+                    and not set(words(" ".join(names))).isdisjoint(words(" ".join(above[2])))
+                )
                 is_rival = size >= _FEWEST_TABLE_ROWS and _time_name(above[2]) == (_time_name(names) or "")
-                if is_rival or (names and len(row) == len(above[1]) and len(dates) > 2 and dated and dated <= dates):
+                if is_rival or (names and len(dates) > 2 and dated and (is_akin or (fits and dated <= dates))):
                     raise DataError(
                         f"there are two tables in this file: {line_word} {above[0]} begins one with other columns, "
                         f"{_show(above[1])}. Export one report at a time, or cut the file there"

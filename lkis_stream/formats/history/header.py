@@ -17,7 +17,7 @@ Row = list[str]
 _MAX_DETAILS = 40
 _UNIT = re.compile(
     r"-|[\[(].*[\])]|.*[°%].*|deg ?[cf]?|[mkμun]?(?:s|m|g|v|a|w|wh|pa|hz|bar|l|n|nm|j)\d?(?:/\w+)?"
-    r"|rpm|psi|ppm|hpa|c|f|k|h|min|sec|db|avg|smp|utc|units?"
+    r"|rpm|psi|ppm|hpa|c|f|k|h|min|sec|db|avg|smp|utc|units?|yr|mo|dy|hr|mn"
 )
 
 
@@ -140,6 +140,7 @@ class HeaderFinder:
         row, width = _uncommented(self._rows[index]), self.width
         names, (data, words) = sum(bool(cell.strip()) for cell in row), self._tally(self._rows[index])
         is_remark = is_comment(self._rows[index]) and (len(row) != width or ":" in row[0])
+        is_remark = is_remark or (len(row) == 2 and is_date(row[1]))  # such as "Time,06:00"
         is_title = len(row) > 1 and not any(map(str.strip, row[1:])) and index + 1 not in self._filled
         fits = len(row) >= width - 1 and 2 * names >= width and (len(row) >= width or names > 1)
         # Sensors may be named by numbers, as in "time,101,102".

@@ -255,14 +255,14 @@ class RoleFinder:
         order = np.argsort(seconds, kind="stable") if self._table.is_unsorted else slice(None)
         if len(steps := steps_by_key(seconds := seconds[order], self.keys)) < 8:
             return
-        is_crowded = _one_way(steps) < 0.75
+        is_crowded, is_plain = _one_way(steps) < 0.75, _one_way(steps) == 1
         for column, cells in enumerate(self._table.head.columns):
             name = self._squeezed[column]
             is_key = not (_KEY_WORDS.isdisjoint(words(self._names[column])[-1:]) or self._is_idle_time(column))
             is_text = column not in roles.channels and to_floats(cells[:1], ".")[1]
-            may_name = column not in asked_for and (name.endswith("id") or name in self.layout.names)
+            may_name = column not in asked_for and (name.endswith("id") or name in ("", *self.layout.names))
             is_taken = roles.left_out.get(column) == "ignored" or column == roles.label or column in time.columns
-            if is_taken or not (is_key or is_text or may_name):
+            if is_taken or not (is_key or (not is_plain and (is_text or may_name))):
                 continue
             keys = codes(self._table.head, [column])[order]
             if len(own := steps_by_key(seconds, keys)) < 0.5 * len(steps):

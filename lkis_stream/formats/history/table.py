@@ -50,8 +50,8 @@ class Table:
     line_word: str = "row"
     decimal: str | None = "."  # what the format suggests; None if it suggests nothing
     notes: list[str] = field(default_factory=list)
-    date_above: str = ""  # the first date in the preamble, for times that lack their year or their day
-    starts_on_that_date: bool = False  # elsewhere it may be the date of the export
+    preamble: Sequence[str] = ()  # the lines above, whose date gives a year to times that lack one
+    has_day_above: bool = False  # that date is the first row's; elsewhere it may be that of the export
     is_unsorted: bool = False  # whatever its first rows suggest
     remembered: Mapping[str, Any] = field(default_factory=dict)  # how a model's history was read
 

@@ -44,7 +44,7 @@ class WideHistory(History):
 
         steps = steps_by_key(next(self._timed([table.head]))[1], finder.keys)
         backward = np.sum(steps < 0) / max(np.sum(steps != 0), 1)
-        self._newest_first = backward > 0.7
+        self._newest_first = backward > 0.7 and not table.is_unsorted
         self._shuffled = (0.3 < backward <= 0.7 and len(steps) >= 20) or (table.is_unsorted and backward > 0)
 
     def __iter__(self) -> Iterator[Rows]:

@@ -222,6 +222,13 @@ def test_tables_that_cover_the_same_time_are_two_whatever_they_call_it(read, sec
     assert (history.channels, np.diff(rows.times).tolist()) == (("kWh in",), [3600] * (5 * hours - 1))
 
 
+def test_a_table_that_follows_on_under_kindred_names_is_another(read):
+    halves = ["".join(f"{stamp(row)},0.25\n" for row in range(first, first + 20)) for first in (0, 20)]
+    with pytest.raises(DataError, match="two tables in this file: line 22"):
+        read(f"In period,In kWh\n{halves[0]}Out period,Out kWh\n{halves[1]}")
+    assert read(f"In period,In kWh\n{halves[0]}restart,battery\n{halves[1]}")[0].channels == ("In kWh",)
+
+
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
 @pytest.mark.parametrize(
     ("content", "name"),

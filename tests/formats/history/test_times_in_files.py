@@ -25,6 +25,7 @@ def table(header, spelling, end="", start=START):
 
 SPELLINGS = {
     "parts": table("#YY  MM DD hh mm WIND\n#yr  mo dy hr mn  m/s", "%Y %m %d %H %M  "),
+    "parts above their units": table("#YY,MM,DD,hh,mm,WIND\n#yr,mo,dy,hr,mn,m/s", "%Y,%m,%d,%H,%M,"),
     "parts, short year": table("YY,MM,DD,hh,mm,ss,WIND", "%y,%m,%d,%H,%M,%S,"),
     "parts, day first": table("Tag;Monat;Jahr;Stunde;Minute;WIND", "%d;%m;%Y;%H;%M;"),
     "parts, other names": table("Yr,Mnth,Dom,Hrs,Mins,WIND", "%Y,%m,%d,%H,%M,"),
@@ -41,14 +42,15 @@ SPELLINGS = {
     "range beside the date": table("Date,Period,WIND", "%Y-%m-%d,%H:%M - ", "%H:%M,"),
     "ISO range": table("period,WIND", "%Y-%m-%dT%H:%M:%SZ/", "%Y-%m-%dT%H:%M:%SZ,"),
     "no year": table('"Host:","web1",,"Date:","13 Mar 2024 00:00:00 UTC"\ntime,WIND', "%d-%m %H:%M:%S,"),
-    "no year, month first": table("Exported;2024-03-20\n\nwhen;WIND", "%m/%d %H:%M;"),
-    "no year, month's name": table("Started,2024-03-13\ntime,WIND", "%b %d %H:%M:%S,"),
+    "no year, month first": table("Installed;2017-06-01\nExported;2024-03-20\n\nwhen;WIND", "%m/%d %H:%M;"),
+    "no year, month's name": table("Logger 1.10.12 started on 13 Mar 2024\ntime,WIND", "%b %d %H:%M:%S,"),
 }
 
 
 @pytest.mark.parametrize("content", SPELLINGS.values(), ids=SPELLINGS)
 def test_each_spelling_gives_the_same_times(read, content):
-    _, rows = read(content)
+    history, rows = read(content)
+    assert history.channels == ("WIND" if "WIND" in content else "value",)
     assert (rows.times.tolist(), rows.values.T.tolist()) == (TIMES, [VALUES])
 
 
