@@ -3,11 +3,12 @@
 import math
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from datetime import UTC, date, datetime, timedelta
 from functools import lru_cache
-from typing import Literal
+from itertools import chain, islice, product
+from typing import Literal, cast, get_args
 
 import numpy as np
 
@@ -60,18 +61,32 @@ _ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet":
 _ZONE_HOURS |= {"eet": 2, "eest": 3, "msk": 3, "jst": 9, "kst": 9, "aest": 10, "aedt": 11}
 _ZONE_HOURS |= {"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
 _CLOCK = re.compile(
-    r"(?<!\d)(\d{1,2}):(\d\d?)(?::(\d\d?)(?:[.,:](\d+))?)?(?!\d)\s*(?:([ap])\.?m\.?)?"
+    r"(?<!\d)(\d{1,2}):(\d\d?)(?::(\d\d?)(?:[.,:](\d+))?)?(?!\d)\s*(?:([ap])(?:\.?m\.?|$))?"
     rf"\s*(?:({'|'.join(_ZONE_HOURS)})\b)?\s*(?:([+-])(\d\d?):?(\d\d)?)?(?:\s*(?:utc|\[.*\]|\(.*\)))?"
 )
 _ELAPSED = re.compile(r"(?:(\d{1,6}) days?,? )?(\d{1,6}):([0-5]\d):([0-5]\d(?:\.\d+)?)")
 _DOTTED_CLOCK = re.compile(r"(?<=\d[ t_])(\d\d?)[.-](\d\d)[.-](\d\d)(?=$|[.,]\d+$|z$)")
 _COMPACT = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d(?:[0-2]\d[0-5]\d(?:[0-5]\d)?)?")
-_NUMERIC_DATE = re.compile(r"\d([-/._])\s*\d\d?\1\s*\d|\d{4} +\d\d? +\d")
+_NUMERIC_DATE = re.compile(r"\d([-/._])\s*\d\d?\1\s*\d|\d{4} +\d\d? +\d|\d +\d\d? +\d{4}")
+_SHORT_DATE = re.compile(r"(?<![\d:./-])(\d\d?)([-/.\s])(\d\d?)\2(\d{4}|(?<!\s)\d\d)(?!\d)")
+_WITH_YEAR = re.compile(r"\d{4}|\d[/-]\w+[/-]\d|\d\d\.\d\d\.\d\d")  # and not a version such as 1.10.12
+_DATES_JUDGED = 16_384
+_RANGE = re.compile(
+    r"\s(?:-|~|to|until|bis|a|à)\s|[–—]|(?<=:\d\d)(?:-(?=\d+[-/.:]\d)|Z?/(?=\d)| (?=\d\d:\d\d$))", re.IGNORECASE
+)
+_YEARLESS = re.compile(r"(\d\d?([-/.])\d\d?|\d\d?[ -]?[^\W\d_]{3,}|(?:[^\W\d_]{3,},? +)+\d\d?)\.?,? +(\d\d?:.*)")
+_LIKE_A_TIME = re.compile(
+    r"(?<![\w:])\d\d?[:h]\d\d(?![\da-f])|(?<![\w.])(?:19|20)\d\d[-/. _]\w{1,3}\b|\d[-/. ](?:19|20)\d\d\b"
+)
 _EPOCH = datetime(1970, 1, 1)
 
 
 class AmbiguousDate(ValueError):
     """A date such as 03/04/2024, with nothing to say which part is the day."""
+
+    def __init__(self, message: str, row: int = 0) -> None:
+        super().__init__(message)
+        self.row = row
 
 
 def time_name_rank(name: str) -> int | None:
@@ -106,7 +121,8 @@ def counts_time(name: str, numbers: Floats, steps: Floats, named: bool = True, f
     if named:
         return bool(is_epoch or (one_way and (even > 0.5 or len(name) > 1)))
     if is_epoch:
-        return bool(one_way and (even > 0.5 or (first and not name)))
+        is_hinted = words(name)[-1:] in (["clock"], ["at"]) or (first and not name)
+        return bool(one_way and (even > 0.5 or is_hinted))
     return bool(first and not name and len(steps) > 4 and even > 0.9 and abs(np.median(steps)) != 1)
 
 
@@ -156,7 +172,7 @@ def is_clock_only(text: str) -> bool:
 def parse_date(text: str, order: DateOrder | None = None) -> float:
     """Seconds since 1970 for a date with or without a clock time; since midnight for a clock time alone.
 
-    Raises ValueError, or AmbiguousDate where `order` is needed.
+    A range gives its start. Raises ValueError, or AmbiguousDate where `order` is needed.
     """
     if len(text) > 80:
         raise ValueError("too long for a date")
@@ -166,6 +182,62 @@ def parse_date(text: str, order: DateOrder | None = None) -> float:
             return moment.timestamp() if moment.tzinfo else (moment - _EPOCH).total_seconds()
         except ValueError:
             pass
+    try:
+        return _parse_spelling(text, order)
+    except ValueError:
+        start, *ends = _RANGE.split(text, maxsplit=1)
+        if not ends or (":" in start) != (":" in ends[0]) or not is_date(ends[0]):
+            raise
+    return _parse_spelling(start, order)
+
+
+def range_start(text: str) -> str:
+    """Also of `00:00-00:15`, which by itself is read as a time with an offset."""
+    return _RANGE.split(text, maxsplit=1)[0]
+
+
+def are_ranges(cells: Sequence[str]) -> bool:
+    """Whether what follows a hyphen moves on with the time before it, as an offset does not."""
+    found = [re.search(r"(\d\d?):(\d\d)(?::\d\d)?-(\d\d?):(\d\d)(?::\d\d)?$", cell) for cell in cells]
+    minutes = {(60 * int(each[1]) + int(each[2]), 60 * int(each[3]) + int(each[4])) for each in found if each}
+    return len(minutes) > 2 * len({(end - start) % 1440 for start, end in minutes})
+
+
+def lacks_year(text: str) -> bool:
+    return _YEARLESS.fullmatch(text.strip()) is not None and not is_date(text)
+
+
+def parse_without_year(text: str, order: DateOrder | None, near: float) -> float:
+    """In the year that puts it nearest to `near`. Raises ValueError.
+
+    >>> format_time(parse_without_year("01-01 00:10", "dmy", parse_date("2023-12-31")))
+    '2024-01-01 00:10:00'
+    """
+    year, seconds = 1970 + int(near / (365.2425 * DAY)), []
+    if found := _YEARLESS.fullmatch(text.strip()):
+        for own in (year, year + 1, year - 1):
+            with suppress(ValueError):
+                seconds.append(parse_date(f"{found[1]}{found[2] or ' '}{own} {found[3]}", order))
+    return min(seconds, key=lambda second: abs(second - near))
+
+
+def dates_in(lines: Iterable[str]) -> Iterator[str]:
+    """The first date with its year in each line of text, with as much of a time and a zone as follows it.
+
+    >>> list(dates_in(["Logger 1.10.12", "Started on 13 Mar 2024 08:00 CET by ops"]))
+    ['13 Mar 2024 08:00 CET']
+    """
+    for parts in (line.split()[:60] for line in lines):
+        runs = (" ".join(parts[start : start + size]) for start, size in product(range(len(parts)), range(6, 0, -1)))
+        yield from islice((text for text in runs if _WITH_YEAR.search(text) and is_date(text)), 1)
+
+
+def looks_like_a_time(text: str) -> bool:
+    """Whether it is mostly digits, with a time of day or a year among them, though it may be no date that is read."""
+    return 5 * sum(map(str.isdigit, text)) >= 2 * len(text) and _LIKE_A_TIME.search(text) is not None
+
+
+def _parse_spelling(text: str, order: DateOrder | None) -> float:
     text = text.strip().lower()
     if not text.isascii():
         text = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", text))
@@ -198,33 +270,63 @@ def parse_dates(columns: Sequence[Sequence[str]]) -> Floats:
     days = [column for column, sample in zip(columns, samples, strict=True) if ":" not in sample]
     if clocks and days and (cells is clocks[0] or cells is days[0]):
         cells = [f"{day} {clock}" if day and clock else "" for day, clock in zip(days[0], clocks[0], strict=True)]
-    try:
-        seconds = _parse_column(cells, None)
-    except AmbiguousDate:
-        readings = []
-        for order in ("dmy", "mdy"):
-            with suppress(ValueError):
-                readings.append(_parse_column(cells, order))
-        if len(readings) != 1:
-            raise
-        (seconds,) = readings
+    order, seconds = date_order(cells), np.full(len(cells), np.nan)
+    for row, cell in enumerate(cells):
+        try:
+            seconds[row] = math.nan if is_missing(cell) else parse_date(cell, order)
+        except ValueError:
+            raise ValueError(f"{quote(cell)} is not a time") from None
     if clocks and cells is clocks[0]:
         known = np.isfinite(seconds)
         seconds[known] = np.unwrap(seconds[known], period=DAY)  # carry on past midnight
     return seconds
 
 
-def _parse_column(cells: Sequence[str], order: DateOrder | None) -> Floats:
-    seconds = np.full(len(cells), np.nan)
-    for row, cell in enumerate(cells):
-        try:
-            if not is_missing(cell):
-                seconds[row] = parse_date(cell, order)
-        except AmbiguousDate as error:
-            raise AmbiguousDate(f"{quote(cell)} {error}") from None
-        except ValueError:
-            raise ValueError(f"{quote(cell)} is not a time") from None
-    return seconds
+def date_order(cells: Iterable[str], usual: str = "") -> DateOrder | None:
+    """For a column of dates such as 03/04/2024, which is read until one of them tells. None for other dates.
+
+    `usual` is the `date_format` of an earlier column, and settles a doubt. Raises AmbiguousDate.
+    """
+    cells, doubt, first, previous = iter(cells), None, None, None
+    head = list(islice(cells, _DATES_JUDGED))
+    for row, cell in enumerate(
+        chain(head, cells) if any(map(_SHORT_DATE.search, head[:: len(head) // 50 + 1])) else ()
+    ):
+        if (found := _SHORT_DATE.search(cell)) is None or found[0] == previous:
+            continue
+        first, previous, left, middle = first or found, found[0], int(found[1]), int(found[3])
+        if len(found[4]) == 2 and found is not first and found.group(1, 3) == first.group(1, 3):
+            return "ymd"  # from one date to the next it is the last part that changes
+        if middle > 12:
+            return "mdy"
+        if left > 12 and (len(found[4]) == 4 or found is not first):
+            return "dmy"
+        if left != middle and left <= 12 and found[2] != ".":
+            doubt = doubt or AmbiguousDate(f"{quote(found[0])} could be day/month or month/day", row)
+    if first is None:
+        return None
+    if known := next((order for order in get_args(DateOrder) if date_format(first[0], order) == usual), None):
+        return cast(DateOrder, known)
+    if doubt:
+        raise doubt
+    return "mdy" if _runs_on_month_first(head) else "dmy"
+
+
+def date_format(text: str, order: DateOrder) -> str | None:
+    """The order together with the date's separator, as in d.m.y."""
+    return found[2].join(order) if (found := _SHORT_DATE.search(text)) else None
+
+
+def _runs_on_month_first(cells: Sequence[str]) -> bool:
+    """Dots mostly mean day first, but not if the rows then leap a month at each midnight."""
+    seconds: dict[DateOrder, set[float]] = {"dmy": set(), "mdy": set()}
+    for cell, order in product(cells, seconds):
+        with suppress(ValueError):
+            seconds[order].add(parse_date(cell, order))
+    day_first, month_first = (np.diff(sorted(own)) for own in seconds.values())
+    if len(month_first) < 3 or len(day_first) < 3 or not (usual := np.median(month_first)) < DAY:
+        return False
+    return bool(day_first.max() > 27 * DAY and month_first.max() < max(5 * usual, DAY / 2))
 
 
 def _clock_seconds(clock: re.Match[str]) -> tuple[int, float]:
@@ -273,10 +375,10 @@ def _order_of(numbers: list[str], text: str, order: DateOrder | None) -> DateOrd
     if order:
         return order
     first, second = int(numbers[0]), int(numbers[1])
-    if first > 12 or "." in text or first == second:  # nobody writes the month first with dots
-        return "dmy"
-    if second > 12:
+    if second > 12 and ("." not in text or len("".join(numbers)) >= 6):  # 1.20.3 is a version
         return "mdy"
+    if first > 12 or "." in text or first == second:  # few write the month first with dots
+        return "dmy"
     raise AmbiguousDate("could be day/month or month/day")
 
 

@@ -39,6 +39,7 @@ class Corpus:
     codes: Sequence[float] | None = None  # for "no value"; None to find them
     statuses: frozenset[str] = frozenset()  # the channels whose values are places in `words`
     words: Sequence[str] = ()
+    reading: dict[str, Any] | None = None  # of the first file
 
     def by_key(self) -> dict[str, "Corpus"]:
         """Each with only the channels that it has, since machines may differ in their sensors."""
@@ -64,9 +65,10 @@ class Corpus:
 
     def train(self, options: dict[str, Any], progress: Progress) -> Model:
         episodes, preparation = self._read()
-        return train_prepared(
+        model = train_prepared(
             lkis_stream.train, episodes, self.channels, preparation, progress, self._for_own_channels(options)
         )
+        return replace(model, reading=self.reading) if self.reading else model
 
     def add_to(self, model: Model, options: dict[str, Any]) -> Model:
         """The model with these channels as lone ones."""
@@ -97,9 +99,10 @@ def read_corpus(
     channels: tuple[str, ...] | None = None
     episodes, has_keys, vocabulary = [], False, Vocabulary()
     statuses: frozenset[str] = frozenset()
+    reading = None
     for path in paths:
-        with open_history(path, options, channels, statuses) as history:
-            rows = history.read_all()
+        with open_history(path, options, channels, statuses, reading) as history:
+            rows, reading = history.read_all(), reading or history.reading
         channels, statuses, has_keys = history.channels, history.statuses, has_keys or history.has_keys
         vocabulary.adopt(rows.values, history.status_columns, history.words)
         known = rows.labels if options.label_column else np.zeros(len(rows), bool)
@@ -115,7 +118,7 @@ def read_corpus(
     if channels is None:
         raise ConfigError("name at least one history file")
     codes = options.codes if options.missing else None
-    return Corpus(channels, episodes, has_keys, tuple(sorted(unused)), codes, statuses, vocabulary.words)
+    return Corpus(channels, episodes, has_keys, tuple(sorted(unused)), codes, statuses, vocabulary.words, reading)
 
 
 class Attempt(NamedTuple):
