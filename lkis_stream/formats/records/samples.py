@@ -100,7 +100,8 @@ class SampleReader:
             senders += [inherited.point.sender.number if inherited.point else 1] * (len(samples) - len(senders))
             if count > most or len(samples) > most:
                 self._check_count(most + 1)
-        zeros = self._idle_sums(heard, samples) if heard else []
+        given = {(sample.stream, column) for sample in samples for column in sample.columns} if heard else set()
+        zeros = [Sample(name, time, idle, [0.0] * len(idle)) for name, time, idle in self._deltas.idle(heard, given)]
         if not (samples or zeros) and passed_over:
             reason, fields, plan, inherited = passed_over
             stream = self.stream(fields, plan, inherited.stream or (UNNAMED_STREAM if self.settings.stream else ""))
@@ -111,15 +112,6 @@ class SampleReader:
             samples = _gathered(samples, senders) if len(self.channels) > _WIDE else samples
             samples.sort(key=attrgetter("time"))  # a batch may hold one series after another
         return sorted(samples + zeros, key=attrgetter("time")) if zeros else samples
-
-    def _idle_sums(self, heard: dict[tuple[str, Sender], float], samples: list[Sample]) -> list[Sample]:
-        given = {(sample.stream, column) for sample in samples for column in sample.columns}
-        zeros = []
-        for (stream, sender), time in heard.items():
-            if idle := [column for column in self._deltas.columns(sender) if (stream, column) not in given]:
-                given.update((stream, column) for column in idle)
-                zeros.append(Sample(stream, time, idle, [0.0] * len(idle)))
-        return zeros
 
     def items(self, document: Any, origin: Origin, outermost: bool = True) -> Iterator[tuple[Any, Plan | None, Origin]]:
         """Each object as its fields with their plan, and bare numbers or arrays of them as they are."""

@@ -20,10 +20,10 @@ from lkis_stream.formats.records.samples import Origin, SampleReader
 MISFIT = (msgspec.DecodeError, ValueError, RecursionError, Refusal)
 _SCALAR = str | float | bool | None
 _BARE: Path = ("value",)
+_MOST_IN_A_PATTERN = 200  # fields; a longer one is slow to compile
 # A number is captured. Text in quotes and a boolean are passed over.
-_LINE_VALUE = re.compile(
-    rb'=(?:(-?\d++\.?+\d*+(?:[eE][+-]?\d++)?+)[iu]?|"[ !#-\[\]-~]*+"|[tT](?:rue)?|[fF](?:alse)?)(?:,|\Z)'
-)
+_LINE_VALUE = rb'=(?:(-?\d++\.?+\d*+(?:[eE][+-]?\d++)?+)[iu]?|"[ !#-\[\]-~]*+"|[tT](?:rue)?|[fF](?:alse)?)'
+_LINE_FIELD_END = re.compile(_LINE_VALUE + rb"(?:,|\Z)")
 
 Getter = Callable[[Any], Any]
 
@@ -62,8 +62,7 @@ def splitter_like(raw: bytes, document: Any, reader: SampleReader) -> Splitter |
             decode = msgspec.json.Decoder(float).decode
             splitter = Splitter(plan, decode, type, type, lambda *_: {_BARE: 0}, lambda _: float, has_one_cell=True)
         elif plan.time in (None, ("timestamp",)):
-            picker = partial(_picker, itemgetter)
-            splitter = Splitter(plan, _split_line, itemgetter(0), itemgetter(-1), _line_cells, picker, False, True)
+            splitter = _line_splitter(raw, fields, plan)
         else:
             return None
         splitter.decode(raw)
@@ -170,12 +169,30 @@ def _struct(
     return msgspec.defstruct("Sample", members, rename=names, forbid_unknown_fields=True, gc=False)
 
 
+def _line_splitter(raw: bytes, fields: Fields, plan: Plan) -> Splitter:
+    """Where a line has all the channels, the others will have its fields, and one pattern for those is quicker."""
+    picker, paths = partial(_picker, itemgetter), list(_line_cells(example := _split_line(raw), fields))
+    splitter = Splitter(plan, _split_line, itemgetter(0), itemgetter(-1), _line_cells, picker, may_have_text=True)
+    if None in plan.channels or len(paths) > _MOST_IN_A_PATTERN:
+        return splitter
+    body = b",".join(re.escape(name) + _LINE_VALUE for name in example[0][1:-1])
+    pattern = re.compile(rb"([A-Za-z][^ \\]*+) " + body + rb"(?: (\d{1,19}))?\n?")
+    places = {path: number for number, path in enumerate(paths, 1)}
+
+    def decode(raw: bytes) -> tuple[Any, ...]:
+        if line := pattern.fullmatch(raw):
+            return line.groups()
+        raise ValueError("other fields")
+
+    return splitter._replace(decode=decode, cells=lambda *_: places)
+
+
 def _split_line(raw: bytes) -> list[Any]:
     """The identity, then each field's number with the next one's name, and the time."""
     head, _, body = raw.removesuffix(b"\n").partition(b" ")
     before, _, stamp = body.rpartition(b" ")
     has_time = stamp.isdigit() and len(stamp) < 20
-    row: list[Any] = _LINE_VALUE.split(body := before if has_time else body)
+    row: list[Any] = _LINE_FIELD_END.split(body := before if has_time else body)
     if row[-1] or body[-1:] == b"," or not head[:1].isalpha():
         raise ValueError("not a plain line")
     row[0], row[-1] = (head, *row[::2]), stamp if has_time else None
