@@ -5,7 +5,8 @@ import tempfile
 from pathlib import Path
 
 from bench import runner
-from bench.learning import replay, startup
+from bench.learning import host, replay, startup
+from bench.learning.collectors import SOURCES
 from bench.tables import markdown
 from devtools.kafka_cluster import KafkaCluster
 
@@ -18,6 +19,8 @@ def main() -> None:
     parser.add_argument("--series", nargs="+", default=replay.FOLDERS, help="how their names begin")
     parser.add_argument("--ways", nargs="+", choices=replay.WAYS, default=replay.WAYS)
     parser.add_argument("--fleets", nargs="*", default=["1000x400", "1000x4000"], metavar="STREAMSxROWS")
+    parser.add_argument("--host", nargs="*", choices=SOURCES, help="watch this machine with these collectors, or all")
+    parser.add_argument("--quiet", type=float, default=300, metavar="SECONDS", help="before the host's fault")
     parser.add_argument("--workers", type=runner.positive, default=1)
     given = parser.parse_args()
     if given.data:
@@ -26,6 +29,9 @@ def main() -> None:
         return
     with KafkaCluster(1) as cluster, tempfile.TemporaryDirectory() as folder:
         place = cluster.bootstrap_servers, Path(folder)
+        if given.host is not None:
+            print(markdown(host.HEADER, host.watch(*place, given.host or SOURCES, given.quiet)))
+            return
         fleets = (startup.fleet(*place, *map(int, size.split("x"))) for size in given.fleets)
         print(markdown(_HEADER, [startup.first_score(*place), *fleets]))
 
