@@ -2,7 +2,7 @@
 
 import json
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -37,6 +37,20 @@ def count(
         "alarms": _incidents([json.loads(record.value or b"") for record in alarms], events),
         "dead letters": dead_letter_tally(malformed, dead),
     }
+
+
+def lasting(onsets: Mapping[str, float], alarms: Iterable[Record]) -> Tally:
+    """Of faults that never end. Lost is one that was never in alarm, and different one that was called recovered."""
+    events = (json.loads(record.value or b"") for record in alarms)
+    later = [each for each in events if each["timestamp"] > onsets.get(each["stream"], np.inf)]
+    recovered = {each["stream"] for each in later if each["resolution"] == "recovered"}
+    return Tally(len(onsets), len(onsets.keys() - {each["stream"] for each in later}), 0, len(recovered))
+
+
+def forecast(channels: Sequence[str], scores: Iterable[Record]) -> Tally:
+    """Lost is a channel that no model came to watch."""
+    seen = {name for record in scores for name in json.loads(record.value or b"")["forecast"] or ()}
+    return Tally(len(channels), len(set(channels) - seen), 0, 0)
 
 
 def _incidents(alarms: list[dict], scores: list[dict]) -> Tally:

@@ -8,6 +8,7 @@ import uuid
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -90,9 +91,9 @@ def run_chaos(
     own = {"client": "confluent", "transaction_timeout": 60, "options": {"client.id": "chaos"}}
     client = connect(KafkaSettings(bootstrap_servers=servers, **own))
     create_topic(client, topics["input"], plan.partitions)
-    records = list(
-        workload.records(plan.streams, plan.samples // plan.streams, len(model.channels), plan.seed, plan.joined)
-    )
+    size = plan.streams, plan.samples // plan.streams
+    made = workload.changing if plan.learn else partial(workload.records, joined=plan.joined)
+    records = list(made(*size, len(model.channels), plan.seed))
     order = schedule(plan.faults, cluster is not None, plan.upgrade, plan.learn, rng)
     head = plan.streams * (_ROWS_BEFORE_UPGRADE * plan.upgrade + _ROWS_TO_LEARN_FROM * plan.learn)
     _feed(client, topics["input"], records[:head], 0)
@@ -122,9 +123,11 @@ def run_chaos(
             faults.end_incidents()
         fleet.stop_all()
     say("comparing")
-    published = (read_topic(client, topics[role]) for role in ("scores", "alarms", "dead_letters"))
+    published = [list(read_topic(client, topics[role])) for role in ("scores", "alarms", "dead_letters")]
     if plan.learn:
         tallies = accounts.count(faults.whole_input(), *published, workload.START + _ROWS_TO_LEARN_FROM)
+        tallies["lasting faults"] = accounts.lasting(workload.lasting_faults(*size), published[1])
+        tallies["new channels"] = accounts.forecast(["added", "renamed"], published[0])
         say(f"verdicts: {fleet.logged('verdict')}; models loaded: {fleet.logged('model_reloaded')}")
     else:
         tallies = compare(model, faults.whole_input(), *published, swapped_to=next_model)

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator
+from functools import cache
 from itertools import zip_longest
 
 import numpy as np
@@ -50,6 +51,27 @@ def parts(row: int, values: Floats, rng: np.random.Generator) -> list[bytes]:
         json.dumps({"timestamp": START + row + place / 256, "tag": f"c{channel}", "value": values[channel]}).encode()
         for place, channel in enumerate(channels)
     ]
+
+
+def changing(streams: int, rows: int, channels: int, seed: int) -> Iterator[tuple[bytes, bytes]]:
+    """As `records`, but some streams gain a channel and later rename it, and others get a fault that never ends."""
+    rng = np.random.default_rng([seed, 1])
+    for key, value in records(streams, rows, channels, seed):
+        if value != b"{broken":
+            fields, stream = json.loads(value), int(key.split(b"-")[1])
+            row = fields["timestamp"] - START
+            if stream % 10 == 3 and row >= 0.35 * rows:
+                fields["added" if row < 0.65 * rows else "renamed"] = 10 + rng.normal()
+            if row >= lasting_faults(streams, rows).get(key.decode(), np.inf) - START:
+                fields["c0"] += 20
+            value = json.dumps(fields).encode()
+        yield key, value
+
+
+@cache
+def lasting_faults(streams: int, rows: int) -> dict[str, float]:
+    """By stream, when its fault begins in `changing`."""
+    return {f"stream-{stream}": START + rows * (45 + stream % 40) // 100 for stream in range(5, streams, 10)}
 
 
 def records(streams: int, rows: int, channels: int, seed: int, joined: bool = False) -> Iterator[tuple[bytes, bytes]]:

@@ -54,6 +54,10 @@ def ready_channels(kind: Kind, channels: Collection[str], tables: Sequence[Float
     return [name for name in living_channels(kind, tables) if name in wanted] if wanted else []
 
 
+def can_widen(model: Model) -> bool:
+    return model.adaptation is not None and not model.dynamics.reconstruct.layers
+
+
 def corpus_of(kind: Kind, channels: Sequence[str], tables: Sequence[tuple[str, Floats, Bools]]) -> Corpus:
     """From each stream's name, its rows, and which of them to leave out."""
     places = {name: VALUES + c for c, name in enumerate(kind.channels)}

@@ -47,6 +47,7 @@ class History:
     incidents: list[Incident] = field(default_factory=list)  # past ones
     open_since: float = math.inf
     changed_at: float | None = None  # where the latest accepted change, or drift, began
+    added: int = 0  # rows so far
     _blocks: list[Floats] = field(default_factory=list)
     _loose_rows: int = 0
     _joiner: "_Joiner | None" = None
@@ -63,6 +64,7 @@ class History:
             self._joiner = self._joiner or _Joiner(self.family)
         block = self._joiner.rows(block) if self._joiner else block
         self._blocks.append(block)
+        self.added += len(block)
         self._loose_rows += len(block)
         if len(self._blocks) > _MOST_BLOCKS or self._loose_rows > min(_MOST_LOOSE_ROWS, self.most_rows):
             self.table()

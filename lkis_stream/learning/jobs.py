@@ -12,7 +12,7 @@ from lkis_stream.arrays import Bools, Floats
 from lkis_stream.catalogue.entries import Candidate, Family, Mark
 from lkis_stream.detection.model import Model
 from lkis_stream.learning.channels import chosen
-from lkis_stream.learning.corpus import corpus_of, living_channels, training_options
+from lkis_stream.learning.corpus import can_widen, corpus_of, living_channels, ready_channels, training_options
 from lkis_stream.learning.fleet import Fleet
 from lkis_stream.learning.history import OFFSET, STAMP, TIME, count_rows
 from lkis_stream.learning.roster import SEEDED, Stream
@@ -20,6 +20,7 @@ from lkis_stream.learning.trial import Case, Verdict, judge
 from lkis_stream.names import listing, plural
 from lkis_stream.service.settings import LearnSettings
 from lkis_stream.times import DAY
+from lkis_stream.training.fleet import Corpus
 
 NEW_CHANNELS = "channels"  # as the reason of a candidate
 TEST_SHARE = 0.25
@@ -92,7 +93,12 @@ class Job:
         kind = self.material[0].stream.kind
         channels = chosen(living_channels(kind, [table for _, table in with_rows]), settings)
         corpus = corpus_of(kind, channels, [(each.stream.name, x, each.left_out(fleet, x)) for each, x in with_rows])
-        model = corpus.train(training_options(settings, kind, self.incumbent), lambda stage, done: None)
+        model = corpus.train(options := training_options(settings, kind, self.incumbent), lambda stage, done: None)
+        # A channel that the model in service has lately gained may be younger than the rows that are held back.
+        streams = [each.stream for each in self.material]
+        young = set(chosen(self.incumbent.channels, settings)) - set(channels) if self.incumbent else set()
+        if can_widen(model) and (young_ones := ready_channels(kind, young, [each.table for each in self.material])):
+            model = _latest(fleet, streams, young_ones).add_to(model, options)
         return model, judge(model, self.incumbent if self.has_rival else None, cases, self.leaves_kind)
 
     def candidate(self, model: Model | None, verdict: Verdict, now: float, settings: str) -> Candidate:
@@ -127,10 +133,8 @@ class Widening:
     reason = NEW_CHANNELS
 
     def run(self, fleet: Fleet, settings: LearnSettings) -> tuple[Model | None, Verdict]:
-        kind = self.streams[0].kind
-        tables = [(each.name, each.history.table()) for each in self.streams if each.history]
-        corpus = corpus_of(kind, self.channels, [(name, x, fleet.muted(name, x)) for name, x in tables])
-        model = corpus.add_to(self.incumbent, training_options(settings, kind, None))
+        options = training_options(settings, self.streams[0].kind, None)
+        model = _latest(fleet, self.streams, self.channels).add_to(self.incumbent, options)
         return model, Verdict(True, f"Accepted: it also watches {listing(self.channels, 5)}.")
 
     def candidate(self, model: Model | None, verdict: Verdict, now: float, settings: str) -> Candidate:
@@ -139,6 +143,12 @@ class Widening:
 
     def __str__(self) -> str:
         return f"learning the new {'channel' if len(self.channels) == 1 else 'channels'} {listing(self.channels, 5)}"
+
+
+def _latest(fleet: Fleet, streams: Sequence[Stream], channels: Sequence[str]) -> Corpus:
+    """Also the rows of an open incident, which may be only that an old channel has gone."""
+    tables = [(each.name, each.history.table()) for each in streams if each.history and not each.history.is_empty]
+    return corpus_of(streams[0].kind, channels, [(name, table, fleet.muted(name, table)) for name, table in tables])
 
 
 def _after(table: Floats, time: float) -> int:

@@ -12,7 +12,7 @@ from lkis_stream.catalogue.entries import OWN, Candidate, Family
 from lkis_stream.catalogue.published import Published
 from lkis_stream.detection.model import Model
 from lkis_stream.learning.channels import chosen
-from lkis_stream.learning.corpus import ready_channels, settings_digest
+from lkis_stream.learning.corpus import can_widen, ready_channels, settings_digest
 from lkis_stream.learning.fleet import Fleet
 from lkis_stream.learning.history import NUMBER, TIME, count_rows
 from lkis_stream.learning.jobs import NEW_CHANNELS, TEST_SHARE, Job, Material, Widening
@@ -40,8 +40,8 @@ class Planner:
         self._settings, self._fleet, self._published, self._catalogue = settings, fleet, published, published.catalogue
         self._screened: dict[tuple[str, bool], _Screening] = {}  # by stream, and whether only since a change
         self.settings_digest, self._tried_settings = settings_digest(settings), set[str]()
-        self._widened: dict[str, float] = {}  # by family, the number of the latest row at the last look
-        self._unlearnable: defaultdict[str, set[str]] = defaultdict(set)
+        self._looked_at: dict[str, float] = {}  # by family, its streams' rows at the last look for new channels
+        self._offered: dict[tuple[str, str], set[str]] = {}  # channels, by family and model
 
     def urgent(self) -> Iterator[Job | Widening]:
         """What does not wait for the budget: first models, other settings and new channels."""
@@ -83,19 +83,19 @@ class Planner:
                 yield self._job(family, "settings", material, family, serving.since)
 
     def _for_channels(self, family: Family, streams: list[Stream]) -> Iterator[Widening]:
-        model, kind = self._model(family), streams[0].kind
-        if len(model.channels) == len(kind.channels) or not model.adaptation or model.dynamics.reconstruct.layers:
+        model, kind, serving = self._model(family), streams[0].kind, self._published.serving[family.name]
+        histories = [each.history for each in streams if each.history]
+        added = sum(each.added for each in histories) // len(histories)
+        if len(model.channels) == len(kind.channels) or not can_widen(model):
             return
-        tables = {each: each.history.table() for each in streams if each.history and not each.history.is_empty}
-        latest = max((table[-1, NUMBER] for table in tables.values() if len(table)), default=0)
-        since = self._widened.get(family.name, -1)
-        if max((np.sum(table[:, NUMBER] > since) for table in tables.values()), default=0) < _ROWS_BETWEEN_WIDENINGS:
+        if abs(added - self._looked_at.get(family.name, -math.inf)) < _ROWS_BETWEEN_WIDENINGS:
             return
-        self._widened[family.name] = latest
-        lacking = chosen(set(kind.channels) - set(model.channels) - self._unlearnable[family.name], self._settings)
-        if ready := ready_channels(kind, lacking, list(tables.values())):
-            self._unlearnable[family.name] = set(ready)  # unless they join, they wait for the next training
-            yield Widening(family, list(tables), ready, model, self._published.serving[family.name])
+        self._looked_at[family.name] = added
+        offered = self._offered.get((family.name, model.id), set())
+        lacking = chosen(set(kind.channels) - set(model.channels) - offered, self._settings)
+        if ready := ready_channels(kind, lacking, [each.table() for each in histories] if lacking else []):
+            self._offered[family.name, model.id] = {*offered, *ready}  # those that fail wait for the next model
+            yield Widening(family, streams, ready, model, serving)
 
     def _job(
         self, family: Family, reason: str, material: list[Material], served_by: Family, since: float | None

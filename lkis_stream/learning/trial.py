@@ -101,7 +101,9 @@ def judge(candidate: Model, incumbent: Model | None, cases: Sequence[Case], is_o
         _test(Run(candidate, case, run.snapshot()), case, candidate, new)
         if incumbent:
             _test(run, case, candidate, old)
-    return _compare(new, old, is_own) if incumbent else _admit(new)
+    if not incumbent:
+        return _admit(new)
+    return _compare(new, old, is_own, bool(set(map(loose, incumbent.channels)) - set(map(loose, candidate.channels))))
 
 
 def openings(steps: Sequence[Step]) -> int:
@@ -178,7 +180,7 @@ def _admit(new: Showing) -> Verdict:
     return Verdict(True, f"Accepted without a rival. {facts}")
 
 
-def _compare(new: Showing, old: Showing, is_own: bool) -> Verdict:
+def _compare(new: Showing, old: Showing, is_own: bool, drops_channels: bool) -> Verdict:
     pairs = zip(new.errors, old.errors, strict=True)
     logs = [error_ratio(own[name], other[name]) for own, other in pairs for name in own if name in other]
     known = [each for each in logs if not math.isnan(each)]
@@ -189,6 +191,7 @@ def _compare(new: Showing, old: Showing, is_own: bool) -> Verdict:
         "it opens fewer incidents": new.incidents < old.incidents,
         "it catches more faults": _STILL_CAUGHT * new.caught > old.caught,
         "the model in service has drifted": drifts == [False, True],
+        "it leaves out channels that have gone": drops_channels,
     }
     # Without labels, real faults count as false incidents. A model that catches more must find more of those too.
     keenness = max((new.caught + 1) / (old.caught + 1), 1)

@@ -4,7 +4,8 @@ import json
 
 import pytest
 
-from bench.chaos.accounts import count
+from bench.chaos.accounts import count, forecast, lasting
+from bench.chaos.checker import Tally
 from tests.learning.plant import START, Machine, Plant
 
 
@@ -34,6 +35,13 @@ def test_what_is_lost_repeated_or_left_open_is_counted(topics, role, spoil, wron
     tallies = count(*(topics | {role: spoil(topics[role])}).values(), START + 60 * 300)
     counts = {name: (each.lost, each.repeated, each.different) for name, each in tallies.items()}
     assert {name: each for name, each in counts.items() if any(each)} == wrong
+
+
+def test_a_lasting_fault_that_is_missed_or_called_recovered_and_an_unwatched_channel_are_counted(topics):
+    onsets = {"pump": START + 60 * 399, "other": START}
+    assert lasting(onsets, topics["alarms"]) == Tally(2, lost=1, repeated=0, different=1)
+    assert lasting(onsets, topics["alarms"][:1]).different == 0
+    assert forecast(["flow", "heat"], topics["scores"]).lost == 1
 
 
 def test_an_incident_that_opens_in_a_catch_up_is_announced_although_its_first_scores_were_calm(topics):

@@ -256,7 +256,7 @@ class Stream:
         is_fault, is_open = logits.max() >= 0, self.opened is not None
         # A second fault is plain on a channel that had no part in the first, or far worse than all of the first.
         shown = np.max([own.peak, own.last_peak, own.upper], axis=0)
-        is_worse = (row.log_size > shown + np.log(3))[:, [ERROR, STEP]].all(axis=1)
+        is_worse = (row.log_size > shown + np.log(3))[:, [ERROR, STEP]].all(axis=1) & ~(row.step * row.residual < 0)
         is_plain = ((row.strength > 1) & (row.novelty > 0)) | (row.strength > 2)
         supersedes = (
             is_open and self.length >= 36 and ((opens >= 0) & np.where(self.involved, is_worse, is_plain)).any()

@@ -9,6 +9,7 @@ import safetensors.numpy
 from numpy.testing import assert_allclose, assert_array_equal
 
 import lkis_stream
+from bench.situations.wide import wide_host
 from lkis_stream import ModelFileError
 from lkis_stream.detection.model import file as model_file
 from lkis_stream.detection.outcomes import Flag
@@ -90,6 +91,26 @@ def test_a_stream_of_format_version_3_goes_on_in_mid_incident():
     assert [change.summary for change in scored.transitions] == known["summaries"][1:].tolist()
 
 
+def write_wide_fixture(version):
+    """Two groups, lone channels and tolerances, and later rows with a fault in a lone channel."""
+    names, times, values = wide_host(70, 400, seed=0)
+    values[350:380, 6] = 3 * values[350:380, 6] + 50
+    options = {"delay": 2, "observables": 2, "hidden": 4, "epochs": 2}
+    model = lkis_stream.train(values[:300], times=times[:300], channels=names, **options)
+    score = model.detect(values[300:], times=times[300:]).score
+    known = {"values": values[300:], "times": times[300:], "score": score, "id": model.id}
+    with (FIXTURES / f"v{version}-wide.npz").open("xb") as file:  # never over a released one
+        np.savez_compressed(file, model=np.frombuffer(model_file.encode(model), np.uint8), **known)
+
+
+def test_format_version_4_still_opens_and_scores_alike(tmp_path):
+    known = np.load(FIXTURES / "v4-wide.npz")
+    (tmp_path / "wide.lkis").write_bytes(known["model"].tobytes())
+    model = lkis_stream.load(tmp_path / "wide.lkis")
+    assert (model.id, model.summary()["format_version"]) == (known["id"], 4) and known["score"][60] > 1
+    assert_allclose(model.detect(known["values"], times=known["times"]).score, known["score"], rtol=1e-2, atol=1e-3)
+
+
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
@@ -98,7 +119,7 @@ def test_a_stream_of_format_version_3_goes_on_in_mid_incident():
         (lambda data: data[:-1], "truncated"),
         (lambda data: data[:-9] + bytes([data[-9] ^ 1]) + data[-8:], "checksum"),
         (lambda data: data.replace(b"value3", b"value9"), "checksum"),
-        (lambda data: data.replace(b'version\\": 3', b'version\\": 4'), "version 4, newer"),
+        (lambda data: data.replace(b'version\\": 3', b'version\\": 5'), "version 5, newer"),
         (lambda data: pickle.dumps({"weights": [0.0] * 20}), "not an lkis-stream model"),
         (lambda data: safetensors.numpy.save({"weights": np.zeros(3)}), "not an lkis-stream model"),
     ],

@@ -153,6 +153,14 @@ def test_a_candidate_that_opens_more_incidents_is_rejected():
     assert "it opens more incidents" in judge(trained(false_alarms="1/10"), trained(), [case()]).text
 
 
+def test_a_deaf_model_in_service_does_not_win_by_its_silence():
+    eventful = case()
+    for start in range(560, 1_000, 90):
+        eventful.samples.values[start : start + 3, 0] += 2
+    verdict = judge(trained(), trained(rows=400, noise=1), [eventful])
+    assert verdict.accepted and "incidents against 0" in verdict.text
+
+
 def test_a_failed_training_is_a_verdict_and_is_not_repeated_at_once():
     plant, pump = Plant(learn={"train": {"delay": 1_000}}), Machine()
     plant.run([pump], 340, step=20)

@@ -138,7 +138,7 @@ def test_the_documented_rights_are_enough_for_a_learner(secure, shared_cluster, 
         try:
             wait_for(lambda: has_logged("Accepted") or has_logged("Rejected"), "a published candidate", 300, 0.2)
             owner.write(owner.topic("control"), [b"for the log"])
-            wait_for(lambda: has_logged("is no order"), "the control topic to be read", step=0.2)
+            wait_for(lambda: has_logged("cannot be understood"), "the control topic to be read", step=0.2)
         finally:
             process.kill()
 

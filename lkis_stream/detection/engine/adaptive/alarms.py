@@ -125,6 +125,8 @@ def _is_new_fault(channel: Record, reading: Record) -> bool:
         return False
     if not channel.involved:
         return bool((reading.strength > 1 and reading.novelty > 0) or reading.strength > 2)
+    if reading.step * reading.residual < 0:  # a step back towards normal
+        return False
     for s in (signals.ERROR, signals.STEP):
         if not reading.log_size[s] > max(channel.peak[s], channel.last_peak[s], channel.upper[s]) + SUPERSEDING:
             return False

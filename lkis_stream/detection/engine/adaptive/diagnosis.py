@@ -133,7 +133,7 @@ def _kind(
     """Some signals name a kind, which then stays. Otherwise it follows from the rows that lay far off so far."""
     if strongest == signals.ABSENT or (known == ABSENT and math.isnan(deviation)):
         return ABSENT
-    if _ratio(channel, reading, signals.STUCK, 0.0) > 1:
+    if _ratio(channel, reading, signals.STUCK, 0.0) > 1 and not shared.tolerance[c]:
         return STUCK
     if known == UNUSUAL and strongest == signals.MISSED_PEAK:
         return MISSED_PEAK
