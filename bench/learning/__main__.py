@@ -5,7 +5,7 @@ import tempfile
 from pathlib import Path
 
 from bench import runner
-from bench.learning import host, replay, startup
+from bench.learning import host, replay, startup, width
 from bench.learning.collectors import SOURCES
 from bench.tables import markdown
 from devtools.kafka_cluster import KafkaCluster
@@ -21,8 +21,12 @@ def main() -> None:
     parser.add_argument("--fleets", nargs="*", default=["1000x400", "1000x4000"], metavar="STREAMSxROWS")
     parser.add_argument("--host", nargs="*", choices=SOURCES, help="watch this machine with these collectors, or all")
     parser.add_argument("--quiet", type=float, default=300, metavar="SECONDS", help="before the host's fault")
+    parser.add_argument("--widths", nargs="+", type=runner.positive, help="train and score made-up hosts this wide")
     parser.add_argument("--workers", type=runner.positive, default=1)
     given = parser.parse_args()
+    if given.widths:
+        print(markdown(width.HEADER, [width.measure(series) for series in given.widths]))
+        return
     if given.data:
         rows = [row for each in given.series for row in replay.compare(given.data, each, given.ways, given.workers)]
         print(markdown(replay.HEADER, rows))

@@ -68,8 +68,10 @@ def train(
 def _check(history: Episodes, options: TrainOptions) -> None:
     rows, channels = history.values.shape
     if options.preset == "default" and rows < MIN_ROWS:
+        turned = f". It has {channels:,} channels, one in each column" if channels > rows > 0 else ""
         raise DataError(
             f"too little history: {rows} usable rows; training needs at least {MIN_ROWS}, and thousands are better"
+            f"{turned}"
         )
     if not options.may_group and channels > MAX_UNGROUPED:
         raise DataError(

@@ -157,7 +157,10 @@ def test_a_deaf_model_in_service_does_not_win_by_its_silence():
     eventful = case()
     for start in range(560, 1_000, 90):
         eventful.samples.values[start : start + 3, 0] += 2
-    verdict = judge(trained(), trained(rows=400, noise=1), [eventful])
+    times, values = Machine().rows(1_500)
+    slack = {"flow": 10, "pressure": 10}
+    deaf = lkis_stream.train(values, times=times, channels=("flow", "pressure"), min_deviation=slack)
+    verdict = judge(trained(), deaf, [eventful])
     assert verdict.accepted and "incidents against 0" in verdict.text
 
 

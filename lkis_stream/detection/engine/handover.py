@@ -20,7 +20,7 @@ from lkis_stream.detection.engine.state import Block, StateStore
 from lkis_stream.preparation import counters
 
 # What another model must know of a channel's model to make sense of its state.
-ORIGIN = record_type(name="u4", calendar="f4", error_size="f4")  # a checksum; the calendar's mean
+ORIGIN = record_type(name="u4", calendar="f2", error_size="f2")  # a checksum; the calendar's mean
 _SAME_PERIOD = 0.1  # a period is an estimate, so two models of one stream differ a little
 
 Kept = dict[str, np.ndarray]  # one stream's blocks

@@ -51,8 +51,8 @@ class StateStore:
         names = [block.name.encode() for block in self.blocks]
         if len(set(names)) < len(names) or max(map(len, names)) > 12:
             raise ValueError(f"blocks need distinct names of at most 12 characters: {names}")
-        entries = (_ENTRY.pack(block.name.encode(), block.version, block.nbytes) for block in self.blocks)
-        self._contents = _COUNT.pack(len(self.blocks)) + b"".join(entries)
+        entries = [_ENTRY.pack(each.name.encode(), each.version, each.nbytes) for each in self.blocks if each.nbytes]
+        self._contents = _COUNT.pack(len(entries)) + b"".join(entries)
         self._dump_size = len(self._contents) + sum(block.nbytes for block in self.blocks)
         self._fresh = b""  # the dump of a new stream, once there has been one
         self._free: list[int] = []

@@ -13,7 +13,7 @@ from lkis_stream.preparation.local_time import DAY
 from lkis_stream.training.data.episodes import Episodes
 from lkis_stream.training.data.related import LIVELY, WIDEST
 
-_HEAVY_TAIL = 4.5  # a channel's largest steps over its upper quartile, which in Gaussian noise is under 3
+_GAUSSIAN_TAIL, _HEAVY_TAIL = 3.2, 4.5  # a channel's largest steps over their upper quartile: 2.7 in Gaussian noise
 _MANY, _YOUNG_ROWS = 12, 2_000  # a narrower stream needs this only if its history is short
 _MATURE_ROWS = 10_000
 _LEAST, _MOST, _UNIT_ROWS = 1.5, 6.0, 8_000
@@ -32,17 +32,19 @@ def find_tolerance(history: Episodes, facts: np.ndarray, is_restless: bool | Non
     is_young = rows < _YOUNG_ROWS and rows * (history.period or DAY) < DAY
     if is_restless is None and width <= WIDEST and not (width >= _MANY and is_young):
         return None
-    known, liveliness, is_heavy = np.array([_character(channel) for channel in history.values.T]).T
+    known, liveliness, tails = np.array([_character(channel) for channel in history.values.T]).T
     is_lively: Bools = liveliness >= LIVELY
+    usual_tail = float(np.median(tails[is_lively])) if is_lively.any() else 0.0
     if is_restless is None:
-        is_restless = bool(2 * is_heavy[is_lively].sum() > is_lively.sum())
+        is_restless = usual_tail > _HEAVY_TAIL
         if width <= WIDEST and not is_restless:
             return None
     # The range of a channel that wanders grows with the root of the time.
     tolerance = np.clip(np.sqrt(_UNIT_ROWS / known), _LEAST, _MOST)
     if not is_restless:
         is_steady = (facts["swing"] < _WANDERS * facts["scatter"]) & (facts["resolution"] < _COARSE * facts["scatter"])
-        return np.where(is_lively & (is_heavy == 0) & is_steady, 0, tolerance)
+        has_tail = (tails > _HEAVY_TAIL) | (usual_tail > _GAUSSIAN_TAIL)  # one channel's rows say little of its tail
+        return np.where(is_lively & is_steady, 1.0 * has_tail, tolerance)
     # A level that has hardly moved has not shown what a large move would be.
     return np.where((liveliness < _SELDOM) & (history.readings == 0) & (known < _MATURE_ROWS), np.inf, tolerance)
 
@@ -59,10 +61,10 @@ def with_tolerance(model: Model, history: Episodes) -> Model:
     return replace(model, tolerance=tolerance, adaptation=replace(model.adaptation, facts=facts))
 
 
-def _character(channel: Floats) -> tuple[int, float, bool]:
-    """Its number of values, the share of them that are a change, and whether its steps have a heavy tail."""
+def _character(channel: Floats) -> tuple[int, float, float]:
+    """Its number of values, the share of them that are a change, and the tail of its steps."""
     known = channel[~np.isnan(channel)]
     steps = np.abs(np.diff(known[-_MOST_ROWS:], prepend=known[-_MOST_ROWS:][:1]))
     moves = steps[steps > 1e-6 * np.abs(known[-_MOST_ROWS:])]
-    usual, largest = np.quantile(moves, [0.75, 0.998]) if len(moves) else (0, 0)
-    return max(len(known), 1), len(moves) / max(len(steps), 1), bool(largest > _HEAVY_TAIL * usual)
+    usual, largest = np.quantile(moves, [0.75, 0.998]) if len(moves) else (1, 0)
+    return max(len(known), 1), len(moves) / max(len(steps), 1), float(largest / usual)

@@ -14,7 +14,7 @@ from lkis_stream.errors import DataError
 from lkis_stream.names import default_names
 from lkis_stream.preparation import counters
 from lkis_stream.training.data.alignment import align
-from lkis_stream.training.options import TrainOptions
+from lkis_stream.training.options import TrainOptions, parse_options
 
 MAX_CHANNELS = 10_000
 _MOSTLY = 0.6
@@ -194,8 +194,10 @@ def prepare(
     times: Any,
     exclude: Any,
     channels: Sequence[str] | None,
-    options: TrainOptions,
+    options: TrainOptions | None,
 ) -> Episodes:
+    """Without options, values stay as they are."""
+    options = options or parse_options({"signal": "phi"})
     names, parts, exclude = read_episodes(y, times, exclude, channels)
     period = options.period or timeline.estimate_period([part.times for part in parts], [part.values for part in parts])
     readings = readings_of([part.values for part in parts], names, options)
