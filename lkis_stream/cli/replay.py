@@ -7,7 +7,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from lkis_stream.cli.support.console import say, say_section, warn
-from lkis_stream.cli.support.flags import BootstrapServers, ServeConfigFile, with_reading_flags
+from lkis_stream.cli.support.flags import BootstrapServers, ServeConfigFile, earlier_reading, with_reading_flags
 from lkis_stream.errors import ConfigError
 from lkis_stream.names import plural
 
@@ -19,7 +19,7 @@ def replay(
     key: Annotated[str | None, Option("--key", metavar="KEY", help="The stream's name. Default: `default`.")] = None,
     rate: Annotated[float | None, Option(metavar="N", help="Samples a second. Default: as fast as possible.")] = None,
     model: Annotated[
-        Path | None, Option(metavar="FILE", help="Send only this model's channels, matched as `detect` does.")
+        Path | None, Option(metavar="FILE", help="Read the file for this model, as `detect` does.")
     ] = None,
     bootstrap_servers: BootstrapServers = None,
     config: ServeConfigFile = None,
@@ -41,7 +41,8 @@ def replay(
     options = validate(ReadOptions, reading, "command line")
     settings = load_client_config(config, {"kafka.bootstrap_servers": bootstrap_servers, "topics.input": topic})
     loaded = load(model) if model else None
-    with open_history(data, options, loaded.channels if loaded else None, loaded.statuses if loaded else ()) as history:
+    of_model = (loaded.channels, loaded.statuses, earlier_reading(loaded, key)) if loaded else (None, (), None)
+    with open_history(data, options, *of_model) as history:
         if key is not None and history.has_keys:
             raise ConfigError("--key names one stream, but the file has a key column; leave one of them out")
         say_section(history.name, history.description())

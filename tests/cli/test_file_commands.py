@@ -3,6 +3,7 @@
 import gzip
 import io
 import json
+import random
 import re
 import shlex
 import sys
@@ -14,6 +15,7 @@ import pandas as pd
 import pytest
 
 import lkis_stream
+from bench.fake_kafka import FakeKafka
 from lkis_stream.cli.main import main
 from lkis_stream.cli.support.train_config import TrainConfig, load_train_config
 
@@ -267,3 +269,17 @@ def test_detect_warns_of_a_file_without_the_times_that_the_model_had(run, model_
     plant(50).drop(columns="time").to_csv("a.csv", index=False)
     assert "trained with times" in run(f"detect {model_path} a.csv").err
     assert "trained with times" not in run(f"detect {model_path} a.csv --time-column none").err
+
+
+@pytest.mark.parametrize(("flags", "keys"), [("", [b"7", b"8"]), ("--key pump", [b"pump"] * 2)])
+def test_replay_reads_a_file_as_its_model_remembers(run, model_path, monkeypatch, flags, keys):
+    kafka = FakeKafka(random.Random(0))
+    monkeypatch.setattr("lkis_stream.kafka.connect", lambda _: kafka)
+    reading = {"time_column": ["sent"], "time_unit": "ms", "key_column": ["line"]}
+    replace(lkis_stream.load(model_path), reading=reading).save("m.lkis")
+    Path("a.csv").write_text("sent,line,temp,rpm\n250,7,20.5,9\n500,8,21.5,8\n")
+    run(f"replay a.csv --topic t --model m.lkis {flags}")
+    assert [(record.key, json.loads(record.value)) for record in kafka.records("t", 0)] == [
+        (keys[0], {"timestamp": 0.25, "temp": 20.5, "rpm": 9}),
+        (keys[1], {"timestamp": 0.5, "temp": 21.5, "rpm": 8}),
+    ]
