@@ -16,6 +16,7 @@ from typing import NamedTuple
 from lkis_stream.names import loose, squeezed, words
 
 Labels = tuple[tuple[str, str], ...]
+_Pairs = frozenset[tuple[str, str]]
 
 MAX_SERIES = 200_000  # in a file, or in a topic that is recorded
 
@@ -34,6 +35,7 @@ class Series(NamedTuple):
     metric: str
     labels: Labels = ()
     plain: str = ""  # its channel's name where a stream has no other source: a Telegraf field without its measurement
+    marks: tuple[str, ...] = ()  # the labels that its channel's name has even if they tell nothing apart
 
     @property
     def source(self) -> tuple[str, Labels]:
@@ -97,7 +99,7 @@ def split_names(text: str) -> list[str]:
     return [name.strip() for name in re.findall(r'(?:\{(?:"(?:[^"\\]|\\.)*+"|[^"}])*+\}|[^,])+', text) if name.strip()]
 
 
-def _parse_channel(name: str) -> tuple[str, frozenset[tuple[str, str]]]:
+def _parse_channel(name: str) -> tuple[str, _Pairs]:
     if selector := _SELECTOR.fullmatch(name):
         try:
             pairs = re.findall(_PAIR, selector[2])
@@ -108,18 +110,23 @@ def _parse_channel(name: str) -> tuple[str, frozenset[tuple[str, str]]]:
 
 
 class Selectors:
-    """Finds the channels that a series feeds."""
+    """Finds the channels that a series feeds, in a time that does not grow with their number."""
 
     def __init__(self, channels: Sequence[str]) -> None:
-        self._by_metric: dict[str, list[tuple[int, str, frozenset[tuple[str, str]]]]] = defaultdict(list)
+        self.labels: list[_Pairs] = []  # of each channel
+        self._channels: dict[tuple[str, _Pairs], list[tuple[int, str, _Pairs]]] = defaultdict(list)
+        self._label_names: dict[str, set[frozenset[str]]] = defaultdict(set)  # by metric
         for column, name in enumerate(channels):
-            metric, labels = _parse_channel(name)
-            self._by_metric[loose(metric)].append((column, metric, labels))
-            if labels:  # a tag may have such a name of its own
-                self._by_metric[loose(name)].append((column, name, frozenset()))
+            parsed = _parse_channel(name)
+            self.labels.append(parsed[1])
+            for metric, pairs in {parsed, (name, frozenset())}:  # a tag may have such a name of its own
+                self._channels[loose(metric), pairs].append((column, metric, pairs))
+                self._label_names[loose(metric)].add(frozenset(label for label, _ in pairs))
 
     def columns(self, metric: str, labels: Labels) -> list[int]:
-        fitting = [each for each in self._by_metric.get(loose(metric), ()) if each[2].issubset(labels)]
+        key = loose(metric)
+        subsets = {frozenset(pair for pair in labels if pair[0] in names) for names in self._label_names.get(key, ())}
+        fitting = sorted(each for pairs in subsets for each in self._channels.get((key, pairs), ()))
         fitting = [each for each in fitting if each[1] == metric] or fitting
         # A channel without a label is for the series that the others leave over.
         return [column for column, _, own in fitting if not any(own < other for _, _, other in fitting)]
@@ -144,8 +151,10 @@ def name_channels(
         return {key: key[1].plain for key in spans}
     needed = {metric: _needed_labels(members) for metric, members in by_metric.items()}
     return {
-        (stream, series): channel_name(series.metric, (p for p in series.labels if p[0] in needed[series.metric]))
-        for stream, series in spans
+        (stream, own): channel_name(
+            own.metric, (p for p in own.labels if p[0] in needed[own.metric] or p[0] in own.marks)
+        )
+        for stream, own in spans
     }
 
 

@@ -125,7 +125,7 @@ class LongHistory(History):
         """For each of these series that feeds one of the channels, that channel."""
         selectors, found = Selectors(channels), {}
         for at in among if channels else ():
-            metric, labels, plain = self._readings.series[at][1]
+            metric, labels, plain, _ = self._readings.series[at][1]
             if columns := selectors.columns(metric, labels) or selectors.columns(plain, labels):
                 found[at] = columns[0]
         return found

@@ -7,6 +7,7 @@ from lkis_stream.formats.input_settings import NO_QUALITY, InputSettings
 from lkis_stream.formats.long_layouts import LABEL_SETS as LABEL_SETS
 from lkis_stream.formats.long_layouts import layout_of, likeliest
 from lkis_stream.formats.records.paths import Fields, Path, dotted, tag_paths
+from lkis_stream.formats.records.points import Point
 from lkis_stream.formats.series import Labels, Series, names_a_source
 
 
@@ -28,10 +29,10 @@ class LongForm:
         name = ".".join(str(part) for path in self.names if _is_name(part := fields[path]))
         return name, tuple((str(path[-1]), str(fields[path])) for path in self.labels if fields[path] is not None)
 
-    def series(self, name: str, labels: Labels, value: Path) -> Series:
+    def series(self, name: str, labels: Labels, value: Path, point: Point | None = None) -> Series:
         if self.is_telegraf:
             return Series(f"{name}.{dotted(value[1:])}", labels, dotted(value[1:]))
-        return Series(name, labels, "" if self.needs_name else dotted(value))
+        return Series(name, labels, "" if self.needs_name else dotted(value), point.marks if point else ())
 
 
 def _is_name(part: object) -> bool:

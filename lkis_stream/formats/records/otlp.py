@@ -1,16 +1,16 @@
 """OpenTelemetry's metrics, as one object with a name, a value and labels for each data point."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from lkis_stream.formats.codecs.refusal import Refusal
 from lkis_stream.formats.records.points import Point, Sender
-from lkis_stream.formats.series import source_number
+from lkis_stream.formats.series import Selectors, source_number
 
 # The mark of a channel that is 0 when its sender reports without it. A record cannot say that of a sum that it lacks.
-DELTA = ("temporality", "delta")
-SERVICE = "service.name"
+_DELTA = ("temporality", "delta")
+_SERVICE = "service.name"
 
 _NO_RECORDED_VALUE = 1
 _NUMBERS, _DISTRIBUTIONS = ("gauge", "sum"), ("histogram", "exponentialHistogram", "summary")
@@ -28,8 +28,8 @@ def data_points(document: dict[str, Any], key: str) -> Iterator[Point]:
             common = _attributes(resource.get("resource") or {})
             machine, labels = _pod(common) or common.get("host.name"), tuple(sorted(common.items()))
             stream = machine or _service(common) or key or common.get("k8s.node.name", "")
-            service = [(SERVICE, common[SERVICE])] if machine and SERVICE in common else []  # a machine may run several
-            sender = Sender(source_number("", labels), labels, (*service, DELTA))
+            service = [_SERVICE] if machine and _SERVICE in common else []  # a machine may run several
+            sender = Sender(source_number("", labels), labels, (*service, _DELTA[0]))
             for scope in resource.get("scopeMetrics") or ():
                 for metric in scope.get("metrics") or ():
                     yield from _points(metric, stream, sender)
@@ -43,7 +43,7 @@ def _pod(resource: dict[str, str]) -> str:
 
 
 def _service(resource: dict[str, str]) -> str:
-    name, instance = resource.get(SERVICE, ""), resource.get("service.instance.id")
+    name, instance = resource.get(_SERVICE, ""), resource.get("service.instance.id")
     namespace = resource.get("service.namespace") or resource.get("k8s.namespace.name")
     return "/".join(filter(None, [name, instance])) if instance else _within(namespace, name)
 
@@ -64,8 +64,8 @@ def _points(metric: dict[str, Any], stream: str, sender: Sender) -> Iterator[Poi
     for kind in filter(metric.get, (*_NUMBERS, *_DISTRIBUTIONS)):
         is_cumulative = kind == "summary" or _IS_CUMULATIVE.get(metric[kind].get("aggregationTemporality"))
         is_level = kind == "gauge" or (kind == "sum" and is_cumulative and not metric[kind].get("isMonotonic"))
-        is_delta = is_cumulative is False
-        common = dict([*sender.attributes, *[DELTA] * is_delta])
+        marks = sender.delta_marks if is_cumulative is False else ()
+        common = dict([*sender.attributes, *[_DELTA] * bool(marks)])
         for point in metric[kind].get("dataPoints") or ():
             if kind in _NUMBERS:
                 values = {name: point.get("asDouble", point.get("asInt"))}
@@ -75,4 +75,29 @@ def _points(metric: dict[str, Any], stream: str, sender: Sender) -> Iterator[Poi
             shared = {"timestamp_ns": int(point.get("timeUnixNano", 0)) or None, "labels": common | _attributes(point)}
             for own_name, value in values.items():
                 sample = {"name": own_name, "value": None if is_void else value, **shared}
-                yield Point(stream, sample, False if is_level else is_cumulative, is_delta, sender)
+                yield Point(stream, sample, False if is_level else is_cumulative, marks, sender)
+
+
+class DeltaSums:
+    """A delta sum has no point for an interval in which nothing was counted. That is a 0, not a missing value."""
+
+    def __init__(self, selectors: Selectors) -> None:
+        self.labels = {column: dict(labels) for column, labels in enumerate(selectors.labels) if _DELTA in labels}
+
+    def idle(
+        self, heard: Mapping[tuple[str, Sender], float], given: set[tuple[str, int]]
+    ) -> Iterator[tuple[str, float, list[int]]]:
+        """For each sender that a record has for a stream: its time, and those of its channels that were not given."""
+        for (stream, sender), time in heard.items():
+            if columns := [column for column in self._columns(sender) if (stream, column) not in given]:
+                given.update((stream, column) for column in columns)
+                yield stream, time, columns
+
+    def _columns(self, sender: Sender) -> list[int]:
+        """The channels that are this sender's, so that another's record says nothing about them."""
+        attributes, marks = {_SERVICE: ""} | dict(sender.attributes), set(sender.delta_marks)
+        return [
+            column
+            for column, labels in self.labels.items()
+            if labels.keys() >= marks and all(attributes.get(name, value) == value for name, value in labels.items())
+        ]

@@ -10,12 +10,12 @@ class Sender(NamedTuple):
 
     number: int = 1
     attributes: Labels = ()
-    delta_labels: Labels = ()  # that the channel of each of its delta sums has in its name
+    delta_marks: tuple[str, ...] = ()  # the labels that the channel of each of its delta sums has in its name
 
 
 class Point(NamedTuple):
     stream: str  # empty if neither the record nor its key names one
     sample: dict[str, Any]  # with a name, a value, a time and labels
     is_counter: bool | None = None  # None unless the record declares it
-    is_delta: bool = False
+    marks: tuple[str, ...] = ()  # as in `Series`
     sender: Sender = Sender()

@@ -10,13 +10,11 @@ from lkis_stream.formats.codecs.envelope import looks_like_decimal, opened
 from lkis_stream.formats.codecs.refusal import Reason, Refusal, SkipReason
 from lkis_stream.formats.input_settings import InputSettings, as_word
 from lkis_stream.formats.records import changes, collectd, otlp, telegraf
-from lkis_stream.formats.records.channel_index import ChannelIndex
-from lkis_stream.formats.records.delta_sums import DeltaSums
 from lkis_stream.formats.records.fields import FieldFinder, Plan, Route
 from lkis_stream.formats.records.keys import checked_name
 from lkis_stream.formats.records.paths import Fields, Path, dotted, tag_paths
 from lkis_stream.formats.records.points import Point, Sender
-from lkis_stream.formats.series import Labels, channel_name, is_bad, source_number
+from lkis_stream.formats.series import Labels, Selectors, channel_name, is_bad, source_number
 from lkis_stream.formats.status_words import Vocabulary
 from lkis_stream.names import listing, quote
 from lkis_stream.numerals import needs_decimal_mark, to_number
@@ -71,7 +69,8 @@ class SampleReader:
         self.finder = FieldFinder(channels, settings)
         self.status_columns = frozenset(column for column, name in enumerate(channels) if name in statuses)
         self.vocabulary = Vocabulary()
-        self._selectors, self._deltas = ChannelIndex(channels), DeltaSums(channels)
+        self._selectors = Selectors(channels)
+        self._deltas = otlp.DeltaSums(self._selectors)
         # Paths into a format's own fields go before what we know of it.
         self._is_by_hand = bool(settings.name or settings.value or settings.channels)
         self._opens_events = not (self._is_by_hand or settings.time or any(name[:5] == "data." for name in channels))

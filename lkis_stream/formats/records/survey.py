@@ -11,14 +11,13 @@ from lkis_stream.formats.codecs import parse_payload
 from lkis_stream.formats.codecs.envelope import looks_like_decimal
 from lkis_stream.formats.codecs.refusal import Refusal
 from lkis_stream.formats.input_settings import InputSettings
-from lkis_stream.formats.records import changes, delta_sums
-from lkis_stream.formats.records.channel_index import ChannelIndex
+from lkis_stream.formats.records import changes
 from lkis_stream.formats.records.fields import Plan
 from lkis_stream.formats.records.keys import key_name
 from lkis_stream.formats.records.long_form import LongForm
 from lkis_stream.formats.records.paths import Fields, Path, column_name, dotted
 from lkis_stream.formats.records.samples import DECIMAL_ADVICE, UNNAMED_STREAM, Origin, SampleReader
-from lkis_stream.formats.series import MAX_SERIES, NO_SPAN, Labels, Series, Span, name_channels
+from lkis_stream.formats.series import MAX_SERIES, NO_SPAN, Selectors, Series, Span, name_channels
 from lkis_stream.formats.status_words import is_word, make_a_status
 from lkis_stream.names import default_names, listing, loose, quote
 from lkis_stream.numerals import to_number
@@ -41,7 +40,6 @@ class Survey:
         self._words: dict[str, set[str]] = defaultdict(set)  # by field or metric
         self._numeric: set[str] = set()
         self._declared: set[tuple[Series, bool]] = set()  # whether it is a counter
-        self._deltas: dict[Series, Labels] = {}  # with the labels that mark their channels
         self._has_bare_arrays = False
         self._count = 0
 
@@ -97,9 +95,9 @@ class Survey:
 
     def counters(self, channels: Sequence[str]) -> dict[str, bool]:
         """Whether a channel is a cumulative counter, for those of which the records say so or say the opposite."""
-        index, said = ChannelIndex(channels), defaultdict(set)
+        selectors, said = Selectors(channels), defaultdict(set)
         for series, is_counter in self._declared:
-            for column in index.columns(series.metric, series.labels):
+            for column in selectors.columns(series.metric, series.labels):
                 said[column].add(is_counter)
         return {channels[column]: True in said[column] for column in sorted(said) if len(said[column]) == 1}
 
@@ -122,7 +120,7 @@ class Survey:
         # Beside other measurements, `name` and `state` are more likely a batch's name and a remark.
         named = name_channels(spans, may_be_renamed=bool(self._beside_values))
         return {
-            key: delta_sums.marked(name, self._deltas[key[1]]) if key[1] in self._deltas else name
+            key: name
             for key, name in named.items()
             if not (self._beside_values and name == key[1].plain and self._is_status(key[1].metric))
         }
@@ -162,9 +160,7 @@ class Survey:
         for path in long.values:
             if path in plan.channels or path in plan.stream or path == plan.time:
                 continue
-            series = long.series(name, labels, path)
-            if origin.point and origin.point.is_delta:
-                self._deltas[series] = origin.point.sender.delta_labels
+            series = long.series(name, labels, path, origin.point)
             if origin.point and origin.point.is_counter is not None:
                 self._declared.add((series, origin.point.is_counter))
             elif ("labels", "__name__") in fields and name.endswith(_COUNTER_ENDINGS):

@@ -13,7 +13,6 @@ from opentelemetry.sdk.resources import Resource
 
 from lkis_stream.formats.codecs import otlp_protobuf
 from lkis_stream.formats.records import Decoder
-from lkis_stream.formats.records.channel_index import ChannelIndex
 from lkis_stream.formats.series import Selectors
 from tests.collectors import (
     START,
@@ -144,11 +143,24 @@ def test_a_wide_row_keeps_apart_two_series_for_one_channel_and_two_senders():
     assert decoded.values[:, 0].tolist() == [1, 2, 1, 2] and len(set(decoded.series)) == 4
 
 
-def test_the_index_finds_what_the_selectors_do():
-    channels = ["m", "M", 'm{a="1"}', 'm{a="1",b="2"}', 'm{b="2"}', 'n{a="1"}', "flow rate"]
-    for metric in ("m", "M", "n", 'n{a="1"}', "Flow_Rate", "other"):
-        for labels in ((), (("a", "1"),), (("a", "1"), ("b", "2")), (("a", "2"), ("b", "2"), ("c", "3"))):
-            assert ChannelIndex(channels).columns(metric, labels) == Selectors(channels).columns(metric, labels)
+@pytest.mark.parametrize(
+    ("metric", "labels", "columns"),
+    [
+        ("m", {}, [0]),
+        ("M", {"a": "1"}, [1]),
+        ("m", {"a": "1"}, [2]),
+        ("m", {"a": "1", "b": "2"}, [3]),
+        ("m", {"a": "2", "b": "2", "c": "3"}, [4]),
+        ("n", {}, []),
+        ("N", {"a": "1", "b": "2"}, [5, 7]),
+        ('n{a="1"}', {}, [5]),
+        ("Flow_Rate", {"a": "1"}, [6]),
+        ("other", {"a": "1"}, []),
+    ],
+)
+def test_a_series_feeds_the_channels_that_have_most_of_its_labels(metric, labels, columns):
+    channels = ["m", "M", 'm{a="1"}', 'm{a="1",b="2"}', 'm{b="2"}', 'n{a="1"}', "flow rate", 'n{b="2"}']
+    assert Selectors(channels).columns(metric, tuple(labels.items())) == columns
 
 
 def export_twice(resource):
