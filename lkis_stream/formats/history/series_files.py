@@ -91,7 +91,7 @@ def record_readings(kind: str, documents: Iterable[tuple[int, Any]], options: Re
                 name, labels = long.source(fields)
                 stream = _stream(labels, options, "host" if long.is_telegraf else "")
                 stream = stream or reader.stream(fields, plan, origin.stream)
-                time = reader.time(fields[plan.time], plan.time_unit, origin.time) if plan.time else origin.time
+                time = reader.time_of(fields, plan, origin)
                 is_void = long.quality is not None and is_bad(fields[long.quality], str(long.quality[-1]))
                 for path in long.values if name else ():
                     series = long.series(name, labels, path) if long.is_telegraf else Series(name, labels)

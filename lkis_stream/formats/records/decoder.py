@@ -75,7 +75,7 @@ class Decoder:
         parts: list[Decoded] = []
         self._reader.vocabulary = Vocabulary()
         for layout in self._layouts:
-            pending = _read_typed(layout, batch, pending, parts)
+            pending = layout.read(batch, pending, parts)
         stack = [*oversized, *reversed(pending)]
         records: list[int] = []
         samples: list[Sample] = []
@@ -93,13 +93,13 @@ class Decoder:
                 rejects.append(Reject(index, refusal.reason, refusal.detail))
                 continue
             except Skip as skip:
-                skipped.append(Skipped(index, skip.reason, skip.stream, skip.content))
+                skipped.append(Skipped(index, *skip.args))
             records += [index] * len(found)
             samples += _told_apart(found)
             if len(found) <= 1 and (learned := self._learn(batch.values[index], document)):
-                stack = [*oversized, *reversed(_read_typed(learned, batch, stack[len(oversized) :][::-1], parts))]
+                stack = [*oversized, *reversed(learned.read(batch, stack[len(oversized) :][::-1], parts))]
         if samples or skipped or not parts:
-            parts.append(replace(self._as_arrays(records, samples), skipped=skipped))
+            parts.append(self._as_arrays(records, samples, skipped))
         words = tuple(self._reader.vocabulary.words)
         return replace(merged(parts), rejects=sorted(rejects), tombstones=tombstones, words=words)
 
@@ -142,14 +142,13 @@ class Decoder:
         if self._lesson_credit < _RECORDS_PER_LESSON:
             return None
         self._lesson_credit -= _RECORDS_PER_LESSON
-        if any(each.fits(raw) for each in self._layouts) or not (
-            splitter := splitter_like(raw, document, self._reader)
-        ):
+        is_new = not any(each.fits(raw) for each in self._layouts)
+        if not (is_new and (splitter := splitter_like(raw, document, self._reader))):
             return None
         self._layouts = [*self._layouts[1 - _MAX_LAYOUTS :], Layout(splitter, self._reader)]
         return self._layouts[-1]
 
-    def _as_arrays(self, records: list[int], samples: list[Sample]) -> Decoded:
+    def _as_arrays(self, records: list[int], samples: list[Sample], skipped: list[Skipped]) -> Decoded:
         cells = np.fromiter(chain.from_iterable(sample.values for sample in samples), np.float64)
         return Decoded(
             np.array(records, np.int64),
@@ -157,15 +156,8 @@ class Decoder:
             np.array([sample.time for sample in samples], np.float64),
             spread([sample.columns for sample in samples], cells, len(self.channels)),
             np.array([sample.series for sample in samples], np.int64),
+            skipped=skipped,
         )
-
-
-def _read_typed(layout: Layout, batch: RawBatch, pending: list[int], parts: list[Decoded]) -> list[int]:
-    """Add to `parts` what fits the layout, and return the other records."""
-    part, misfits = layout.read(batch, pending)
-    if part:
-        parts.append(part)
-    return misfits
 
 
 def _told_apart(samples: list[Sample]) -> list[Sample]:

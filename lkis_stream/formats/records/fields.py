@@ -30,14 +30,14 @@ class Plan:
     """Where samples with one set of fields keep what. None: they do not have it."""
 
     channels: tuple[Path | None, ...]  # those that are found by their own name
-    time: Path | None
-    time_unit: TimeUnit | None
-    stream: tuple[Path, ...]
-    samples: Path | None
-    long: LongForm | None
-    where: tuple[tuple[Path | None, tuple[str, ...]], ...]  # with the values that are let through
-    is_telegraf: bool
-    is_change: bool
+    time: Path | None = None
+    time_unit: TimeUnit | None = None
+    stream: tuple[Path, ...] = ()
+    samples: Path | None = None
+    long: LongForm | None = None
+    where: tuple[tuple[Path | None, tuple[str, ...]], ...] = ()  # with the values that are let through
+    is_telegraf: bool = False
+    is_change: bool = False
     deciding: tuple[Path, ...] = ()  # the fields whose values say whose sample it is, and how it is read
     may_split_time: bool = False  # into a database's DATE and TIME
 

@@ -1,10 +1,12 @@
 """The names that record keys give to streams."""
 
 import re
+from contextlib import suppress
+from typing import Any
 
 import msgspec
 
-from lkis_stream.formats.codecs.envelope import unwrap
+from lkis_stream.formats.codecs.envelope import is_envelope, unwrap
 from lkis_stream.formats.codecs.payload import CONTROL, NOT_MINE, frame_length
 from lkis_stream.formats.codecs.refusal import Refusal
 from lkis_stream.formats.codecs.with_schema import decode_key
@@ -17,30 +19,25 @@ def key_name(key: bytes, settings: InputSettings) -> str:
     limits = settings.limits
     if len(key) > 64 * limits.key_length:  # room for an envelope
         raise _key_too_long(len(key), limits)
-    body = key[frame_length(key) :]
-    if settings.schema_registry and (document := decode_key(key, settings)) is not NOT_MINE:
-        # By what it holds, so that a new version of the key's schema does not rename the stream.
-        inner = next(iter(document.values())) if isinstance(document, dict) and len(document) == 1 else document
-        return (
-            ""
-            if inner is None
-            else checked_name(inner if isinstance(inner, str) else msgspec.json.encode(inner).decode(), limits)
-        )
-    if body[:1] in (b"{", b'"'):
-        try:
+    if (document := decode_key(key, settings)) is not NOT_MINE:
+        return _name_in(document, limits, has_schema=True)
+    if (body := key[frame_length(key) :])[:1] in (b"{", b'"'):
+        with suppress(ValueError, msgspec.DecodeError, RecursionError):
             document = msgspec.json.decode(body)
-            inner = unwrap(document)
-            if inner is not document and isinstance(inner, dict) and len(inner) == 1:
-                (inner,) = inner.values()
-            if inner is None:
-                return ""
-            return checked_name(inner if isinstance(inner, str) else msgspec.json.encode(inner).decode(), limits)
-        except (ValueError, msgspec.DecodeError, RecursionError):
-            pass
+            return _name_in(unwrap(document), limits, has_schema=is_envelope(document))
     try:
         return checked_name("0x" + key.hex() if CONTROL.search(key) else key.decode(), limits)
     except UnicodeDecodeError:
         return checked_name("0x" + key.hex(), limits)
+
+
+def _name_in(key: Any, limits: Limits, has_schema: bool) -> str:
+    """By what it holds, so that a new version of the key's schema does not rename the stream."""
+    if has_schema and isinstance(key, dict) and len(key) == 1:
+        (key,) = key.values()
+    return (
+        "" if key is None else checked_name(key if isinstance(key, str) else msgspec.json.encode(key).decode(), limits)
+    )
 
 
 def checked_name(name: str, limits: Limits) -> str:

@@ -57,8 +57,8 @@ class Layout:
             return True
         return False
 
-    def read(self, batch: RawBatch, pending: list[int]) -> tuple[Decoded | None, list[int]]:
-        """What fits the layout, and the other records."""
+    def read(self, batch: RawBatch, pending: list[int], parts: list[Decoded]) -> list[int]:
+        """Adds to `parts` what fits the layout, and returns the other records."""
         rows, misfits, decode, raws = [], [], self._splitter.decode, batch.values
         for index in pending:
             try:
@@ -66,7 +66,7 @@ class Layout:
             except MISFIT:
                 misfits.append(index)
         if not rows:
-            return None, pending
+            return pending
         records = np.setdiff1d(pending, misfits, assume_unique=True) if misfits else np.array(pending, np.int64)
         known = self._look_up(rows, records, batch)
         streams: list[Any] = batch.key_names_of(records)
@@ -90,7 +90,8 @@ class Layout:
             misfits += records[~sound].tolist()
             records, times, values, series = records[sound], times[sound], values[sound], series[sound]
             streams = list(compress(streams, sound))
-        return Decoded(records, streams, times, values, series, skipped=skipped), sorted(misfits)
+        parts.append(Decoded(records, streams, times, values, series, skipped=skipped))
+        return sorted(misfits)
 
     def _times(self, rows: list[Any], fallback: Floats) -> Floats:
         """Infinite where the general path must decide."""

@@ -19,14 +19,7 @@ from lkis_stream.formats.status_words import Vocabulary
 from lkis_stream.names import listing, quote
 from lkis_stream.numerals import needs_decimal_mark, to_number
 from lkis_stream.preparation.rules import BAD
-from lkis_stream.times import (
-    MAX_SECONDS,
-    AmbiguousDate,
-    TimeUnit,
-    is_compact_date,
-    number_as_seconds,
-    parse_date,
-)
+from lkis_stream.times import MAX_SECONDS, AmbiguousDate, TimeUnit, is_compact_date, number_as_seconds, parse_date
 
 _CACHED_ROUTES, _CACHED_CHARACTERS = 4096, 2000
 _WIDE = 512  # channels, above which a row for each value of a record would cost more than reading it
@@ -56,10 +49,7 @@ class Origin(NamedTuple):
 
 
 class Skip(Exception):
-    """A sound record that is none of the model's business."""
-
-    def __init__(self, reason: SkipReason, stream: str, content: str) -> None:
-        self.reason, self.stream, self.content = reason, stream, content
+    """A sound record that is none of the model's business. Its arguments are a `Skipped` without the record."""
 
 
 class SampleReader:
@@ -94,19 +84,19 @@ class SampleReader:
                 passed_over = passed_over or ("other_channels", item, plan, inherited)
             if self._deltas.labels and plan and inherited.point and self.is_wanted(item, plan, inherited):
                 who = self.stream(item, plan, inherited.stream), inherited.point.sender
-                time = self.time(self.stamp(item, plan), plan.time_unit, inherited.time)
+                time = self.time_of(item, plan, inherited)
                 heard[who] = max(time, heard.get(who, time))
             senders += [inherited.point.sender.number if inherited.point else 1] * (len(samples) - len(senders))
             if count > most or len(samples) > most:
                 self._check_count(most + 1)
         given = {(sample.stream, column) for sample in samples for column in sample.columns} if heard else set()
         zeros = [Sample(name, time, idle, [0.0] * len(idle)) for name, time, idle in self._deltas.idle(heard, given)]
-        if not (samples or zeros) and passed_over:
+        if not (samples or zeros):
+            if passed_over is None:
+                raise Refusal("no_channels", f"expected {listing(self.channels)}, but the record has no fields")
             reason, fields, plan, inherited = passed_over
             stream = self.stream(fields, plan, inherited.stream or (UNNAMED_STREAM if self.settings.stream else ""))
             raise Skip(reason, stream, describe(fields, plan))
-        if not (samples or zeros):
-            raise Refusal("no_channels", f"expected {listing(self.channels)}, but the record has no fields")
         if len(samples) > 1 and all(sample.series > 0 and not math.isnan(sample.time) for sample in samples):
             samples = _gathered(samples, senders) if len(self.channels) > _WIDE else samples
             samples.sort(key=attrgetter("time"))  # a batch may hold one series after another
@@ -140,7 +130,7 @@ class SampleReader:
             yield fields, plan, origin
         else:
             stream = self.named_stream(fields, plan) or origin.stream
-            time = self.time(fields[plan.time], plan.time_unit, origin.time) if plan.time else origin.time
+            time = self.time_of(fields, plan, origin)
             yield from self.items(array, Origin(stream, time, fields if plan.where else None), outermost=False)
 
     def _points(self, document: Any, key: str) -> Iterator[Point] | None:
@@ -277,6 +267,9 @@ class SampleReader:
         if plan.time is None:
             return None
         return changes.instant(fields, plan.time) if plan.may_split_time else fields[plan.time]
+
+    def time_of(self, fields: Fields, plan: Plan, origin: Origin) -> float:
+        return self.time(self.stamp(fields, plan), plan.time_unit, origin.time)
 
     def time(self, stamp: Any, unit: TimeUnit | None, fallback: float) -> float:
         if isinstance(stamp, str):

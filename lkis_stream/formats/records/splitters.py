@@ -12,8 +12,8 @@ from lkis_stream.formats.codecs.envelope import is_envelope, unwrap
 from lkis_stream.formats.codecs.payload import frame_length
 from lkis_stream.formats.codecs.refusal import Refusal
 from lkis_stream.formats.codecs.with_schema import decoder_like
+from lkis_stream.formats.long_layouts import LABEL_SETS
 from lkis_stream.formats.records.fields import Plan
-from lkis_stream.formats.records.long_form import LABEL_SETS
 from lkis_stream.formats.records.paths import Fields, Path
 from lkis_stream.formats.records.samples import Origin, SampleReader
 
@@ -43,7 +43,7 @@ class Splitter(NamedTuple):
 def only_sample(document: Any, reader: SampleReader) -> tuple[Fields, Plan]:
     """Raises ValueError unless the document is one object, read as it stands, or a number for the one channel."""
     if type(document) in (int, float) and len(reader.channels) == 1:
-        return {_BARE: document}, Plan((_BARE,), None, None, (), None, None, (), False, False)
+        return {_BARE: document}, Plan((_BARE,))
     ((fields, plan, _),) = reader.items(document, Origin("", 0))
     sample = document[0] if isinstance(document, list) else unwrap(document)
     if not (plan and fields and isinstance(sample, dict) and fields.keys() == reader.finder.flatten(sample).keys()):
@@ -107,9 +107,9 @@ def _object_splitter(
         struct = msgspec.defstruct("Envelope", members, forbid_unknown_fields=True)
     decode: Getter = msgspec.json.Decoder(struct).decode
     if parse:
-        decode = partial(_converted, parse, struct)
+        decode = _composed(parse, partial(msgspec.convert, type=struct))
     elif frame_length(raw):
-        decode = partial(_unframed, decode)
+        decode = _composed(lambda raw: raw[frame_length(raw) :], decode)
 
     def getter(*paths: Path | None) -> Getter:
         return attrgetter(*(places[path] for path in paths if path)) if any(paths) else type
@@ -135,20 +135,12 @@ def _object_splitter(
     return splitter._replace(
         identity=lambda row: (identity(row), *own(row)),
         cells=lambda row, _: {("fields", name): name for name in own(row)},
-        picker=lambda keys: partial(_from_within, own, _picker(itemgetter, keys)),
+        picker=lambda keys: _composed(own, _picker(itemgetter, keys)),
     )
 
 
-def _converted(parse: Getter, struct: type, raw: bytes) -> Any:
-    return msgspec.convert(parse(raw), struct)
-
-
-def _unframed(decode: Getter, raw: bytes) -> Any:
-    return decode(raw[frame_length(raw) :])
-
-
-def _from_within(outer: Getter, inner: Getter, row: Any) -> Any:
-    return inner(outer(row))
+def _composed(first: Getter, second: Getter) -> Getter:
+    return lambda given: second(first(given))
 
 
 def _struct(

@@ -71,13 +71,11 @@ class Survey:
 
     def channels(self) -> list[str]:
         named = self._named()
-        is_flat = all(name == series.plain for (_, series), name in named.items())
-        found = (
-            self._names
-            | {loose(name): name for name in named.values() if is_flat}
-            | (self._beside_values if is_flat else {})
-        )
-        channels = list(dict.fromkeys([*found.values(), *([] if is_flat else named.values())]))
+        if all(name == series.plain for (_, series), name in named.items()):  # so the records are read as flat ones
+            found = [*(self._names | {loose(name): name for name in named.values()} | self._beside_values).values()]
+        else:
+            found = [*self._names.values(), *named.values()]
+        channels = list(dict.fromkeys(found))
         if self._has_bare_arrays and not channels:
             raise DataError(
                 "the records are bare arrays. Name the channels with --columns: one name if an array is a run of "
@@ -132,12 +130,8 @@ class Survey:
             self._add_series(fields, plan, long, origin)
         if long and (plan.is_telegraf or origin.point):
             return
-        taken = (
-            plan.time,
-            *plan.stream,
-            *plan.channels,
-            *((*long.identity, *long.values, long.quality) if long else ()),
-        )
+        of_series = (*long.identity, *long.values, long.quality) if long else ()
+        taken = {plan.time, *plan.stream, *plan.channels, *of_series}
         for path, value in fields.items():
             if (path, bool(long)) in self._settled or path in taken or not _may_be_measured(path, fields, plan):
                 continue
@@ -147,7 +141,12 @@ class Survey:
                 continue
             if not (isinstance(value, str) and is_word(value)):  # ON may yet be followed by IDLE
                 self._settled.add((path, bool(long)))
-            if plan.time is None and len(path) > 1 and len(str(path[-1])) > 1 and _is_time_name(path):
+            if (
+                plan.time is None
+                and len(path) > 1
+                and len(leaf := str(path[-1])) > 1
+                and time_name_rank(leaf) is not None
+            ):
                 self.has_times = True  # the decoder looks beside the channels too
             else:
                 (self._beside_values if long else self._names).setdefault(loose(name), name)
@@ -187,10 +186,6 @@ def _may_be_measured(path: Path, fields: Fields, plan: Plan) -> bool:
     if ("specversion",) in fields and ("source",) in fields:  # a CloudEvent, whose other fields describe the event
         return path[0] == "data"
     return path[0] == "fields" or not plan.is_telegraf
-
-
-def _is_time_name(path: Path) -> bool:
-    return time_name_rank(str(path[-1])) is not None
 
 
 def _is_measurement(value: object) -> bool:
