@@ -13,12 +13,10 @@ import numpy as np
 from lkis_stream import times
 from lkis_stream.arrays import Floats, Ints
 from lkis_stream.errors import DataError
-from lkis_stream.formats.history.columns import codes
-from lkis_stream.formats.history.read_options import ReadOptions
+from lkis_stream.formats.history.read_options import NO_TIME_COLUMN, ReadOptions
 from lkis_stream.formats.history.table import CellBlock, Cells, Oddities, Table, as_text
-from lkis_stream.formats.history.values import DecimalMarks, to_floats
-from lkis_stream.formats.long_layouts import layout_of
-from lkis_stream.names import quote, squeezed, words
+from lkis_stream.formats.history.values import DecimalMarks, codes, to_floats
+from lkis_stream.names import fold, quote, squeezed, words
 from lkis_stream.numerals import is_missing
 
 _EXCEL_1970 = 25_569  # spreadsheets count days from 1899-12-30
@@ -136,12 +134,15 @@ def steps_by_key(seconds: Floats, keys: Ints) -> Floats:
 
 
 class TimeFinder:
-    def __init__(self, table: Table, options: ReadOptions, marks: DecimalMarks, keys: Ints) -> None:
-        self._table, self._options, self._marks, self._keys = table, options, marks, keys
-        self._layout = layout_of(table.names)
+    def __init__(self, table: Table, options: ReadOptions, marks: DecimalMarks) -> None:
+        self._table, self._options, self._marks = table, options, marks
+        self.keys = np.zeros(len(table.head.lines), np.int64)  # tell apart the streams or series in the head
 
-    def find(self, free: Sequence[int], has_values: bool = False) -> TimeColumns | None:
-        """By its name if its content agrees, or else by its content alone. `has_values`: beside the free columns."""
+    def find(self, free: Sequence[int], has_values: bool) -> TimeColumns | None:
+        """As told, by its name if its content agrees, or by content alone. `has_values`: beside the free columns."""
+        if (told := self._options.time_column) is not None:
+            is_none = fold(told) == NO_TIME_COLUMN
+            return None if is_none else self._use(self._table.known.require(told, "--time-column"), free)
         ranks = {column: rank for column in free if (rank := self._rank(column)) is not None}
         ranked = sorted(ranks, key=ranks.__getitem__)
         timed = (column for column in ranked if self.is_time(column))
@@ -150,9 +151,9 @@ class TimeFinder:
         found = next(chain(timed, unnamed), None)
         doubtful = (column for column in [*ranked, *free] if self._seems_timed(column, free))
         found = next(chain(self._date_parts(free), doubtful), None) if found is None else found
-        return None if found is None else self.use(found, free)
+        return None if found is None else self._use(found, free)
 
-    def use(self, column: int, free: Sequence[int]) -> TimeColumns:
+    def _use(self, column: int, free: Sequence[int]) -> TimeColumns:
         """With those of the free columns that hold the rest of its time."""
         cells, others = self._table.head.columns[column], [other for other in free if other != column]
         if isinstance(cells, np.ndarray) and cells.dtype.kind == "m":
@@ -182,7 +183,7 @@ class TimeFinder:
         return self._rank(column) is not None and self._counts_time(column, named=True)
 
     def _rank(self, column: int) -> int | None:
-        if (name := self._table.names[column]) == "X_Value" or squeezed(name) == self._layout.time:  # LabVIEW's
+        if (name := self._table.names[column]) == "X_Value" or squeezed(name) == self._table.layout.time:  # LabVIEW's
             return 0
         rank = times.time_name_rank(" ".join(word for word in words(name) if word != "raw"))
         return None if rank is None else rank + ("raw" in words(name))  # PRTG gives the time twice
@@ -206,7 +207,7 @@ class TimeFinder:
             if (column := self._part(place, [other for other in free if other not in parts], after)) is None:
                 return []
             parts.append(column)
-        steps = steps_by_key(np.dot([372, 31, 1], [self._numbers(column) for column in parts]), self._keys)
+        steps = steps_by_key(np.dot([372, 31, 1], [self.numbers(column) for column in parts]), self.keys)
         is_named = squeezed(self._table.names[parts[2]]) in _PARTS[2][0].split()
         return parts if is_named or 20 * min(np.sum(steps > 0), np.sum(steps < 0)) <= np.sum(steps != 0) else []
 
@@ -215,7 +216,7 @@ class TimeFinder:
         parts: list[int] = []
         for place in range(3, 6):
             stamps = codes(self._table.head, day + parts)
-            repeats = 3 * np.sum(steps_by_key(stamps.astype(float), self._keys) == 0) > len(stamps)
+            repeats = 3 * np.sum(steps_by_key(stamps.astype(float), self.keys) == 0) > len(stamps)
             after = (day + parts)[-1] if repeats and len(day) > 1 else None
             column = self._part(place, [other for other in free if other not in day + parts], after)
             if column is None or (len(day) == 1 and not (repeats or parts)):
@@ -284,18 +285,18 @@ class TimeFinder:
         has_clock = (re.search(r":|\d{9}", cell.removesuffix("00:00:00")) for cell in self._sample(column))
         return self._holds_dates(column) and not any(has_clock)
 
-    def _numbers(self, column: int) -> Floats:
+    def numbers(self, column: int) -> Floats:
         return to_floats(self._table.head.columns[column], self._marks.likely(column))[0]
 
     def _counts_time(self, column: int, named: bool) -> bool:
         cells, name = self._table.head.columns[column], self._table.names[column]
         if isinstance(cells, np.ndarray) and cells.dtype.kind == "m":
             return named or column == 0
-        numbers = self._numbers(column)
-        return times.counts_time(name, numbers, steps_by_key(numbers, self._keys), named, first=column == 0)
+        numbers = self.numbers(column)
+        return times.counts_time(name, numbers, steps_by_key(numbers, self.keys), named, first=column == 0)
 
     def _numeric(self, column: int) -> TimeColumns:
-        numbers, name = self._numbers(column), self._table.names[column]
+        numbers, name = self.numbers(column), self._table.names[column]
         numbers = numbers[np.isfinite(numbers)]
         if not len(numbers):
             raise self._not_a_time(column)

@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
+from typing import TypeVar
 
 from lkis_stream.errors import DataError
 from lkis_stream.formats.history.header import HeaderFinder, Row, are_units, is_comment, is_datum, is_row_of_names
@@ -15,7 +16,8 @@ from lkis_stream.numerals import is_missing
 from lkis_stream.times import is_clock_only, is_date, time_name_rank
 
 Numbered = tuple[int, Row]
-HEAD_ROWS = 500
+_Sized = TypeVar("_Sized", Row, str)
+_HEAD_ROWS = 500
 _HEAD_CELLS = 200_000
 _FOOTER_ROWS = 6
 _FEWEST_TABLE_ROWS, _DATED_ROWS = 10, 100
@@ -27,9 +29,10 @@ _SUMMARY = re.compile(
 )
 
 
-def first_rows(rows: Iterator[Numbered]) -> list[Numbered]:
+def first_rows(rows: Iterator[tuple[int, _Sized]]) -> list[tuple[int, _Sized]]:
+    """Or lines, whose characters then count as cells."""
     head, cells = [], 0
-    for numbered in islice(rows, HEAD_ROWS):
+    for numbered in islice(rows, _HEAD_ROWS):
         head.append(numbered)
         cells += len(numbered[1])
         if cells > _HEAD_CELLS and len(head) > 3:

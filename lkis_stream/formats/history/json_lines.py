@@ -46,20 +46,21 @@ def json_table(source: RawFile, encoding: str, start: str, options: ReadOptions)
     def documents() -> Iterator[tuple[int, Any]]:
         return _documents(source, encoding) if by_line else iter([(1, first[0])])
 
+    def records() -> Iterator[tuple[int, Any]]:
+        return documents() if items is None else enumerate(items, 1)
+
     first = [each for _, each in islice(documents(), 2)] if by_line else [_whole_document(source, encoding)]
     if answers := answer_readings(first[0], (document for _, document in documents()), options):
         return answers
     items = _rows_of(first[0]) if len(first) == 1 and not is_otlp(first[0]) else None
-    head = [each for _, each in islice(documents(), _HEAD_RECORDS)] if items is None else items[:_HEAD_RECORDS]
-    if are_records_of_series(head, options):
-        return record_readings("JSON records", documents() if items is None else enumerate(items, 1), options)
+    if are_records_of_series([each for _, each in islice(records(), _HEAD_RECORDS)], options):
+        return record_readings("JSON records", records(), options)
     if items is None and not by_line:
         raise DataError("the JSON must be one object a line, one array of rows, or one object of equal columns")
-    by_line = items is None
-    line_word = "line" if by_line else "item"
+    kind, line_word = ("JSON Lines", "line") if items is None else ("JSON", "item")
 
     def rows() -> Iterator[tuple[int, dict[Any, Any]]]:
-        for number, document in _documents(source, encoding) if items is None else enumerate(items, 1):
+        for number, document in records():
             try:
                 sample = opened(document)
                 if isinstance(sample, dict):
@@ -83,7 +84,7 @@ def json_table(source: RawFile, encoding: str, start: str, options: ReadOptions)
             yield CellBlock(columns, [number for number, _ in part])
 
     names = [tidy(column_name(path)) if isinstance(path, tuple) else "" for path in paths]
-    return Table("JSON Lines" if by_line else "JSON", names, read, line_word)
+    return Table(kind, names, read, line_word)
 
 
 def _cell(value: Any) -> str:

@@ -9,12 +9,11 @@ import numpy as np
 from lkis_stream.arrays import Bools, Floats, Ints
 from lkis_stream.errors import DataError
 from lkis_stream.formats.history.clock import TimeColumns, steps_by_key
-from lkis_stream.formats.history.columns import Codes, ColumnNames, codes, joined_cells
 from lkis_stream.formats.history.read_options import NO_TIME_COLUMN, ReadOptions
 from lkis_stream.formats.history.readings import NO_WORD, Readings, check_size, word_place
 from lkis_stream.formats.history.roles import RoleFinder
 from lkis_stream.formats.history.table import Cells, Oddities, Table, as_text
-from lkis_stream.formats.history.values import DecimalMarks, to_floats, to_labels
+from lkis_stream.formats.history.values import Codes, DecimalMarks, codes, joined_cells, to_floats, to_labels
 from lkis_stream.formats.long_layouts import Words, likeliest
 from lkis_stream.formats.series import NO_SPAN, Series, clashes, is_bad, names_a_source
 from lkis_stream.formats.status_words import Vocabulary
@@ -40,9 +39,9 @@ class _Columns:
     marks: list[int]  # of known incidents
 
 
-def long_readings(table: Table, options: ReadOptions, wanted: Sequence[str] | None) -> Readings | None:
+def long_readings(finder: RoleFinder, wanted: Sequence[str] | None) -> Readings | None:
     """None if the table is not long, or is to be read as a wide one."""
-    finder, known = RoleFinder(table, options), ColumnNames(table)
+    table, options, known = finder.table, finder.options, finder.table.known
     if (columns := _find_columns(table, options, finder)) is None:
         return None
     readings, name = _read(table, columns, finder.marks), quote(table.label(columns.names[0]))
@@ -52,7 +51,7 @@ def long_readings(table: Table, options: ReadOptions, wanted: Sequence[str] | No
     spans = zip((stream for stream, _ in readings.series), readings.spans(), strict=True)
     are_several = clashes(each for each in spans if each[1] != NO_SPAN) > 0
     if not wanted or any(known.lookup(channel, [*columns.names, columns.value]) is None for channel in wanted):
-        return readings if are_several or finder.layout.source else None
+        return readings if are_several or table.layout.source else None
     if len(wanted) == 1 and are_several and len({series.metric for _, series in readings.series}) > 1:
         raise DataError(
             f"the model's one channel is {quote(wanted[0])}, but {name} names several series; "
@@ -62,7 +61,7 @@ def long_readings(table: Table, options: ReadOptions, wanted: Sequence[str] | No
 
 
 def _find_columns(table: Table, options: ReadOptions, finder: RoleFinder) -> _Columns | None:
-    known, layout, is_told = ColumnNames(table), finder.layout, bool(options.name_column or options.value_column)
+    known, layout, is_told = table.known, table.layout, bool(options.name_column or options.value_column)
     keys, names = known.select(options.key_column, "--key-column"), known.select(options.name_column, "--name-column")
     # The other names after --ignore are those of series.
     taken = {*keys, *names, *(known.find(name) for name in known.split(options.ignore))}
@@ -90,9 +89,8 @@ def _find_columns(table: Table, options: ReadOptions, finder: RoleFinder) -> _Co
     quality, source = take(layout.qualities), take(layout.source)
     if quality and len(set(as_text(table.head.columns[quality[0]]))) > _MAX_QUALITIES:
         free.append(quality.pop())  # a measurement, such as a flow called Q
-    finder.keys = codes(table.head, [*keys, *names])
-    clock, told_time = finder.time_finder(), take((), options.time_column, "--time-column")
-    time = clock.use(told_time[0], free) if told_time else clock.find(free, has_values=True)
+    finder.clock.keys = codes(table.head, [*keys, *names])
+    time = finder.clock.find(free, has_values=True)
     if time is None and is_told:
         raise DataError("values are joined into rows by their time, and none was found; see --time-column")
     if time and not count and (is_told or _share_times(time.read(table.head)[0], codes(table.head, keys))):
@@ -103,10 +101,9 @@ def _find_columns(table: Table, options: ReadOptions, finder: RoleFinder) -> _Co
     if time is None or not count:
         return None
     marks = marks or take(tuple(sorted(LABELS - {"label", "labels"})))
-    free = [column for column in free if column not in time.columns and not clock.is_time(column)]
-    numeric = (
-        [] if layout.source else finder.measurements([c for c in free if _label(known.names[c]) == known.names[c]])
-    )
+    free = [column for column in free if column not in time.columns and not finder.clock.is_time(column)]
+    untagged = [] if layout.source else [c for c in free if _label(known.names[c]) == known.names[c]]
+    numeric = sorted(set(untagged).difference(finder.no_measurements(untagged, has_others=True, has_keys=True)))
     if not value and len(numeric) != 1:
         raise DataError(f"name the column that holds the values with --value-column; {known.available()}")
     if numeric and not is_told:
@@ -119,7 +116,7 @@ def _find_columns(table: Table, options: ReadOptions, finder: RoleFinder) -> _Co
 
 def _is_wide_after_all(table: Table, name: int, options: ReadOptions) -> bool:
     """If the user chose among its columns, or its names are numbers that identify nothing."""
-    known, cells = ColumnNames(table), table.head.columns[name]
+    known, cells = table.known, table.head.columns[name]
     if any(known.find(each) is not None and not each.isdecimal() for each in known.split(options.columns)):
         return True
     return 2 * len(to_floats(cells, ".")[1]) < len(cells) and not squeezed(table.names[name]).endswith("id")

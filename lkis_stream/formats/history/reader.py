@@ -12,6 +12,7 @@ from lkis_stream.formats.history.long import LongHistory
 from lkis_stream.formats.history.long_table import long_readings
 from lkis_stream.formats.history.raw_file import STDIN, RawFile
 from lkis_stream.formats.history.read_options import ReadOptions
+from lkis_stream.formats.history.roles import RoleFinder
 from lkis_stream.formats.history.table import Table
 from lkis_stream.formats.history.tables import open_table
 from lkis_stream.formats.history.wide import WideHistory
@@ -40,10 +41,10 @@ def open_history(
             return history
         table = unfolded(content)
         options = remembered.apply(reading, table, options.model_copy(update={"key_column": given.key_column}))
-        if readings := long_readings(table, options, channels):
+        if readings := long_readings(finder := RoleFinder(table, options), channels):
             history = LongHistory(name, readings, options, channels, statuses)
         else:
-            history = WideHistory(name, table, options, channels, statuses)
+            history = WideHistory(name, finder, channels, statuses)
         history.reading = history.reading | remembered.of_options(options, table)
         return history
 

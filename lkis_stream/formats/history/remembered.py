@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import Any
 
 from lkis_stream.formats.encodings import detect_encoding
-from lkis_stream.formats.history.columns import ColumnNames
 from lkis_stream.formats.history.raw_file import RawFile
 from lkis_stream.formats.history.read_options import NO_TIME_COLUMN, ReadOptions
 from lkis_stream.formats.history.table import Table
@@ -25,7 +24,7 @@ def of_options(options: ReadOptions, table: Table | None = None) -> dict[str, An
 
 def _named_columns(options: ReadOptions, table: Table) -> dict[str, list[str]]:
     """By name, since their numbers may differ in another file."""
-    known, named = ColumnNames(table), {}
+    known, named = table.known, {}
     for option in _COLUMNS:
         given = getattr(options, option) or ()
         columns = map(known.find, [given] if isinstance(given, str) else known.split(given))

@@ -11,6 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lkis_stream.errors import DataError
+from lkis_stream.formats.history.columns import ColumnNames
+from lkis_stream.formats.long_layouts import layout_of
 from lkis_stream.names import quote, tidy
 
 MAX_COLUMNS = 10_000
@@ -57,6 +59,7 @@ class Table:
 
     def __post_init__(self) -> None:
         check_width(len(self.names))
+        self.known, self.layout = ColumnNames(self.names), layout_of(self.names)
 
     @cached_property
     def head(self) -> CellBlock:

@@ -64,7 +64,7 @@ def open_table(source: RawFile, options: ReadOptions, expected: Sequence[str]) -
 
     encoding, guessed = detect_encoding(head, expected)
     if options.encoding:
-        encoding, guessed = options.encoding.replace("utf-8", "utf-8-sig").replace("-sig-sig", "-sig"), False
+        encoding, guessed = "utf-8-sig" if options.encoding == "utf-8" else options.encoding, False
     start = head.decode(encoding, LENIENT)
     if len(re.findall("[\x01-\x08\x0e-\x19]", start[:4096])) > 0.02 * len(start[:4096]) or "\0" * 512 in start[:512]:
         raise DataError(f"this is not text in any known encoding; {_FORMATS}")

@@ -8,7 +8,7 @@ from functools import partial
 
 from lkis_stream.errors import DataError
 from lkis_stream.formats.encodings import LENIENT
-from lkis_stream.formats.history.grid import HEAD_ROWS, Numbered, first_rows, grid_table
+from lkis_stream.formats.history.grid import Numbered, first_rows, grid_table
 from lkis_stream.formats.history.header import is_comment, is_datum, usual_width
 from lkis_stream.formats.history.raw_file import RawFile
 from lkis_stream.formats.history.read_options import WHITESPACE, ReadOptions
@@ -37,12 +37,7 @@ def read_lines(source: RawFile, encoding: str) -> Iterator[str]:
 
 
 def text_table(source: RawFile, encoding: str, options: ReadOptions, expected: Sequence[str]) -> Table:
-    sample, size = [], 0
-    for line in read_lines(source, encoding):
-        sample.append(line)
-        size += len(line)
-        if len(sample) == HEAD_ROWS or (size > 200_000 and len(sample) > 3):
-            break
+    sample = [line for _, line in first_rows(enumerate(read_lines(source, encoding)))]
     declared = re.fullmatch(r'"?sep=(.)"?\s*', sample[0], re.IGNORECASE) if sample else None
     separator = options.separator or (declared[1] if declared else _find_separator(sample, options.decimal))
 

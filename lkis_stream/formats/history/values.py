@@ -5,11 +5,13 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from lkis_stream.arrays import Bools, Floats
+from lkis_stream.arrays import Bools, Floats, Ints
 from lkis_stream.errors import DataError
-from lkis_stream.formats.history.table import Cells, Table
-from lkis_stream.names import fold, quote
+from lkis_stream.formats.escaping import unescape
+from lkis_stream.formats.history.table import CellBlock, Cells, Table, as_text
+from lkis_stream.names import fold, quote, tidy
 from lkis_stream.numerals import EITHER_WAY, OTHER_MARK, is_missing, parse_either_mark, parse_number, split_unit
 
 _NORMAL_LABELS = frozenset({"normal", "ok", "good", "healthy", "nominal", "benign", "n", "f"})
@@ -40,6 +42,38 @@ def to_labels(cells: Cells) -> Bools:
     labels = np.nan_to_num(numbers) != 0
     labels[words] = [fold(str(cells[row])) not in _NORMAL_LABELS for row in words]
     return labels
+
+
+class Codes:
+    """Numbers texts in the order in which they first come, block after block."""
+
+    def __init__(self, blank: str = "") -> None:
+        self.texts: list[str] = []
+        self._numbers: dict[str, int] = {}
+        self._blank = blank
+
+    def __call__(self, cells: Sequence[str]) -> NDArray[np.int32]:
+        own = dict.fromkeys(cells, 0)
+        for cell in own:
+            own[cell] = self._numbers.setdefault(text := unescape(tidy(cell)) or self._blank, len(self.texts))
+            if own[cell] == len(self.texts):
+                self.texts.append(text)
+        return np.fromiter(map(own.__getitem__, cells), np.int32, len(cells))
+
+
+def codes(block: CellBlock, columns: Sequence[int]) -> Ints:
+    """The same number for the rows that agree in these columns."""
+    return Codes()(joined_cells(block, columns)).astype(np.int64)
+
+
+def joined_cells(block: CellBlock, columns: Sequence[int], between: str = ",") -> Sequence[str]:
+    """The name that several columns make up in each row, as several fields do in a record."""
+    parts = [as_text(block.columns[column]) for column in columns]
+    if len(parts) <= 1:
+        return parts[0] if parts else [""] * len(block.lines)
+    rows = list(zip(*parts, strict=True))
+    names = {row: between.join(map(tidy, row)) for row in set(rows)}
+    return [names[row] for row in rows]
 
 
 def _without_unit(cell: str) -> str:

@@ -6,13 +6,11 @@ import numpy as np
 
 from lkis_stream.arrays import Floats
 from lkis_stream.formats.history.clock import steps_by_key
-from lkis_stream.formats.history.columns import Codes, joined_cells
 from lkis_stream.formats.history.history import History, naming, with_reasons
-from lkis_stream.formats.history.read_options import ReadOptions
 from lkis_stream.formats.history.roles import RoleFinder
 from lkis_stream.formats.history.rows import Rows, reversed_rows, sorted_rows
-from lkis_stream.formats.history.table import CellBlock, Oddities, Table, as_text
-from lkis_stream.formats.history.values import to_floats, to_labels
+from lkis_stream.formats.history.table import CellBlock, Oddities, as_text
+from lkis_stream.formats.history.values import Codes, joined_cells, to_floats, to_labels
 from lkis_stream.formats.records.samples import UNNAMED_STREAM
 from lkis_stream.formats.status_words import Vocabulary, word_numbers
 from lkis_stream.names import listing, quote
@@ -22,27 +20,27 @@ class WideHistory(History):
     is_long = False
 
     def __init__(
-        self, name: str, table: Table, options: ReadOptions, channels: Sequence[str] | None, statuses: Collection[str]
+        self, name: str, finder: RoleFinder, channels: Sequence[str] | None, statuses: Collection[str]
     ) -> None:
-        finder = RoleFinder(table, options)
-        self.name, self._table, self._roles = name, table, finder.assign(channels)
-        self._codes, self._oddities = options.codes, Oddities()
+        table, roles = finder.table, finder.assign(channels)
+        self.name, self._table, self._roles = name, table, roles
+        self._codes, self._oddities = finder.options.codes, Oddities()
         self._vocabulary, self._streams = Vocabulary(), Codes(blank=UNNAMED_STREAM)
         self.words, self.streams = self._vocabulary.words, self._streams.texts
-        self.channels = self._roles.names
+        self.channels = roles.names
         self.has_header = any(table.names)
-        self.has_times = self._roles.time is not None
-        self.has_keys = bool(self._roles.keys)
-        found = (name for name, c in zip(self.channels, self._roles.channels, strict=True) if c in self._roles.statuses)
+        self.has_times = roles.time is not None
+        self.has_keys = bool(roles.keys)
+        found = (name for name, c in zip(self.channels, roles.channels, strict=True) if finder.is_status(c))
         self.statuses = frozenset(statuses if channels else found)
-        self.label_column = None if self._roles.label is None else table.label(self._roles.label)
+        self.label_column = None if roles.label is None else table.label(roles.label)
 
-        time, self._has_commas = self._roles.time, "," in finder.marks.punctuation(self._roles.channels)
-        self.reading = finder.marks.reading(self._roles.channels) | (time.reading(table) if time else {})
+        time, self._has_commas = roles.time, "," in finder.marks.punctuation(roles.channels)
+        self.reading = finder.marks.reading(roles.channels) | (time.reading(table) if time else {})
         if self.has_keys:
-            self.reading["key_column"] = [table.label(column) for column in self._roles.keys]
+            self.reading["key_column"] = [table.label(column) for column in roles.keys]
 
-        steps = steps_by_key(next(self._timed([table.head]))[1], finder.keys)
+        steps = steps_by_key(next(self._timed([table.head]))[1], finder.clock.keys)
         backward = np.sum(steps < 0) / max(np.sum(steps != 0), 1)
         self._newest_first = backward > 0.7 and not table.is_unsorted
         self._shuffled = (0.3 < backward <= 0.7 and len(steps) >= 20) or (table.is_unsorted and backward > 0)

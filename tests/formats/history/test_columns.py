@@ -152,3 +152,10 @@ def test_a_fleets_file_is_split_or_refused(read, names):
 def test_labels_as_words(read):
     _, rows = read(table("x,state", lambda i: f"{wobble(i)},{['Normal', 'BROKEN', ''][i % 3]}"), label_column="state")
     assert rows.labels[:3].tolist() == [False, True, False]
+
+
+def test_thousands_of_channels_are_found_under_another_spelling(read):
+    numbers = range(5000)
+    header, cells = ",".join(f"Tag {number}" for number in numbers), ",".join(f"{number}.5" for number in numbers)
+    _, rows = read(table(header, lambda _: cells, 3), wanted=[f"tag_{number}" for number in reversed(numbers)])
+    assert rows.values.tolist() == [[number + 0.5 for number in reversed(numbers)]] * 3
