@@ -1,10 +1,9 @@
 """Files that hold series and no table: line protocol, collectors' records, and answers of Prometheus and CloudWatch."""
 
 import math
-import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import suppress
+from itertools import chain
 from typing import Any
 
 from lkis_stream.errors import DataError
@@ -22,7 +21,7 @@ from lkis_stream.times import parse_date
 
 UNNAMED_METRIC = "value"  # of a query such as rate(...), whose result has no name
 _NOWHERE = Origin("", math.nan)
-_LINE = re.compile(r"[^\s,#]+(?:,[^\s,=]+=\S+)* [^\s,=]+=\S.* -?\d{9,19}\s*")
+_LEAST_STAMP = 10**8  # a smaller number at the end of a line is no epoch time
 _INFLUX_PREAMBLE = ("#", "CREATE DATABASE")
 
 
@@ -42,25 +41,24 @@ def _stream(labels: Labels, options: ReadOptions, usual: str) -> str:
     return ",".join(own[key] for key in keys) or own.get(usual, "")
 
 
-def looks_like_line_protocol(start: str) -> bool:
-    lines = [line for line in start[:65_536].splitlines() if line.strip() and not line.startswith(_INFLUX_PREAMBLE)]
-    return bool(lines) and _LINE.fullmatch(re.sub(r"\\.", "_", lines[0][:20_000])) is not None
-
-
-def line_protocol_readings(lines: Iterable[str], options: ReadOptions) -> Readings:
+def line_protocol_readings(lines: Iterable[str], options: ReadOptions) -> Readings | None:
+    """None unless the first line is a metric with its time."""
     settings = _settings(options)
+    data = ((at, line) for at, line in enumerate(lines, 1) if line.strip() and not line.startswith(_INFLUX_PREAMBLE))
 
     def documents() -> Iterator[tuple[int, Any]]:
-        for number, line in enumerate(lines, 1):
-            if line.strip() and not line.startswith(_INFLUX_PREAMBLE):
-                metrics = NOT_MINE
-                with suppress(Refusal):
-                    metrics = line_protocol.decode(Payload(line.encode(errors="replace"), settings))
-                if metrics is NOT_MINE:
-                    raise DataError(f"line {number} is not line protocol: {quote(line.strip())}")
-                yield number, metrics
+        for number, line in data:
+            if (metrics := line_protocol.decode(Payload(line.encode(errors="replace"), settings))) is NOT_MINE:
+                raise DataError(f"line {number} is not line protocol: {quote(line.strip())}")
+            yield number, metrics
 
-    return record_readings("InfluxDB line protocol", documents(), options)
+    try:
+        first = next(documents())
+    except (DataError, StopIteration):
+        return None
+    if not any(abs(metric["timestamp"] or 0) >= _LEAST_STAMP for metric in first[1]):
+        return None
+    return record_readings("InfluxDB line protocol", chain([first], documents()), options)
 
 
 def are_records_of_series(documents: Sequence[Any], options: ReadOptions) -> bool:

@@ -10,7 +10,7 @@ from lkis_stream.formats.history.json_lines import json_table, looks_like_json
 from lkis_stream.formats.history.raw_file import RawFile
 from lkis_stream.formats.history.read_options import ReadOptions
 from lkis_stream.formats.history.readings import Readings
-from lkis_stream.formats.history.series_files import line_protocol_readings, looks_like_line_protocol
+from lkis_stream.formats.history.series_files import line_protocol_readings
 from lkis_stream.formats.history.table import Table
 from lkis_stream.formats.history.text import read_lines, text_table
 
@@ -70,13 +70,12 @@ def open_table(source: RawFile, options: ReadOptions, expected: Sequence[str]) -
         raise DataError(f"this is not text in any known encoding; {_FORMATS}")
     if foreign := next((name for mark, name in _FOREIGN_TEXT.items() if re.search(mark, start[:4096])), None):
         raise DataError(f"this is {foreign}")
-    table: Table | Readings
+    table: Table | Readings | None = None
     if looks_like_json(start) and not options.separator:
         table = json_table(source, encoding, start, options)
-    elif looks_like_line_protocol(start) and not options.separator:
+    elif not options.separator:
         table = line_protocol_readings(read_lines(source, encoding), options)
-    else:
-        table = text_table(source, encoding, options, expected)
+    table = table or text_table(source, encoding, options, expected)
     if guessed:
         table.notes.append(f"the text is not UTF-8 and was read as {encoding}; if names look wrong, set --encoding")
     return table

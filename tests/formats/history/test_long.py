@@ -192,3 +192,14 @@ def test_an_empty_name_column_is_named_as_the_cause(read, options):
     with pytest.raises(DataError, match="'tag' is empty in every row"):
         read(lines("time,tag,value", lambda _, t, x: f"{t},,{x}"), **options)
     assert read(lines("time,tag,value", lambda _, t, x: f"{t},,{x}", STACKED[:COUNT]))[0].channels == ("value",)
+
+
+def test_a_first_line_of_many_pairs_is_no_line_protocol(read):
+    details = "logger," + ",".join(f"gain{number}=1" for number in range(60))
+    history, rows = read(lines(f"{details}\ntime,a,b", lambda _, t, x: f"{t},{x},{x + 1}", STACKED[:COUNT]))
+    assert (history.channels, rows.times.tolist()) == (("a", "b"), TIMES)
+
+
+def test_a_damaged_line_of_line_protocol_is_named(read):
+    with pytest.raises(DataError, match=f"line {COUNT + 2} is not line protocol: 'press oil_temp'"):
+        read(LAYOUTS["line protocol"] + "press oil_temp\n")
