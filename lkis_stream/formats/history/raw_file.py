@@ -4,6 +4,7 @@ import bz2
 import gzip
 import io
 import lzma
+import re
 import shutil
 import sys
 import tempfile
@@ -22,10 +23,10 @@ STDIN = "-"
 HEAD_BYTES = 1 << 20
 ALWAYS_UNPACKED, MAX_RATIO = 64 << 20, 200  # measurements seldom pack to under a fiftieth
 _UNPACKERS: dict[bytes, tuple[str, Callable[[Path], Any]]] = {
-    b"\x1f\x8b": ("gzip", gzip.open),
-    b"BZh91AY": ("bzip2", bz2.open),
-    b"\xfd7zXZ\x00": ("xz", lzma.open),
-    b"\x28\xb5\x2f\xfd": ("zstd", lambda path: io.BufferedReader(zstandard.open(path, "rb"))),
+    rb"\x1f\x8b": ("gzip", gzip.open),
+    rb"BZh[1-9]1AY": ("bzip2", bz2.open),
+    rb"\xfd7zXZ\x00": ("xz", lzma.open),
+    rb"\x28\xb5\x2f\xfd": ("zstd", lambda path: io.BufferedReader(zstandard.open(path, "rb"))),
 }
 _DAMAGE = (EOFError, zlib.error, gzip.BadGzipFile, lzma.LZMAError, zstandard.ZstdError, zipfile.BadZipFile)
 
@@ -51,7 +52,7 @@ class RawFile:
             magic = file.read(8)
         self._unpack: Callable[[Path], Any] | None
         self.packing, self._unpack = next(
-            (unpacker for mark, unpacker in _UNPACKERS.items() if magic.startswith(mark)), ("", None)
+            (unpacker for mark, unpacker in _UNPACKERS.items() if re.match(mark, magic)), ("", None)
         )
         if magic.startswith(b"PK\x03\x04"):
             self._enter_archive()
@@ -65,6 +66,8 @@ class RawFile:
         try:
             with self._unpack(self._path) if self._unpack else self._path.open("rb") as stream:
                 yield stream
+        except NotImplementedError:
+            raise DataError("the zip archive is packed by a method such as Deflate64; unpack it first") from None
         except _DAMAGE:
             raise DataError(f"the {self.packing} data is cut short or damaged; copy the file again") from None
 
