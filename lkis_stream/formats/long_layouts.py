@@ -22,7 +22,7 @@ class Layout(NamedTuple):
     )
     values: Words = ("value", "varvalue", "val", "v", "reading", "state")
     qualities: Words = ("quality", "opcquality", "q", "validity", "statuscode")
-    time: str | None = None  # where it has no usual name
+    times: Words = ()  # where the time has no usual name
     key: str | None = None  # names the stream of a row with several values
     source: Words = ()  # sends several fields, and then every other column is a tag
     bookkeeping: Words = ()  # neither measured nor part of a name
@@ -31,7 +31,7 @@ class Layout(NamedTuple):
 LAYOUTS = (
     Layout("InfluxDB", ("_field",), source=("measurement",), bookkeeping=("", "result", "table", "start", "stop")),
     Layout("InfluxDB", ("result", "table"), bookkeeping=("table",)),
-    Layout("Zabbix", ("itemid", "clock"), time="clock", key="itemid", bookkeeping=("ns", "num")),
+    Layout("Zabbix", ("itemid", "clock"), times=("clock",), key="itemid", bookkeeping=("ns", "num")),
     Layout("WinCC", ("timestring", "timems"), bookkeeping=("timems",)),
     Layout(),
 )

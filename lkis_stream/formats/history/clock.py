@@ -183,7 +183,7 @@ class TimeFinder:
         return self._rank(column) is not None and self._counts_time(column, named=True)
 
     def _rank(self, column: int) -> int | None:
-        if (name := self._table.names[column]) == "X_Value" or squeezed(name) == self._table.layout.time:  # LabVIEW's
+        if (name := self._table.names[column]) == "X_Value" or squeezed(name) in self._table.layout.times:  # LabVIEW's
             return 0
         rank = times.time_name_rank(" ".join(word for word in words(name) if word != "raw"))
         return None if rank is None else rank + ("raw" in words(name))  # PRTG gives the time twice

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from lkis_stream.formats.codecs.refusal import Refusal
 from lkis_stream.formats.input_settings import InputSettings
+from lkis_stream.formats.long_layouts import layout_of, likeliest
 from lkis_stream.formats.records import changes
 from lkis_stream.formats.records.long_form import LongForm, find_long_form
 from lkis_stream.formats.records.paths import Fields, Path, column_name, configured_path, dotted, tag_paths
@@ -109,7 +110,8 @@ class FieldFinder:
         def configured(setting: str | None) -> Path | None:
             return next((whole[name][0] for name in _spellings(setting) if name in whole), None) if setting else None
 
-        long = find_long_form(own, settings, configured, is_telegraf)
+        layout = layout_of(str(path[-1]) for path in own)
+        long = find_long_form(own, layout, settings, configured, is_telegraf)
         by_leaf: dict[str, list[Path]] = defaultdict(list)
         for path in sorted(own, key=dotted):
             if len(path) > 1 and not (is_telegraf and path[0] == "tags") and not (long and path in long.labels):
@@ -133,7 +135,9 @@ class FieldFinder:
             time = configured(settings.time)
         else:
             beside = [*channels, *(long.values if long and not is_telegraf else ()), *(own if is_change else ())]
-            time = _find_time(own, beside, [*channels, *stream])
+            taken = {*channels, *stream}
+            free = [path for path in own if path not in taken]
+            time = _find_time(free, beside) or likeliest(free, layout.times)
             time = time or (changes.fallback_time(paths) if is_change else None)
         if channels == [None] and self._channels == default_names(1) and by_name:
             # The history did not name its one channel, so a record with one measurement cannot be mistaken.
@@ -168,13 +172,8 @@ def _only(channel: str, candidates: list[Path], is_telegraf: bool, is_change: bo
 _cached_rank = lru_cache(maxsize=4096)(time_name_rank)
 
 
-def _find_time(paths: tuple[Path, ...], values: Sequence[Path | None], taken: Sequence[Path | None]) -> Path | None:
+def _find_time(paths: Sequence[Path], values: Sequence[Path | None]) -> Path | None:
     """The best-named field at the top, or else beside the channels."""
-    used = set(taken)
     parents = {(), *(path[:-1] for path in values if path)}
-    ranked = [
-        (len(path), rank, dotted(path), index)
-        for index, path in enumerate(paths)
-        if path[:-1] in parents and path not in used and (rank := _cached_rank(str(path[-1]))) is not None
-    ]
-    return paths[min(ranked)[-1]] if ranked else None
+    ranks = {path: rank for path in paths if path[:-1] in parents and (rank := _cached_rank(str(path[-1]))) is not None}
+    return min(ranks, key=lambda path: (len(path), ranks[path], dotted(path)), default=None)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from lkis_stream.formats.input_settings import NO_QUALITY, InputSettings
-from lkis_stream.formats.long_layouts import LABEL_SETS, layout_of, likeliest
+from lkis_stream.formats.long_layouts import LABEL_SETS, Layout, likeliest
 from lkis_stream.formats.records.paths import Fields, Path, dotted, tag_paths
 from lkis_stream.formats.records.points import Point
 from lkis_stream.formats.series import Labels, Series, names_a_source
@@ -39,12 +39,15 @@ def _is_name(part: object) -> bool:
 
 
 def find_long_form(
-    paths: Sequence[Path], settings: InputSettings, configured: Callable[[str], Path | None], is_telegraf: bool
+    paths: Sequence[Path],
+    layout: Layout,
+    settings: InputSettings,
+    configured: Callable[[str], Path | None],
+    is_telegraf: bool,
 ) -> LongForm | None:
     if is_telegraf and not (settings.name or settings.value):
         fields = tuple(path for path in paths if path[0] == "fields" and len(path) > 1)
         return LongForm((("name",),), fields, tuple(tag_paths(paths)), is_telegraf=True)
-    layout = layout_of(str(path[-1]) for path in paths)
     value = configured(settings.value) if settings.value else likeliest(paths, layout.values)
     if value is None:
         return None

@@ -277,3 +277,16 @@ def test_a_cloud_event_is_read_by_its_data():
 def test_a_backslash_in_a_tag_is_kept_as_telegrafs_json_keeps_it():
     metric = {"name": "disk", "tags": {"path": r"\\srv\share"}, "fields": {"used": 3}, "timestamp": START}
     assert decode(["used"], [as_line(metric), as_json(metric)], key=None).streams == [r"disk,path=\\srv\share"] * 2
+
+
+def test_zabbix_has_its_time_in_clock():
+    def item(row, number):
+        return {"itemid": number, "clock": START + 60 * row, "value": row + 0.5}
+
+    values = [as_json(item(row, number)) for row in range(2) for number in (41001, 52310)]
+    survey = surveyed(values)
+    assert (survey.channels(), survey.has_times, survey.warnings()) == (["41001", "52310"], True, [])
+    assert decode(survey.channels(), values).times.tolist() == [START, START, START + 60, START + 60]
+    assert decode(["41001"], [as_json(item(0, 41001) | {"timestamp": NOON})]).times.tolist() == [NOON]
+    assert decode(["clock", "value"], values).values[0].tolist() == [START, 0.5], "as a model may have been trained"
+    assert surveyed([as_json({"clock": 1800, "temp": 60})]).channels() == ["clock", "temp"]
