@@ -1,7 +1,7 @@
 """A history that gives one value at a time. Its series become channels, and its values are joined into rows."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -10,9 +10,10 @@ from lkis_stream.arrays import Ints
 from lkis_stream.errors import DataError
 from lkis_stream.formats.history.history import History, with_reasons
 from lkis_stream.formats.history.read_options import ReadOptions
-from lkis_stream.formats.history.readings import NO_WORD, Readings
+from lkis_stream.formats.history.readings import NO_WORD, Readings, check_size
 from lkis_stream.formats.history.rows import Rows
 from lkis_stream.formats.history.table import check_width
+from lkis_stream.formats.records.otlp import DeltaSums
 from lkis_stream.formats.records.samples import UNNAMED_STREAM
 from lkis_stream.formats.series import Selectors, channel_name, name_channels, split_names
 from lkis_stream.formats.status_words import Vocabulary, make_a_status
@@ -56,10 +57,11 @@ class LongHistory(History):
         self._refuse_shared_channels()
         own = {self.channels[self._columns[at]] for at in self._worded if self._columns[at] != _UNUSED}
         self.statuses = frozenset(statuses if wanted else own)
-
-        used = np.flatnonzero(timed & (self._columns[readings.which] != _UNUSED))
-        self._order = used[np.argsort(readings.times[used], kind="stable")]
         names = [stream or UNNAMED_STREAM for stream, _ in readings.series]
+        names += self._add_idle_sums(names)
+
+        used = np.flatnonzero(np.isfinite(readings.times) & (self._columns[readings.which] != _UNUSED))
+        self._order = used[np.argsort(readings.times[used], kind="stable")]
         self.streams = list(dict.fromkeys(names[at] for at in np.flatnonzero(self._columns != _UNUSED)))
         numbers = {stream: number for number, stream in enumerate(self.streams)}
         self._stream_numbers = np.array([numbers.get(stream, _UNUSED) for stream in names], np.int64)
@@ -98,7 +100,7 @@ class LongHistory(History):
         usable = [at for at in range(len(series)) if at not in self._left_out]
         if asked:
             usable = list(chosen := self._feeding(asked, usable))
-            self._require(asked, chosen, "--columns names")
+            self._require(asked, chosen.values(), "--columns names")
         elif not wanted:
             # Among Telegraf's fields, text is mostly a remark such as an uptime in words.
             self._left_out |= {at: "text" for at in self._worded if series[at][1].plain}
@@ -112,7 +114,8 @@ class LongHistory(History):
         feeding = {at: offered[names[series[at]]] for at in usable}
         if wanted and not (tuple(wanted) == default_names(1) and len(offered) == 1):
             feeding = self._feeding(wanted, [at for at in range(len(series)) if at not in ignored])
-            self._require(wanted, feeding, "the model needs")
+            idle = DeltaSums(Selectors(wanted)).labels if self._readings.reports else ()
+            self._require(wanted, [*feeding.values(), *idle], "the model needs")
         columns = np.full(len(series), _UNUSED)
         columns[list(feeding)] = list(feeding.values())
         return tuple(wanted or offered), columns
@@ -130,12 +133,26 @@ class LongHistory(History):
                 found[at] = columns[0]
         return found
 
-    def _require(self, channels: Sequence[str], feeding: dict[int, int], who: str) -> None:
-        fed = set(feeding.values())
+    def _require(self, channels: Sequence[str], columns: Iterable[int], who: str) -> None:
+        fed = set(columns)
         if absent := [name for column, name in enumerate(channels) if column not in fed]:
             there = list(dict.fromkeys(series.metric for _, series in self._readings.series))
             hint = "" if matches(absent[0], there) else suggestion(absent[0], there[:2000])
             raise DataError(f"{who} {listing(absent)}, but the file has the series {listing(there, 20)}{hint}")
+
+    def _add_idle_sums(self, streams: list[str]) -> list[str]:
+        """Adds the zeros that the records would give on a topic, each as a series of its own. Returns their streams."""
+        readings, deltas, zeros = self._readings, DeltaSums(Selectors(self.channels)), []
+        for own, heard in readings.reports if deltas.labels else ():
+            given = {(streams[at], self._columns[at]) for at in readings.which[own].tolist()}
+            zeros += [(stream, time, at) for stream, time, columns in deltas.idle(heard, given) for at in columns]
+            check_size(len(readings.which) + len(zeros))
+        if not zeros:
+            return []
+        names, times, columns = zip(*zeros, strict=True)
+        readings.add_zeros(np.arange(len(zeros)) + len(streams), times)
+        self._columns = np.r_[self._columns, columns]
+        return list(names)
 
     def _refuse_shared_channels(self) -> None:
         members = defaultdict(list)

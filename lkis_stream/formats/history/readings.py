@@ -2,15 +2,17 @@
 
 import math
 from array import array
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from lkis_stream.arrays import Bools, Floats
+from lkis_stream.arrays import Bools, Floats, Ints
 from lkis_stream.errors import DataError
 from lkis_stream.formats.history.table import Oddities
+from lkis_stream.formats.records.points import Sender
 from lkis_stream.formats.series import MAX_SERIES, Series, Span
 from lkis_stream.formats.status_words import Vocabulary, is_word
 from lkis_stream.numerals import to_number
@@ -34,6 +36,13 @@ class Readings:
     marked: Bools | None = None  # (n,) by the label column
     label_column: str | None = None
     reading: dict[str, Any] = field(default_factory=dict)  # for a model to remember
+    # For each record of OTLP: its values, and when each of its senders reported for a stream.
+    reports: list[tuple[slice, dict[tuple[str, Sender], float]]] = field(default_factory=list)
+
+    def add_zeros(self, which: Ints, times: Sequence[float]) -> None:
+        self.which, self.times = np.r_[self.which, which.astype(np.int32)], np.r_[self.times, times]
+        self.values = np.pad(self.values, (0, len(times)))
+        self.word_places = np.pad(self.word_places, (0, len(times)), constant_values=NO_WORD)
 
     def spans(self) -> list[Span]:
         """The first and the last time of each series."""

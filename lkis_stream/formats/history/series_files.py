@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from itertools import chain
 from typing import Any
 
@@ -14,7 +15,8 @@ from lkis_stream.formats.history.read_options import ReadOptions
 from lkis_stream.formats.history.readings import Collector, Readings
 from lkis_stream.formats.input_settings import InputSettings, Limits
 from lkis_stream.formats.records.otlp import is_otlp
-from lkis_stream.formats.records.samples import UNNAMED_STREAM, Origin, SampleReader
+from lkis_stream.formats.records.points import Sender
+from lkis_stream.formats.records.samples import Origin, SampleReader
 from lkis_stream.formats.series import Labels, Series, is_bad, split_names
 from lkis_stream.names import quote, tidy
 from lkis_stream.times import parse_date
@@ -80,8 +82,9 @@ def are_records_of_series(documents: Sequence[Any], options: ReadOptions) -> boo
 
 def record_readings(kind: str, documents: Iterable[tuple[int, Any]], options: ReadOptions) -> Readings:
     """Numbered documents, read as on a topic. Telegraf's `host` stands for the key, as it does there by default."""
-    reader, collector = SampleReader((), _settings(options)), Collector()
+    reader, collector, reports = SampleReader((), _settings(options)), Collector(), []
     for number, document in documents:
+        start, heard = len(collector), dict[tuple[str, Sender], float]()
         try:
             for fields, plan, origin in reader.items(document, _NOWHERE):
                 if plan is None or (long := plan.long) is None:
@@ -90,14 +93,17 @@ def record_readings(kind: str, documents: Iterable[tuple[int, Any]], options: Re
                 stream = _stream(labels, options, "host" if long.is_telegraf else "")
                 stream = stream or reader.stream(fields, plan, origin.stream)
                 time = reader.time_of(fields, plan, origin)
+                if origin.point and origin.point.sender.delta_marks and not math.isnan(time):
+                    heard[who] = max(time, heard.get(who := (stream, origin.point.sender), time))
                 is_void = long.quality is not None and is_bad(fields[long.quality], str(long.quality[-1]))
                 for path in long.values if name else ():
-                    series = long.series(name, labels, path) if long.is_telegraf else Series(name, labels)
-                    own = collector.number("" if stream == UNNAMED_STREAM else stream, series)
+                    series = long.series(name, labels, path, origin.point)
+                    own = collector.number(stream, series if long.is_telegraf else series._replace(plain=""))
                     collector.add(own, time, None if is_void else fields[path])
         except (Refusal, RecursionError) as error:
             raise DataError(f"record {number}: {getattr(error, 'detail', 'it is nested too deeply')}") from None
-    return collector.readings(kind)
+        reports += [(slice(start, len(collector)), heard)] * bool(heard)
+    return replace(collector.readings(kind), reports=reports)
 
 
 def add_matrix(collector: Collector, result: Any, options: ReadOptions, unnamed: str = UNNAMED_METRIC) -> None:

@@ -8,7 +8,19 @@ import pytest
 
 from lkis_stream.errors import DataError
 from lkis_stream.formats.history import readings
-from tests.collectors import START, adapter, as_json, as_line, iso, otlp_json, tag_value, telegraf_scans
+from lkis_stream.formats.records import Decoder
+from tests.collectors import (
+    START,
+    adapter,
+    as_json,
+    as_line,
+    iso,
+    otlp_json,
+    otlp_metrics,
+    otlp_point,
+    tag_value,
+    telegraf_scans,
+)
 
 COUNT = 30
 TIMES = (START + 10 * np.arange(COUNT)).tolist()
@@ -203,3 +215,19 @@ def test_a_first_line_of_many_pairs_is_no_line_protocol(read):
 def test_a_damaged_line_of_line_protocol_is_named(read):
     with pytest.raises(DataError, match=f"line {COUNT + 2} is not line protocol: 'press oil_temp'"):
         read(LAYOUTS["line protocol"] + "press oil_temp\n")
+
+
+def test_an_idle_delta_sum_is_zero_in_a_file_as_on_a_topic(read):
+    def record(row, host):
+        time, busy = START + 10 * row, host == "a" and row % 3 == 1
+        counted = {"name": "errors", "sum": {"aggregationTemporality": 1, "dataPoints": [otlp_point(time, 2)]}}
+        load = {"name": "load", "gauge": {"dataPoints": [otlp_point(time, 0.5)]}}
+        return otlp_metrics([load, *[counted] * busy], host_name=host)
+
+    busy, idle = ([record(row, host) for row in range(9)] for host in "ab")
+    history, rows = read(b"\n".join(busy + idle))
+    assert (history.channels, history.streams) == (("load", 'errors{temporality="delta"}'), ["a", "b"])
+    assert [own.values[:, 1].tolist() for _, own in rows.groups(rows.streams)] == [[0, 2, 0] * 3, [0] * 9]
+    assert Decoder(history.channels[1:]).decode([None] * 9, busy, [0] * 9).values.ravel().tolist() == [0, 2, 0] * 3
+    assert read(b"\n".join(idle), wanted=history.channels)[1].values.tolist() == [[0.5, 0]] * 9
+    assert read(b"\n".join(busy), wanted=["errors"])[1].values.tolist() == [[2]] * 3, "a name without the mark"
