@@ -91,39 +91,51 @@ def _time_name(names: Row) -> str | None:
 
 
 def _one_table(numbered: Iterator[Numbered], line_word: str) -> Iterator[Numbered]:
-    """Passes the rows on, and stops at new names that are akin to the first, or below which the dates begin again."""
-    names: Row = []
-    dates: set[tuple[int, str]] = set()
-    size, above, is_sar = 0, None, False
+    """Passes the rows on, and stops at names that begin a second table."""
+    table, previous, above = _SoFar([]), Row(), None
     for line, row in numbered:
-        if (
-            size > _DATED_ROWS
-            and not above
-            and row
-            and (row[-1][:1].isdigit() or (row[0][:1].isdigit() and not is_sar))
-        ):
+        is_settled = table.size > _DATED_ROWS and not above
+        if is_settled and row and (row[-1][:1].isdigit() or (row[0][:1].isdigit() and _CLOCK not in table.names)):
             pass  # nearly every row, so it is told first
-        elif own := _as_names(row):
-            above = line, row, own
-        elif (above or size <= _DATED_ROWS) and any(map(is_datum, row[:5])):
-            dated = {(column, cell) for column, cell in enumerate(row[:5]) if is_date(cell)}
-            if above and above[2] != names:
-                fits = len(row) == len(above[1]) and not is_comment(above[1])
-                is_akin = (
-                    fits
-                    and size >= _FEWEST_TABLE_ROWS
-                    and not set(words(" ".join(names))).isdisjoint(words(" ".join(above[2])))
-                )
-                is_rival = size >= _FEWEST_TABLE_ROWS and _time_name(above[2]) == (_time_name(names) or "")
-                if is_rival or (names and len(dates) > 2 and dated and (is_akin or (fits and dated <= dates))):
+        elif _as_names(row):
+            above = line, row, previous
+        elif not is_settled and any(map(is_datum, row[:5])):
+            dates = {(column, cell) for column, cell in enumerate(row[:5]) if is_date(cell)}
+            if above and (names := _as_names(above[1])) != table.names:
+                if table.ends_at(*above[1:], row, dates):
                     raise DataError(
                         f"there are two tables in this file: {line_word} {above[0]} begins one with other columns, "
                         f"{_show(above[1])}. Export one report at a time, or cut the file there"
                     )
-                if size < _FEWEST_TABLE_ROWS:
-                    names, size, dates, is_sar = above[2], 0, set(), _CLOCK in above[2]
-            size, dates, above = size + (len(row) >= len(names)), dates | dated, None
-        yield line, row
+                table = _SoFar(names) if table.size < _FEWEST_TABLE_ROWS else table
+            table.size += len(row) >= len(table.names)
+            table.dates, table.last, above = table.dates | dates, row, None
+        yield line, (previous := row)
+
+
+@dataclass
+class _SoFar:
+    """The first rows of the table that is being read."""
+
+    names: Row
+    size: int = 0
+    dates: frozenset[tuple[int, str]] = frozenset()  # with their columns
+    last: Sequence[str] = ()
+
+    def ends_at(self, heading: Row, before: Row, below: Row, dates: set[tuple[int, str]]) -> bool:
+        """Whether a row of other words heads a table, and is no remark. `dates` are those of the row below."""
+        names, is_long = _as_names(heading), self.size >= _FEWEST_TABLE_ROWS
+        if is_long and _time_name(names) == (_time_name(self.names) or ""):
+            return True
+        if not self.names or len(below) != len(heading) or is_comment(heading):
+            return False
+        is_akin = is_long and not set(words(" ".join(self.names))).isdisjoint(words(" ".join(names)))
+        if self.dates or dates:
+            return len(self.dates) > 2 and bool(dates) and (is_akin or dates <= self.dates)
+        if any(is_datum(one) != is_datum(other) for one, other in zip(self.last, below, strict=False)):
+            return False  # the rows so far were details of the export
+        is_set_off = not any(map(str.strip, before[1:])) and not any(map(is_datum, before))  # by a blank or a title
+        return is_akin or (is_long and (is_set_off or len(names) < len(self.names)))
 
 
 def _show(row: Row) -> str:

@@ -241,3 +241,24 @@ def test_a_table_that_follows_on_under_kindred_names_is_another(read):
 def test_a_text_format_that_is_not_read_is_named_with_what_to_export(read, content, name, encoding):
     with pytest.raises(DataError, match=f"{name}.*; export .* as CSV"):
         read(content.encode(encoding))
+
+
+@pytest.mark.parametrize("count", [20, 700])
+@pytest.mark.parametrize(
+    "second", ["\nvolt,amp,watt", "Pump 2\nvolt,amp,watt", "temp out,flow out,bar out", "volt,amp"]
+)
+def test_two_tables_without_times_are_not_poured_together(read, second, count):
+    def table(heading):
+        return f"{heading}\n" + "".join(f"{row % 7}.5{',2.25' * heading.count(',')}\n" for row in range(count))
+
+    first = table("temp in,flow in,bar in")
+    with pytest.raises(DataError, match=f"two tables in this file: line {count + 1 + len(second.split(chr(10)))}"):
+        read(first + table(second))
+    assert len(read(f"{first}\n{first}")[1]) == 2 * count
+    assert len(read(first + table("ERR,FAIL,reset"))[1]) == 2 * count + 1
+
+
+def test_a_list_of_details_is_no_first_table(read):
+    details = "Setting,Value\n" + "".join(f"gain {number},{number}\n" for number in range(12))
+    history, rows = read(f"{details}\nvolt,amp\n" + "".join(f"{row % 7}.5,2.25\n" for row in range(40)))
+    assert (history.channels, len(rows)) == (("volt", "amp"), 40)
