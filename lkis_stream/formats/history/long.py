@@ -59,8 +59,11 @@ class LongHistory(History):
         self.statuses = frozenset(statuses if wanted else own)
         names = [stream or UNNAMED_STREAM for stream, _ in readings.series]
         names += self._add_idle_sums(names)
+        self._require(self.channels, self._columns.tolist(), "the model needs")
 
         used = np.flatnonzero(np.isfinite(readings.times) & (self._columns[readings.which] != _UNUSED))
+        if not len(used):
+            raise DataError(f"no value of {listing(self.channels)} has a time, so none can be joined into rows")
         self._order = used[np.argsort(readings.times[used], kind="stable")]
         self.streams = list(dict.fromkeys(names[at] for at in np.flatnonzero(self._columns != _UNUSED)))
         numbers = {stream: number for number, stream in enumerate(self.streams)}
@@ -114,8 +117,6 @@ class LongHistory(History):
         feeding = {at: offered[names[series[at]]] for at in usable}
         if wanted and not (tuple(wanted) == default_names(1) and len(offered) == 1):
             feeding = self._feeding(wanted, [at for at in range(len(series)) if at not in ignored])
-            idle = DeltaSums(Selectors(wanted)).labels if self._readings.reports else ()
-            self._require(wanted, [*feeding.values(), *idle], "the model needs")
         columns = np.full(len(series), _UNUSED)
         columns[list(feeding)] = list(feeding.values())
         return tuple(wanted or offered), columns
@@ -196,7 +197,7 @@ class LongHistory(History):
             picked = self._order[start : start + size]
             which, values = readings.which[picked], np.full((len(picked), len(self.channels)), np.nan)
             values[np.arange(len(picked)), self._columns[which]] = readings.values[picked]
-            yield Rows(picked, self._stream_numbers[which], readings.times[picked], values, self._marked(picked))
+            yield Rows(picked, self._stream_numbers[which], readings.times[picked], values, readings.marked[picked])
 
     def __iter__(self) -> Iterator[Rows]:
         which, times = self._readings.which[head := self._order[:_VALUES_JUDGED]], self._readings.times[head]
@@ -206,10 +207,7 @@ class LongHistory(History):
             for rows in self.samples()
         )
         for rows in join_all(rules_for(len(self.channels), period or _SAME_TIME), parts):
-            yield Rows(rows.origins, rows.slots, rows.times, rows.values, self._marked(rows.origins))
-
-    def _marked(self, picked: Ints) -> np.ndarray:
-        return np.zeros(len(picked), bool) if self._readings.marked is None else self._readings.marked[picked]
+            yield Rows(rows.origins, rows.slots, rows.times, rows.values, self._readings.marked[rows.origins])
 
     def _shown_left_out(self) -> str:
         reasons = {self._readings.series[at][1].metric: why for at, why in self._left_out.items()}

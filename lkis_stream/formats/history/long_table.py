@@ -166,9 +166,9 @@ def _read(table: Table, columns: _Columns, marks: DecimalMarks) -> Readings:
     value, names, keys = (listing([*map(table.label, own)]) for own in ([columns.value], columns.names, columns.keys))
     notes = [f"time: {columns.time.describe(table)}", f"values: {value}, named by {names}"]
     notes += [f"streams: by {keys}"] * bool(keys) + table.notes
-    arrays = which.astype(np.int32), rows["times"], rows["values"], rows["places"]
+    arrays = which.astype(np.int32), rows["times"], rows["values"], rows["places"], rows["marked"]
     readings = Readings(f"{table.kind}, one value a row", series, *arrays, vocabulary.words, notes, oddities)
-    readings.marked, readings.label_column = rows["marked"], next(map(table.label, columns.marks), None)
+    readings.label_column = next(map(table.label, columns.marks), None)
     readings.reading = marks.reading([columns.value]) | columns.time.reading(table)
     return readings
 

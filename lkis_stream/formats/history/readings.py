@@ -30,10 +30,10 @@ class Readings:
     times: Floats
     values: Floats  # BAD where there is none
     word_places: NDArray[np.int32]  # (n,) index into `words`, or NO_WORD
+    marked: Bools  # (n,) by the label column
     words: list[str]
     notes: list[str] = field(default_factory=list)
     oddities: Oddities = field(default_factory=Oddities)
-    marked: Bools | None = None  # (n,) by the label column
     label_column: str | None = None
     reading: dict[str, Any] = field(default_factory=dict)  # for a model to remember
     # For each record of OTLP: its values, and when each of its senders reported for a stream.
@@ -41,7 +41,7 @@ class Readings:
 
     def add_zeros(self, which: Ints, times: Sequence[float]) -> None:
         self.which, self.times = np.r_[self.which, which.astype(np.int32)], np.r_[self.times, times]
-        self.values = np.pad(self.values, (0, len(times)))
+        self.values, self.marked = np.pad(self.values, (0, len(times))), np.pad(self.marked, (0, len(times)))
         self.word_places = np.pad(self.word_places, (0, len(times)), constant_values=NO_WORD)
 
     def spans(self) -> list[Span]:
@@ -89,5 +89,5 @@ class Collector:
     def readings(self, kind: str) -> Readings:
         check_size(len(self._which), len(self._series))
         which, places = np.frombuffer(self._which, np.int32), np.frombuffer(self._places, np.int32)
-        times, values = np.frombuffer(self._times), np.frombuffer(self._values)
-        return Readings(kind, list(self._series), which, times, values, places, self._vocabulary.words)
+        times, values, marked = np.frombuffer(self._times), np.frombuffer(self._values), np.zeros(len(which), bool)
+        return Readings(kind, list(self._series), which, times, values, places, marked, self._vocabulary.words)

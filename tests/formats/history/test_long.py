@@ -231,3 +231,10 @@ def test_an_idle_delta_sum_is_zero_in_a_file_as_on_a_topic(read):
     assert Decoder(history.channels[1:]).decode([None] * 9, busy, [0] * 9).values.ravel().tolist() == [0, 2, 0] * 3
     assert read(b"\n".join(idle), wanted=history.channels)[1].values.tolist() == [[0.5, 0]] * 9
     assert read(b"\n".join(busy), wanted=["errors"])[1].values.tolist() == [[2]] * 3, "a name without the mark"
+    with pytest.raises(DataError, match=r"the model needs 'errors.*but the file has the series 'load'"):
+        read(b"\n".join(idle), wanted=['errors{service.name="mail",temporality="delta"}'])
+
+
+def test_a_models_series_without_any_time_is_named(read):
+    with pytest.raises(DataError, match="no value of 'rpm' has a time"):
+        read(LAYOUTS["line protocol"] + "pump rpm=900\n", wanted=["rpm"])
