@@ -4,10 +4,10 @@ from collections.abc import Iterable
 from functools import lru_cache
 from typing import NamedTuple
 
+from lkis_stream.formats.paths import Path
 from lkis_stream.names import squeezed
 
 LABEL_SETS = ("labels", "tags", "attributes", "dimensions")
-Path = tuple[str | int, ...]  # of a field; a column's has one part
 Words = tuple[str, ...]  # in their `squeezed` form, the likeliest first
 
 _squeezed = lru_cache(maxsize=4096)(squeezed)
@@ -43,6 +43,6 @@ def layout_of(fields: Iterable[str]) -> Layout:
 
 
 def likeliest(paths: Iterable[Path], words: Words) -> Path | None:
-    """The field with one of these names that is least nested, and then best named."""
+    """The field with one of these names that is least nested, and then best named. A column has a path of one part."""
     rank = {path: word for path in paths if path[0] not in LABEL_SETS and (word := _squeezed(str(path[-1]))) in words}
     return min(rank, key=lambda path: (len(path), words.index(rank[path]), [*map(str, path)]), default=None)

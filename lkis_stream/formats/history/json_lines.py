@@ -19,9 +19,9 @@ from lkis_stream.formats.history.series_files import answer_readings, are_record
 from lkis_stream.formats.history.table import CellBlock, Oddities, Table, block_rows, check_width, number_text
 from lkis_stream.formats.history.text import read_lines
 from lkis_stream.formats.input_settings import InputSettings
+from lkis_stream.formats.paths import column_name
 from lkis_stream.formats.records.fields import FieldFinder
 from lkis_stream.formats.records.otlp import is_otlp
-from lkis_stream.formats.records.paths import column_name
 from lkis_stream.names import tidy
 
 # For one document, which cannot be read in parts.

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from lkis_stream.formats.records.paths import Fields, Path, dotted
+from lkis_stream.formats.paths import Fields, Path, dotted
 from lkis_stream.formats.series import names_a_source
 from lkis_stream.names import squeezed, words
 from lkis_stream.times import DAY, time_name_rank

@@ -10,7 +10,7 @@ import msgspec
 from lkis_stream.arrays import Floats
 from lkis_stream.errors import ConfigError
 from lkis_stream.formats.input_settings import InputSettings
-from lkis_stream.formats.records.paths import configured_path
+from lkis_stream.formats.paths import configured_path
 from lkis_stream.formats.records.samples import NO_TIME
 from lkis_stream.names import loose, quote
 from lkis_stream.times import in_unit, unit_in_name

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 from lkis_stream.formats.codecs.refusal import Refusal
 from lkis_stream.formats.input_settings import InputSettings
 from lkis_stream.formats.long_layouts import layout_of, likeliest
+from lkis_stream.formats.paths import Fields, Path, column_name, configured_path, dotted, tag_paths
 from lkis_stream.formats.records import changes
 from lkis_stream.formats.records.long_form import LongForm, find_long_form
-from lkis_stream.formats.records.paths import Fields, Path, column_name, configured_path, dotted, tag_paths
 from lkis_stream.names import default_names, listing, loose, matches, quote
 from lkis_stream.times import TimeUnit, time_name_rank, unit_in_name
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from lkis_stream.formats.input_settings import NO_QUALITY, InputSettings
 from lkis_stream.formats.long_layouts import LABEL_SETS, Layout, likeliest
-from lkis_stream.formats.records.paths import Fields, Path, dotted, tag_paths
+from lkis_stream.formats.paths import Fields, Path, dotted, tag_paths
 from lkis_stream.formats.records.points import Point
 from lkis_stream.formats.series import Labels, Series, names_a_source
 

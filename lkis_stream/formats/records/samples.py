@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 from lkis_stream.formats.codecs.envelope import looks_like_decimal, opened
 from lkis_stream.formats.codecs.refusal import Reason, Refusal, SkipReason
 from lkis_stream.formats.input_settings import InputSettings, as_word
+from lkis_stream.formats.paths import Fields, Path, dotted, tag_paths
 from lkis_stream.formats.records import changes, collectd, otlp, telegraf
 from lkis_stream.formats.records.fields import FieldFinder, Plan, Route
 from lkis_stream.formats.records.keys import checked_name
-from lkis_stream.formats.records.paths import Fields, Path, dotted, tag_paths
 from lkis_stream.formats.records.points import Point, Sender
 from lkis_stream.formats.series import Labels, Selectors, channel_name, is_bad, source_number
 from lkis_stream.formats.status_words import Vocabulary

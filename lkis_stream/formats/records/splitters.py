@@ -13,8 +13,8 @@ from lkis_stream.formats.codecs.payload import frame_length
 from lkis_stream.formats.codecs.refusal import Refusal
 from lkis_stream.formats.codecs.with_schema import decoder_like
 from lkis_stream.formats.long_layouts import LABEL_SETS
+from lkis_stream.formats.paths import Fields, Path
 from lkis_stream.formats.records.fields import Plan
-from lkis_stream.formats.records.paths import Fields, Path
 from lkis_stream.formats.records.samples import Origin, SampleReader
 
 MISFIT = (msgspec.DecodeError, ValueError, RecursionError, Refusal)

@@ -11,11 +11,11 @@ from lkis_stream.formats.codecs import parse_payload
 from lkis_stream.formats.codecs.envelope import looks_like_decimal
 from lkis_stream.formats.codecs.refusal import Refusal
 from lkis_stream.formats.input_settings import InputSettings
+from lkis_stream.formats.paths import Fields, Path, column_name, dotted
 from lkis_stream.formats.records import changes
 from lkis_stream.formats.records.fields import Plan
 from lkis_stream.formats.records.keys import key_name
 from lkis_stream.formats.records.long_form import LongForm
-from lkis_stream.formats.records.paths import Fields, Path, column_name, dotted
 from lkis_stream.formats.records.samples import DECIMAL_ADVICE, UNNAMED_STREAM, Origin, SampleReader
 from lkis_stream.formats.series import MAX_SERIES, NO_SPAN, Selectors, Series, Span, name_channels
 from lkis_stream.formats.status_words import is_word, make_a_status
