@@ -39,7 +39,7 @@ def looks_like_json(start: str) -> bool:
 def json_table(source: RawFile, encoding: str, start: str, options: ReadOptions) -> Table | Readings:
     finder = FieldFinder((), InputSettings())
     start = _REMARK.sub("", start)
-    by_line = re.match(r"\s*(?:\{.*\}|\[[^\[{\n]*\](?=\s*\[))[ \t]*(?:[\r\n]|\Z)", start) is not None
+    by_line = re.match(r"\s*(?:\{.*\}|\[.*\](?=\s*\[))[ \t]*(?:[\r\n]|\Z)", start) is not None
     if len(source.head) == HEAD_BYTES and not re.search(r"[\r\n]", start.strip()):
         by_line = False  # a first line that goes on beyond `start` is taken for the whole document
 

@@ -70,9 +70,11 @@ def are_records_of_series(documents: Sequence[Any], options: ReadOptions) -> boo
         return True
     try:
         for document in documents:
-            for count, (fields, plan, _) in enumerate(reader.items(document, _NOWHERE), 1):
+            for count, (fields, plan, origin) in enumerate(reader.items(document, _NOWHERE), 1):
                 if plan is None or plan.long is None:
                     return False
+                if origin.point:
+                    return True
                 if plan.is_telegraf or count > 1:
                     names.add(plan.long.source(fields)[0])
     except (Refusal, RecursionError):

@@ -14,6 +14,7 @@ from tests.collectors import (
     adapter,
     as_json,
     as_line,
+    collectd,
     iso,
     otlp_json,
     otlp_metrics,
@@ -238,3 +239,10 @@ def test_an_idle_delta_sum_is_zero_in_a_file_as_on_a_topic(read):
 def test_a_models_series_without_any_time_is_named(read):
     with pytest.raises(DataError, match="no value of 'rpm' has a time"):
         read(LAYOUTS["line protocol"] + "pump rpm=900\n", wanted=["rpm"])
+
+
+@pytest.mark.parametrize("values", [{"rx": 3, "tx": 5}, {"rx": 3}])
+def test_a_file_of_collectds_records_gets_the_names_of_the_topic(read, values):
+    history, rows = read(b"\n".join(collectd(time, values, host=host) for time in TIMES for host in "ab"))
+    assert (history.channels, history.streams) == (tuple(f"interface-eth0.if_octets.{n}" for n in values), ["a", "b"])
+    assert rows.values.tolist() == [[*values.values()]] * 2 * COUNT
