@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from itertools import chain
+from itertools import chain, islice
 from typing import Any
 
 from lkis_stream.errors import DataError
@@ -44,23 +44,24 @@ def _stream(labels: Labels, options: ReadOptions, usual: str) -> str:
 
 
 def line_protocol_readings(lines: Iterable[str], options: ReadOptions) -> Readings | None:
-    """None unless the first line is a metric with its time."""
+    """None unless one of the first lines is a metric with its time."""
     settings = _settings(options)
-    data = ((at, line) for at, line in enumerate(lines, 1) if line.strip() and not line.startswith(_INFLUX_PREAMBLE))
+    parsed = (
+        (number, line, line_protocol.decode(Payload(line.encode(errors="replace"), settings)))
+        for number, line in enumerate(lines, 1)
+        if line.strip() and not line.startswith(_INFLUX_PREAMBLE)
+    )
+    head = list(islice(parsed, 3))
+    if not any(abs(each["timestamp"] or 0) >= _LEAST_STAMP for *_, own in head if own is not NOT_MINE for each in own):
+        return None
 
     def documents() -> Iterator[tuple[int, Any]]:
-        for number, line in data:
-            if (metrics := line_protocol.decode(Payload(line.encode(errors="replace"), settings))) is NOT_MINE:
+        for number, line, metrics in chain(head, parsed):
+            if metrics is NOT_MINE:
                 raise DataError(f"line {number} is not line protocol: {quote(line.strip())}")
             yield number, metrics
 
-    try:
-        first = next(documents())
-    except (DataError, StopIteration):
-        return None
-    if not any(abs(metric["timestamp"] or 0) >= _LEAST_STAMP for metric in first[1]):
-        return None
-    return record_readings("InfluxDB line protocol", chain([first], documents()), options)
+    return record_readings("InfluxDB line protocol", documents(), options)
 
 
 def are_records_of_series(documents: Sequence[Any], options: ReadOptions) -> bool:

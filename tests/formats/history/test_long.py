@@ -216,6 +216,8 @@ def test_a_first_line_of_many_pairs_is_no_line_protocol(read):
 def test_a_damaged_line_of_line_protocol_is_named(read):
     with pytest.raises(DataError, match=f"line {COUNT + 2} is not line protocol: 'press oil_temp'"):
         read(LAYOUTS["line protocol"] + "press oil_temp\n")
+    with pytest.raises(DataError, match="line 2 is not line protocol"):
+        read(LAYOUTS["line protocol"].replace("oil_bar=4.0 ", "oil_bar= "))
 
 
 def test_an_idle_delta_sum_is_zero_in_a_file_as_on_a_topic(read):
