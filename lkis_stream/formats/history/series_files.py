@@ -15,14 +15,14 @@ from lkis_stream.formats.history.read_options import ReadOptions
 from lkis_stream.formats.history.readings import Collector, Readings
 from lkis_stream.formats.input_settings import InputSettings, Limits
 from lkis_stream.formats.records.otlp import is_otlp
-from lkis_stream.formats.records.points import Sender
+from lkis_stream.formats.records.points import Point, Sender
 from lkis_stream.formats.records.samples import Origin, SampleReader
 from lkis_stream.formats.series import Labels, Series, is_bad, split_names
 from lkis_stream.names import quote, tidy
 from lkis_stream.times import parse_date
 
 UNNAMED_METRIC = "value"  # of a query such as rate(...), whose result has no name
-_NOWHERE = Origin("", math.nan)
+_NOWHERE, _NO_POINT = Origin("", math.nan), Point("", {})
 _LEAST_STAMP = 10**8  # a smaller number at the end of a line is no epoch time
 _INFLUX_PREAMBLE = ("#", "CREATE DATABASE")
 
@@ -87,7 +87,8 @@ def record_readings(kind: str, documents: Iterable[tuple[int, Any]], options: Re
     """Numbered documents, read as on a topic. Telegraf's `host` stands for the key, as it does there by default."""
     reader, collector, reports = SampleReader((), _settings(options)), Collector(), []
     for number, document in documents:
-        start, heard = len(collector), dict[tuple[str, Sender], float]()
+        heard: dict[tuple[str, Sender], float] = {}
+        start = len(collector)
         try:
             for fields, plan, origin in reader.items(document, _NOWHERE):
                 if plan is None or (long := plan.long) is None:
@@ -96,13 +97,13 @@ def record_readings(kind: str, documents: Iterable[tuple[int, Any]], options: Re
                 stream = _stream(labels, options, "host" if long.is_telegraf else "")
                 stream = stream or reader.stream(fields, plan, origin.stream)
                 time = reader.time_of(fields, plan, origin)
-                if origin.point and origin.point.sender.delta_marks and not math.isnan(time):
-                    heard[who] = max(time, heard.get(who := (stream, origin.point.sender), time))
+                point = origin.point or _NO_POINT
+                if point.sender.delta_marks and time > heard.get((stream, point.sender), -math.inf):
+                    heard[stream, point.sender] = time
                 is_void = long.quality is not None and is_bad(fields[long.quality], str(long.quality[-1]))
                 for path in long.values if name else ():
-                    series = long.series(name, labels, path, origin.point)
-                    own = collector.number(stream, series if long.is_telegraf else series._replace(plain=""))
-                    collector.add(own, time, None if is_void else fields[path])
+                    own = long.series(name, labels, path) if long.is_telegraf else Series(name, labels, "", point.marks)
+                    collector.add(collector.number(stream, own), time, None if is_void else fields[path])
         except (Refusal, RecursionError) as error:
             raise DataError(f"record {number}: {getattr(error, 'detail', 'it is nested too deeply')}") from None
         reports += [(slice(start, len(collector)), heard)] * bool(heard)
