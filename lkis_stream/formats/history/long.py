@@ -1,7 +1,7 @@
 """A history that gives one value at a time. Its series become channels, and its values are joined into rows."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -10,9 +10,10 @@ from lkis_stream.arrays import Ints
 from lkis_stream.errors import DataError
 from lkis_stream.formats.history.history import History, with_reasons
 from lkis_stream.formats.history.read_options import ReadOptions
-from lkis_stream.formats.history.readings import NO_WORD, Readings
+from lkis_stream.formats.history.readings import NO_WORD, Readings, check_size
 from lkis_stream.formats.history.rows import Rows
 from lkis_stream.formats.history.table import check_width
+from lkis_stream.formats.records.otlp import DeltaSums
 from lkis_stream.formats.records.samples import UNNAMED_STREAM
 from lkis_stream.formats.series import Selectors, channel_name, name_channels, split_names
 from lkis_stream.formats.status_words import Vocabulary, make_a_status
@@ -56,10 +57,14 @@ class LongHistory(History):
         self._refuse_shared_channels()
         own = {self.channels[self._columns[at]] for at in self._worded if self._columns[at] != _UNUSED}
         self.statuses = frozenset(statuses if wanted else own)
-
-        used = np.flatnonzero(timed & (self._columns[readings.which] != _UNUSED))
-        self._order = used[np.argsort(readings.times[used], kind="stable")]
         names = [stream or UNNAMED_STREAM for stream, _ in readings.series]
+        names += self._add_idle_sums(names)
+        self._require(self.channels, self._columns.tolist(), "the model needs")
+
+        used = np.flatnonzero(np.isfinite(readings.times) & (self._columns[readings.which] != _UNUSED))
+        if not len(used):
+            raise DataError(f"no value of {listing(self.channels)} has a time, so none can be joined into rows")
+        self._order = used[np.argsort(readings.times[used], kind="stable")]
         self.streams = list(dict.fromkeys(names[at] for at in np.flatnonzero(self._columns != _UNUSED)))
         numbers = {stream: number for number, stream in enumerate(self.streams)}
         self._stream_numbers = np.array([numbers.get(stream, _UNUSED) for stream in names], np.int64)
@@ -98,7 +103,7 @@ class LongHistory(History):
         usable = [at for at in range(len(series)) if at not in self._left_out]
         if asked:
             usable = list(chosen := self._feeding(asked, usable))
-            self._require(asked, chosen, "--columns names")
+            self._require(asked, chosen.values(), "--columns names")
         elif not wanted:
             # Among Telegraf's fields, text is mostly a remark such as an uptime in words.
             self._left_out |= {at: "text" for at in self._worded if series[at][1].plain}
@@ -112,7 +117,6 @@ class LongHistory(History):
         feeding = {at: offered[names[series[at]]] for at in usable}
         if wanted and not (tuple(wanted) == default_names(1) and len(offered) == 1):
             feeding = self._feeding(wanted, [at for at in range(len(series)) if at not in ignored])
-            self._require(wanted, feeding, "the model needs")
         columns = np.full(len(series), _UNUSED)
         columns[list(feeding)] = list(feeding.values())
         return tuple(wanted or offered), columns
@@ -125,17 +129,31 @@ class LongHistory(History):
         """For each of these series that feeds one of the channels, that channel."""
         selectors, found = Selectors(channels), {}
         for at in among if channels else ():
-            metric, labels, plain = self._readings.series[at][1]
+            metric, labels, plain, _ = self._readings.series[at][1]
             if columns := selectors.columns(metric, labels) or selectors.columns(plain, labels):
                 found[at] = columns[0]
         return found
 
-    def _require(self, channels: Sequence[str], feeding: dict[int, int], who: str) -> None:
-        fed = set(feeding.values())
+    def _require(self, channels: Sequence[str], columns: Iterable[int], who: str) -> None:
+        fed = set(columns)
         if absent := [name for column, name in enumerate(channels) if column not in fed]:
             there = list(dict.fromkeys(series.metric for _, series in self._readings.series))
             hint = "" if matches(absent[0], there) else suggestion(absent[0], there[:2000])
             raise DataError(f"{who} {listing(absent)}, but the file has the series {listing(there, 20)}{hint}")
+
+    def _add_idle_sums(self, streams: list[str]) -> list[str]:
+        """Adds the zeros that the records would give on a topic, each as a series of its own. Returns their streams."""
+        readings, deltas, zeros = self._readings, DeltaSums(Selectors(self.channels)), []
+        for own, heard in readings.reports if deltas.labels else ():
+            given = {(streams[at], self._columns[at]) for at in readings.which[own].tolist()}
+            zeros += [(stream, time, at) for stream, time, columns in deltas.idle(heard, given) for at in columns]
+            check_size(len(readings.which) + len(zeros))
+        if not zeros:
+            return []
+        names, times, columns = zip(*zeros, strict=True)
+        readings.add_zeros(np.arange(len(zeros)) + len(streams), times)
+        self._columns = np.r_[self._columns, columns]
+        return list(names)
 
     def _refuse_shared_channels(self) -> None:
         members = defaultdict(list)
@@ -179,7 +197,7 @@ class LongHistory(History):
             picked = self._order[start : start + size]
             which, values = readings.which[picked], np.full((len(picked), len(self.channels)), np.nan)
             values[np.arange(len(picked)), self._columns[which]] = readings.values[picked]
-            yield Rows(picked, self._stream_numbers[which], readings.times[picked], values, self._marked(picked))
+            yield Rows(picked, self._stream_numbers[which], readings.times[picked], values, readings.marked[picked])
 
     def __iter__(self) -> Iterator[Rows]:
         which, times = self._readings.which[head := self._order[:_VALUES_JUDGED]], self._readings.times[head]
@@ -189,10 +207,7 @@ class LongHistory(History):
             for rows in self.samples()
         )
         for rows in join_all(rules_for(len(self.channels), period or _SAME_TIME), parts):
-            yield Rows(rows.origins, rows.slots, rows.times, rows.values, self._marked(rows.origins))
-
-    def _marked(self, picked: Ints) -> np.ndarray:
-        return np.zeros(len(picked), bool) if self._readings.marked is None else self._readings.marked[picked]
+            yield Rows(rows.origins, rows.slots, rows.times, rows.values, self._readings.marked[rows.origins])
 
     def _shown_left_out(self) -> str:
         reasons = {self._readings.series[at][1].metric: why for at, why in self._left_out.items()}

@@ -1,10 +1,10 @@
 """Files that hold series and no table: line protocol, collectors' records, and answers of Prometheus and CloudWatch."""
 
 import math
-import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import suppress
+from dataclasses import replace
+from itertools import chain, islice
 from typing import Any
 
 from lkis_stream.errors import DataError
@@ -15,14 +15,15 @@ from lkis_stream.formats.history.read_options import ReadOptions
 from lkis_stream.formats.history.readings import Collector, Readings
 from lkis_stream.formats.input_settings import InputSettings, Limits
 from lkis_stream.formats.records.otlp import is_otlp
-from lkis_stream.formats.records.samples import UNNAMED_STREAM, Origin, SampleReader
+from lkis_stream.formats.records.points import Point, Sender
+from lkis_stream.formats.records.samples import Origin, SampleReader
 from lkis_stream.formats.series import Labels, Series, is_bad, split_names
 from lkis_stream.names import quote, tidy
 from lkis_stream.times import parse_date
 
 UNNAMED_METRIC = "value"  # of a query such as rate(...), whose result has no name
-_NOWHERE = Origin("", math.nan)
-_LINE = re.compile(r"[^\s,#]+(?:,[^\s,=]+=\S+)* [^\s,=]+=\S.* -?\d{9,19}\s*")
+_NOWHERE, _NO_POINT = Origin("", math.nan), Point("", {})
+_LEAST_STAMP = 10**8  # a smaller number at the end of a line is no epoch time
 _INFLUX_PREAMBLE = ("#", "CREATE DATABASE")
 
 
@@ -42,23 +43,23 @@ def _stream(labels: Labels, options: ReadOptions, usual: str) -> str:
     return ",".join(own[key] for key in keys) or own.get(usual, "")
 
 
-def looks_like_line_protocol(start: str) -> bool:
-    lines = [line for line in start[:65_536].splitlines() if line.strip() and not line.startswith(_INFLUX_PREAMBLE)]
-    return bool(lines) and _LINE.fullmatch(re.sub(r"\\.", "_", lines[0][:20_000])) is not None
-
-
-def line_protocol_readings(lines: Iterable[str], options: ReadOptions) -> Readings:
+def line_protocol_readings(lines: Iterable[str], options: ReadOptions) -> Readings | None:
+    """None unless one of the first lines is a metric with its time."""
     settings = _settings(options)
+    parsed = (
+        (number, line, line_protocol.decode(Payload(line.encode(errors="replace"), settings)))
+        for number, line in enumerate(lines, 1)
+        if line.strip() and not line.startswith(_INFLUX_PREAMBLE)
+    )
+    head = list(islice(parsed, 3))
+    if not any(abs(each["timestamp"] or 0) >= _LEAST_STAMP for *_, own in head if own is not NOT_MINE for each in own):
+        return None
 
     def documents() -> Iterator[tuple[int, Any]]:
-        for number, line in enumerate(lines, 1):
-            if line.strip() and not line.startswith(_INFLUX_PREAMBLE):
-                metrics = NOT_MINE
-                with suppress(Refusal):
-                    metrics = line_protocol.decode(Payload(line.encode(errors="replace"), settings))
-                if metrics is NOT_MINE:
-                    raise DataError(f"line {number} is not line protocol: {quote(line.strip())}")
-                yield number, metrics
+        for number, line, metrics in chain(head, parsed):
+            if metrics is NOT_MINE:
+                raise DataError(f"line {number} is not line protocol: {quote(line.strip())}")
+            yield number, metrics
 
     return record_readings("InfluxDB line protocol", documents(), options)
 
@@ -70,9 +71,11 @@ def are_records_of_series(documents: Sequence[Any], options: ReadOptions) -> boo
         return True
     try:
         for document in documents:
-            for count, (fields, plan, _) in enumerate(reader.items(document, _NOWHERE), 1):
+            for count, (fields, plan, origin) in enumerate(reader.items(document, _NOWHERE), 1):
                 if plan is None or plan.long is None:
                     return False
+                if origin.point:
+                    return True
                 if plan.is_telegraf or count > 1:
                     names.add(plan.long.source(fields)[0])
     except (Refusal, RecursionError):
@@ -82,8 +85,10 @@ def are_records_of_series(documents: Sequence[Any], options: ReadOptions) -> boo
 
 def record_readings(kind: str, documents: Iterable[tuple[int, Any]], options: ReadOptions) -> Readings:
     """Numbered documents, read as on a topic. Telegraf's `host` stands for the key, as it does there by default."""
-    reader, collector = SampleReader((), _settings(options)), Collector()
+    reader, collector, reports = SampleReader((), _settings(options)), Collector(), []
     for number, document in documents:
+        heard: dict[tuple[str, Sender], float] = {}
+        start = len(collector)
         try:
             for fields, plan, origin in reader.items(document, _NOWHERE):
                 if plan is None or (long := plan.long) is None:
@@ -91,15 +96,18 @@ def record_readings(kind: str, documents: Iterable[tuple[int, Any]], options: Re
                 name, labels = long.source(fields)
                 stream = _stream(labels, options, "host" if long.is_telegraf else "")
                 stream = stream or reader.stream(fields, plan, origin.stream)
-                time = reader.time(fields[plan.time], plan.time_unit, origin.time) if plan.time else origin.time
+                time = reader.time_of(fields, plan, origin)
+                point = origin.point or _NO_POINT
+                if point.sender.delta_marks and time > heard.get((stream, point.sender), -math.inf):
+                    heard[stream, point.sender] = time
                 is_void = long.quality is not None and is_bad(fields[long.quality], str(long.quality[-1]))
                 for path in long.values if name else ():
-                    series = long.series(name, labels, path) if long.is_telegraf else Series(name, labels)
-                    own = collector.number("" if stream == UNNAMED_STREAM else stream, series)
-                    collector.add(own, time, None if is_void else fields[path])
+                    own = long.series(name, labels, path) if long.is_telegraf else Series(name, labels, "", point.marks)
+                    collector.add(collector.number(stream, own), time, None if is_void else fields[path])
         except (Refusal, RecursionError) as error:
             raise DataError(f"record {number}: {getattr(error, 'detail', 'it is nested too deeply')}") from None
-    return collector.readings(kind)
+        reports += [(slice(start, len(collector)), heard)] * bool(heard)
+    return replace(collector.readings(kind), reports=reports)
 
 
 def add_matrix(collector: Collector, result: Any, options: ReadOptions, unnamed: str = UNNAMED_METRIC) -> None:

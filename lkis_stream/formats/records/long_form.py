@@ -4,9 +4,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from lkis_stream.formats.input_settings import NO_QUALITY, InputSettings
-from lkis_stream.formats.long_layouts import LABEL_SETS as LABEL_SETS
-from lkis_stream.formats.long_layouts import layout_of, likeliest
-from lkis_stream.formats.records.paths import Fields, Path, dotted, tag_paths
+from lkis_stream.formats.long_layouts import LABEL_SETS, Layout, likeliest
+from lkis_stream.formats.paths import Fields, Path, dotted, tag_paths
+from lkis_stream.formats.records.points import Point
 from lkis_stream.formats.series import Labels, Series, names_a_source
 
 
@@ -28,10 +28,10 @@ class LongForm:
         name = ".".join(str(part) for path in self.names if _is_name(part := fields[path]))
         return name, tuple((str(path[-1]), str(fields[path])) for path in self.labels if fields[path] is not None)
 
-    def series(self, name: str, labels: Labels, value: Path) -> Series:
+    def series(self, name: str, labels: Labels, value: Path, point: Point | None = None) -> Series:
         if self.is_telegraf:
             return Series(f"{name}.{dotted(value[1:])}", labels, dotted(value[1:]))
-        return Series(name, labels, "" if self.needs_name else dotted(value))
+        return Series(name, labels, "" if self.needs_name else dotted(value), point.marks if point else ())
 
 
 def _is_name(part: object) -> bool:
@@ -39,12 +39,15 @@ def _is_name(part: object) -> bool:
 
 
 def find_long_form(
-    paths: Sequence[Path], settings: InputSettings, configured: Callable[[str], Path | None], is_telegraf: bool
+    paths: Sequence[Path],
+    layout: Layout,
+    settings: InputSettings,
+    configured: Callable[[str], Path | None],
+    is_telegraf: bool,
 ) -> LongForm | None:
     if is_telegraf and not (settings.name or settings.value):
         fields = tuple(path for path in paths if path[0] == "fields" and len(path) > 1)
         return LongForm((("name",),), fields, tuple(tag_paths(paths)), is_telegraf=True)
-    layout = layout_of(str(path[-1]) for path in paths)
     value = configured(settings.value) if settings.value else likeliest(paths, layout.values)
     if value is None:
         return None

@@ -11,14 +11,13 @@ from lkis_stream.formats.codecs import parse_payload
 from lkis_stream.formats.codecs.envelope import looks_like_decimal
 from lkis_stream.formats.codecs.refusal import Refusal
 from lkis_stream.formats.input_settings import InputSettings
-from lkis_stream.formats.records import changes, delta_sums
-from lkis_stream.formats.records.channel_index import ChannelIndex
+from lkis_stream.formats.paths import Fields, Path, column_name, dotted
+from lkis_stream.formats.records import changes
 from lkis_stream.formats.records.fields import Plan
 from lkis_stream.formats.records.keys import key_name
 from lkis_stream.formats.records.long_form import LongForm
-from lkis_stream.formats.records.paths import Fields, Path, column_name, dotted
 from lkis_stream.formats.records.samples import DECIMAL_ADVICE, UNNAMED_STREAM, Origin, SampleReader
-from lkis_stream.formats.series import MAX_SERIES, NO_SPAN, Labels, Series, Span, name_channels
+from lkis_stream.formats.series import MAX_SERIES, NO_SPAN, Selectors, Series, Span, name_channels
 from lkis_stream.formats.status_words import is_word, make_a_status
 from lkis_stream.names import default_names, listing, loose, quote
 from lkis_stream.numerals import to_number
@@ -41,7 +40,6 @@ class Survey:
         self._words: dict[str, set[str]] = defaultdict(set)  # by field or metric
         self._numeric: set[str] = set()
         self._declared: set[tuple[Series, bool]] = set()  # whether it is a counter
-        self._deltas: dict[Series, Labels] = {}  # with the labels that mark their channels
         self._has_bare_arrays = False
         self._count = 0
 
@@ -73,13 +71,11 @@ class Survey:
 
     def channels(self) -> list[str]:
         named = self._named()
-        is_flat = all(name == series.plain for (_, series), name in named.items())
-        found = (
-            self._names
-            | {loose(name): name for name in named.values() if is_flat}
-            | (self._beside_values if is_flat else {})
-        )
-        channels = list(dict.fromkeys([*found.values(), *([] if is_flat else named.values())]))
+        if all(name == series.plain for (_, series), name in named.items()):  # so the records are read as flat ones
+            found = [*(self._names | {loose(name): name for name in named.values()} | self._beside_values).values()]
+        else:
+            found = [*self._names.values(), *named.values()]
+        channels = list(dict.fromkeys(found))
         if self._has_bare_arrays and not channels:
             raise DataError(
                 "the records are bare arrays. Name the channels with --columns: one name if an array is a run of "
@@ -97,9 +93,9 @@ class Survey:
 
     def counters(self, channels: Sequence[str]) -> dict[str, bool]:
         """Whether a channel is a cumulative counter, for those of which the records say so or say the opposite."""
-        index, said = ChannelIndex(channels), defaultdict(set)
+        selectors, said = Selectors(channels), defaultdict(set)
         for series, is_counter in self._declared:
-            for column in index.columns(series.metric, series.labels):
+            for column in selectors.columns(series.metric, series.labels):
                 said[column].add(is_counter)
         return {channels[column]: True in said[column] for column in sorted(said) if len(said[column]) == 1}
 
@@ -122,7 +118,7 @@ class Survey:
         # Beside other measurements, `name` and `state` are more likely a batch's name and a remark.
         named = name_channels(spans, may_be_renamed=bool(self._beside_values))
         return {
-            key: delta_sums.marked(name, self._deltas[key[1]]) if key[1] in self._deltas else name
+            key: name
             for key, name in named.items()
             if not (self._beside_values and name == key[1].plain and self._is_status(key[1].metric))
         }
@@ -134,12 +130,8 @@ class Survey:
             self._add_series(fields, plan, long, origin)
         if long and (plan.is_telegraf or origin.point):
             return
-        taken = (
-            plan.time,
-            *plan.stream,
-            *plan.channels,
-            *((*long.identity, *long.values, long.quality) if long else ()),
-        )
+        of_series = (*long.identity, *long.values, long.quality) if long else ()
+        taken = {plan.time, *plan.stream, *plan.channels, *of_series}
         for path, value in fields.items():
             if (path, bool(long)) in self._settled or path in taken or not _may_be_measured(path, fields, plan):
                 continue
@@ -149,7 +141,12 @@ class Survey:
                 continue
             if not (isinstance(value, str) and is_word(value)):  # ON may yet be followed by IDLE
                 self._settled.add((path, bool(long)))
-            if plan.time is None and len(path) > 1 and len(str(path[-1])) > 1 and _is_time_name(path):
+            if (
+                plan.time is None
+                and len(path) > 1
+                and len(leaf := str(path[-1])) > 1
+                and time_name_rank(leaf) is not None
+            ):
                 self.has_times = True  # the decoder looks beside the channels too
             else:
                 (self._beside_values if long else self._names).setdefault(loose(name), name)
@@ -162,9 +159,7 @@ class Survey:
         for path in long.values:
             if path in plan.channels or path in plan.stream or path == plan.time:
                 continue
-            series = long.series(name, labels, path)
-            if origin.point and origin.point.is_delta:
-                self._deltas[series] = origin.point.sender.delta_labels
+            series = long.series(name, labels, path, origin.point)
             if origin.point and origin.point.is_counter is not None:
                 self._declared.add((series, origin.point.is_counter))
             elif ("labels", "__name__") in fields and name.endswith(_COUNTER_ENDINGS):
@@ -191,10 +186,6 @@ def _may_be_measured(path: Path, fields: Fields, plan: Plan) -> bool:
     if ("specversion",) in fields and ("source",) in fields:  # a CloudEvent, whose other fields describe the event
         return path[0] == "data"
     return path[0] == "fields" or not plan.is_telegraf
-
-
-def _is_time_name(path: Path) -> bool:
-    return time_name_rank(str(path[-1])) is not None
 
 
 def _is_measurement(value: object) -> bool:

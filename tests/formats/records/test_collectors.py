@@ -13,7 +13,6 @@ from opentelemetry.sdk.resources import Resource
 
 from lkis_stream.formats.codecs import otlp_protobuf
 from lkis_stream.formats.records import Decoder
-from lkis_stream.formats.records.channel_index import ChannelIndex
 from lkis_stream.formats.series import Selectors
 from tests.collectors import (
     START,
@@ -144,11 +143,24 @@ def test_a_wide_row_keeps_apart_two_series_for_one_channel_and_two_senders():
     assert decoded.values[:, 0].tolist() == [1, 2, 1, 2] and len(set(decoded.series)) == 4
 
 
-def test_the_index_finds_what_the_selectors_do():
-    channels = ["m", "M", 'm{a="1"}', 'm{a="1",b="2"}', 'm{b="2"}', 'n{a="1"}', "flow rate"]
-    for metric in ("m", "M", "n", 'n{a="1"}', "Flow_Rate", "other"):
-        for labels in ((), (("a", "1"),), (("a", "1"), ("b", "2")), (("a", "2"), ("b", "2"), ("c", "3"))):
-            assert ChannelIndex(channels).columns(metric, labels) == Selectors(channels).columns(metric, labels)
+@pytest.mark.parametrize(
+    ("metric", "labels", "columns"),
+    [
+        ("m", {}, [0]),
+        ("M", {"a": "1"}, [1]),
+        ("m", {"a": "1"}, [2]),
+        ("m", {"a": "1", "b": "2"}, [3]),
+        ("m", {"a": "2", "b": "2", "c": "3"}, [4]),
+        ("n", {}, []),
+        ("N", {"a": "1", "b": "2"}, [5, 7]),
+        ('n{a="1"}', {}, [5]),
+        ("Flow_Rate", {"a": "1"}, [6]),
+        ("other", {"a": "1"}, []),
+    ],
+)
+def test_a_series_feeds_the_channels_that_have_most_of_its_labels(metric, labels, columns):
+    channels = ["m", "M", 'm{a="1"}', 'm{a="1",b="2"}', 'm{b="2"}', 'n{a="1"}', "flow rate", 'n{b="2"}']
+    assert Selectors(channels).columns(metric, tuple(labels.items())) == columns
 
 
 def export_twice(resource):
@@ -265,3 +277,16 @@ def test_a_cloud_event_is_read_by_its_data():
 def test_a_backslash_in_a_tag_is_kept_as_telegrafs_json_keeps_it():
     metric = {"name": "disk", "tags": {"path": r"\\srv\share"}, "fields": {"used": 3}, "timestamp": START}
     assert decode(["used"], [as_line(metric), as_json(metric)], key=None).streams == [r"disk,path=\\srv\share"] * 2
+
+
+def test_zabbix_has_its_time_in_clock():
+    def item(row, number):
+        return {"itemid": number, "clock": START + 60 * row, "value": row + 0.5}
+
+    values = [as_json(item(row, number)) for row in range(2) for number in (41001, 52310)]
+    survey = surveyed(values)
+    assert (survey.channels(), survey.has_times, survey.warnings()) == (["41001", "52310"], True, [])
+    assert decode(survey.channels(), values).times.tolist() == [START, START, START + 60, START + 60]
+    assert decode(["41001"], [as_json(item(0, 41001) | {"timestamp": NOON})]).times.tolist() == [NOON]
+    assert decode(["clock", "value"], values).values[0].tolist() == [START, 0.5], "as a model may have been trained"
+    assert surveyed([as_json({"clock": 1800, "temp": 60})]).channels() == ["clock", "temp"]
