@@ -1,5 +1,6 @@
 """Takes a stream over from another model. Channels are matched by name, so they can come and go."""
 
+import math
 import zlib
 from functools import lru_cache
 
@@ -125,8 +126,9 @@ def _carry_experience(
     facts, origins = model.adaptation.facts, (kept["origin"][was], state["origin"][slot][new])
     is_unknown = facts["differs"] > 0
     channels["settling"][is_unknown], channels["blocks"][is_unknown] = 1, 0
-    is_troubled = (former["involved"] + former["quarantine"] + stream["was_muted"]) > 0
-    channels[new] = inherit(model.adaptation.experience[new], former, facts[new], *origins, has_own_normal, is_troubled)
+    is_troubled = (former["involved"] + stream["was_muted"]) > 0
+    fresh, never_accepts = model.adaptation.experience[new], math.isinf(model.adaptation.policy.accept_rows)
+    channels[new] = inherit(fresh, former, facts[new], *origins, has_own_normal, is_troubled, never_accepts)
     state["stream"][slot] = stream
     return True
 

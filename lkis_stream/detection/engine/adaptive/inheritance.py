@@ -19,7 +19,8 @@ _SIZES = (
 _VALUES = ("previous", "least", "most", "low", "high", "hour_highs")
 _LEVELS = ("level", "anchor")
 _BY_HISTORY = ("daily", "spread", "low", "high", "blocks")  # which a history that the channel is like knows better
-_OTHER_NOISE = 2.0  # a factor on the size of its steps
+_OTHER_SIZE = 2.0  # a factor on its steps and its range
+_LIVELY = 0.3  # of the rows differ from the one before
 
 
 def inherit(
@@ -30,8 +31,12 @@ def inherit(
     after: np.ndarray,
     has_own_normal: Bools,
     is_troubled: Bools,
+    never_accepts: bool,
 ) -> np.ndarray:
-    """`fresh` is the new model's experience. `before` and `after` describe the models, as `handover.ORIGIN` does."""
+    """`fresh` is the new model's experience. `before` and `after` describe the models, as `handover.ORIGIN` does.
+
+    A model that `never_accepts` a change must not accept slow drift either, a little with each retraining.
+    """
     new, is_like = old.copy(), _is_like(fresh, old, facts, before, has_own_normal)
     same_calendar = (before["calendar"] != 0) == (after["calendar"] != 0)
     new["amplitude"] = np.where(is_like | ~same_calendar, 1, old["amplitude"])
@@ -46,7 +51,9 @@ def inherit(
         offset = _mean(old, before, name) - new["centre"]
         new[name] = offset / new["scale"] - new["amplitude"] * after["calendar"] - _correction(new, name)
     _carry_former(new, old, before, after)
-    _merge_references(new, fresh, is_like, is_troubled, same_calendar)
+    _merge_references(new, fresh, is_like, is_troubled, same_calendar & never_accepts)
+    if not never_accepts:
+        new["anchor"] = np.where(is_troubled, new["anchor"], new["level"] + _correction(new, "level"))
     # Without a calendar, the level was that of some hours.
     for name in (*_LEVELS, "weekly", "recent_residual", "slow_residual", "quick_drift", "slow_drift", "average"):
         _take(new, fresh, name, is_like & ~is_troubled & ~same_calendar)
@@ -84,8 +91,11 @@ def _own_scale(fresh: np.ndarray, old: np.ndarray) -> Floats:
 def _is_like(fresh: np.ndarray, old: np.ndarray, facts: np.ndarray, before: np.ndarray, has_own_normal: Bools) -> Bools:
     mean, margin = (_mean(old, before) - fresh["centre"]) / fresh["scale"], 3 * facts["error_size"]
     is_inside = (facts["lowest"] - margin <= mean) & (mean <= facts["highest"] + margin)
-    has_same_noise = np.abs(np.log(_scale_by_steps(fresh, old) / fresh["scale"])) < np.log(_OTHER_NOISE)
-    return np.asarray((facts["differs"] == 0) & is_inside & (has_same_noise | ~has_own_normal))
+    by_steps, by_range = (np.log(each(fresh, old) / fresh["scale"]) for each in (_scale_by_steps, _own_scale))
+    # Either alone can mislead, and both do in a channel that mostly stands still.
+    is_other_size = (np.minimum(np.abs(by_steps), np.abs(by_range)) > np.log(_OTHER_SIZE)) & (by_steps * by_range > 0)
+    is_other_size &= has_own_normal & (facts["liveliness"] > _LIVELY)
+    return np.asarray((facts["differs"] == 0) & is_inside & ~is_other_size)
 
 
 def _convert(new: np.ndarray, old: np.ndarray, before: np.ndarray, after: np.ndarray) -> None:
@@ -116,11 +126,11 @@ def _carry_former(new: np.ndarray, old: np.ndarray, before: np.ndarray, after: n
 
 
 def _merge_references(
-    new: np.ndarray, fresh: np.ndarray, is_like: Bools, is_troubled: Bools, same_calendar: Bools
+    new: np.ndarray, fresh: np.ndarray, is_like: Bools, is_troubled: Bools, keeps_drift: Bools
 ) -> None:
-    """What either has found usual is usual, but for drift, or each retraining would learn a little more of a leak."""
+    """What either has found usual is usual."""
     keeps = np.repeat(is_troubled[:, None], len(IN_UNITS), axis=1)
-    keeps[:, DRIFT] |= same_calendar
+    keeps[:, DRIFT] |= keeps_drift
     # Where the new model explains more, the channel's own peaks will be smaller by as much.
     gain = np.minimum(fresh["median"] - new["median"], 0) * is_like[:, None]
     for name in (*REFERENCES, "recent"):
