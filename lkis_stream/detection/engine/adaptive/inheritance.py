@@ -10,7 +10,7 @@ from lkis_stream.arrays import Bools, Floats
 from lkis_stream.detection.engine.adaptive.baseline import BYTE_STEPS
 from lkis_stream.detection.engine.adaptive.experience import REFERENCES, keep_as_former
 from lkis_stream.detection.engine.adaptive.normal import GUESSING_ROWS
-from lkis_stream.detection.engine.adaptive.signals import DRIFT, IN_UNITS, SMALLEST_CHANGE, STEP
+from lkis_stream.detection.engine.adaptive.signals import DRIFT, FIRST_OWN, IN_UNITS, SMALLEST_CHANGE, STEP
 
 _SIZES = (
     *("recent_residual", "slow_residual", "week_low", "week_high", "activity", "quick_drift", "slow_drift"),
@@ -128,8 +128,9 @@ def _carry_former(new: np.ndarray, old: np.ndarray, before: np.ndarray, after: n
 def _merge_references(
     new: np.ndarray, fresh: np.ndarray, is_like: Bools, is_troubled: Bools, keeps_drift: Bools
 ) -> None:
-    """What either has found usual is usual."""
+    """In a channel like the history, what either has found usual is usual. Other streams' peaks would only deafen."""
     keeps = np.repeat(is_troubled[:, None], len(IN_UNITS), axis=1)
+    keeps[:, FIRST_OWN:] |= ~is_like[:, None]
     keeps[:, DRIFT] |= keeps_drift
     # Where the new model explains more, the channel's own peaks will be smaller by as much.
     gain = np.minimum(fresh["median"] - new["median"], 0) * is_like[:, None]
