@@ -16,9 +16,8 @@ def fault_sizes(values: Floats, is_counter: Sequence[bool]) -> Floats:
     for c, column in enumerate(values.T):
         known = column[np.isfinite(column)]
         if len(known) > 2:
-            common, rare = np.quantile(np.abs(np.diff(known, 2 if is_counter[c] else 1)), [0.9, 0.99])
-            # Real faults among the rows must not make these so large that even a deaf model catches them.
-            sizes[c] = min(rare, 2 * common) or rare or np.ptp(known) or 0.1 * abs(known[0]) or 1.0
+            step = np.quantile(np.abs(np.diff(known, 2 if is_counter[c] else 1)), 0.99)
+            sizes[c] = step or np.ptp(known) or 0.1 * abs(known[0]) or 1.0
     return sizes
 
 
