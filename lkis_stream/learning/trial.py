@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lkis_stream.arrays import Bools, Floats
+from lkis_stream.detection.engine.adaptive.alarms import CALM_ROWS
 from lkis_stream.detection.model import Model
 from lkis_stream.learning.faults import FAULT_ROWS, fault_sizes, with_faults
 from lkis_stream.names import listing, loose, plural
@@ -197,10 +198,12 @@ def _compare(new: Showing, old: Showing, is_own: bool, drops_channels: bool) -> 
     keenness = max((new.caught + 1) / (old.caught + 1), 1)
     expected = keenness * (old.incidents + keenness - 1)
     by_chance = _CHANCE * math.sqrt(expected + 1) * any(better.values())
+    # Even the briefest incident waits for calm rows, and must not count against the candidate twice.
+    waiting = CALM_ROWS * max(new.incidents - old.incidents, 0) / max(new.rows, 1)
     worse = {
         "it forecasts worse": change > _SAME_FORECAST,
         "it opens more incidents": new.incidents > expected + by_chance,
-        "it is longer in alarm": new.time_in_alarm > keenness * (old.time_in_alarm + _SAME_TIME_IN_ALARM),
+        "it is longer in alarm": new.time_in_alarm - waiting > keenness * (old.time_in_alarm + _SAME_TIME_IN_ALARM),
         "it misses more faults": new.caught < _STILL_CAUGHT * old.caught,
     }
     against, in_favour = ([text for text, holds in reasons.items() if holds] for reasons in (worse, better))
