@@ -4,16 +4,8 @@ import pytest
 import lkis_stream
 from lkis_stream.catalogue.catalogue import KEPT_ACCEPTED, KEPT_CANDIDATES
 from lkis_stream.detection.model.file import encode
-from tests.learning.plant import Machine, Plant
+from tests.learning.plant import Machine
 from tests.service.rig import model
-
-
-@pytest.fixture
-def plant():
-    plant = Plant(learn={"budget": 0})
-    plant.pump = Machine(channels=("c0", "c1"), period=1)
-    plant.run([plant.pump], 300, step=300)
-    return plant
 
 
 def publish(plant, other, accepted=True, file=None):

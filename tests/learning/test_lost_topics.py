@@ -14,7 +14,6 @@ from lkis_stream.detection.model.file import encode
 from lkis_stream.kafka.compacted import CompactedTopic
 from lkis_stream.kafka.errors import BrokerRefused
 from lkis_stream.learning import process
-from tests.learning.plant import Machine, Plant
 from tests.service.rig import model
 from tests.service.test_odd_orders import DEEP, GARBAGE
 
@@ -23,14 +22,6 @@ MODELS, CONTROL = "lkis.models", "lkis.control"
 
 class Finished(Exception):
     pass
-
-
-@pytest.fixture
-def plant():
-    plant = Plant(learn={"budget": 0})
-    plant.pump = Machine(channels=("c0", "c1"), period=1)
-    plant.run([plant.pump], 300, step=300)
-    return plant
 
 
 @pytest.fixture

@@ -2,13 +2,11 @@
 
 import json
 import random
-from contextlib import closing
 
 import numpy as np
 import pytest
 from typer.testing import CliRunner
 
-from bench.fake_kafka import FakeKafka
 from lkis_stream import globs
 from lkis_stream.cli.main import build_app
 from lkis_stream.control import Accept, Mute, Orders
@@ -16,7 +14,7 @@ from lkis_stream.kafka import compacted
 from lkis_stream.kafka.compacted import CompactedTopic
 from lkis_stream.service.durability.state_topic import Checkpoint
 from lkis_stream.service.streams import new_normal
-from tests.service.rig import MID_INCIDENT, Site
+from tests.service.rig import MID_INCIDENT
 
 HOUR = 3600
 DEEP = b"[" * 5_000 + b"]" * 5_000
@@ -31,16 +29,6 @@ GARBAGE = [
     b"",
 ]
 QUIET = {"streams": {"silent_after": "off"}}
-
-
-@pytest.fixture
-def site(tmp_path):
-    kafka = FakeKafka(random.Random(0))
-    site = Site(kafka, "test", tmp_path)
-    kafka.clock = iter(lambda: int(site.now * 1000), None)
-    site.create_topic(site.topics.control)
-    with closing(site.stack):
-        yield site
 
 
 def read(site, clock=None):

@@ -1,5 +1,4 @@
 import random
-from contextlib import closing
 
 import pytest
 
@@ -10,16 +9,6 @@ from lkis_stream.kafka.errors import BrokerRefused
 from tests.service.rig import MID_INCIDENT, Site
 
 SILENCE = {"streams": {"silent_after": 100, "evict_after": 1_000}}
-
-
-@pytest.fixture
-def site(tmp_path):
-    kafka = FakeKafka(random.Random(0))
-    site = Site(kafka, "test", tmp_path)
-    kafka.clock = iter(lambda: int(site.now * 1000), None)
-    site.create_topic(site.topics.control)
-    with closing(site.stack):
-        yield site
 
 
 def give(site, order):
