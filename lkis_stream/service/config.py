@@ -13,6 +13,7 @@ from lkis_stream.errors import ConfigError
 from lkis_stream.formats.config_file import read_yaml, validate
 from lkis_stream.formats.records import InputSettings
 from lkis_stream.kafka.settings import KafkaSettings
+from lkis_stream.service.notify_settings import NotifySettings
 from lkis_stream.service.settings import LearnSettings, LoopSettings, MetricsSettings
 
 _PREFIX = "LKIS_"
@@ -58,6 +59,7 @@ class ServeConfig(LoopSettings):
     input: InputSettings = InputSettings()
     metrics: MetricsSettings = MetricsSettings()
     learn: LearnSettings = LearnSettings()
+    notify: NotifySettings = NotifySettings()
 
     @property
     def uses_learner(self) -> bool:
@@ -146,7 +148,7 @@ def _anchor_paths(content: dict[str, Any], folder: Path) -> dict[str, Any]:
     """A relative path is looked for beside the config file first, then in the working directory."""
     anchored = dict(content)
     for key, value in content.items():
-        if isinstance(value, dict) and key in ("kafka", "tls", "sasl", "input", "schema_registry", "learn"):
+        if isinstance(value, dict) and key in ("kafka", "tls", "sasl", "input", "schema_registry", "learn", "notify"):
             anchored[key] = _anchor_paths(value, folder)
         elif key == "history" and isinstance(value, str | list):
             anchored[key] = [_anchored(str(each), folder) for each in ([value] if isinstance(value, str) else value)]

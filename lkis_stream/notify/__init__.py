@@ -1,0 +1,1 @@
+"""Tells people of incidents. A reader of the alarms topic, which the console's process runs."""
