@@ -4,6 +4,12 @@ route:
   # A fault that hits many streams makes one ticket, not one each.
   group_by: [alertname, job]
   routes:
+    # Alerts from notify.alertmanager. The incidents of one fault have the same value here.
+    - matchers: [fault != ""]
+      receiver: pager
+      group_by: [fault]
+      group_wait: 10s
+      group_interval: 1m
     - matchers: [severity = critical]
       receiver: pager
       # PagerDuty and Opsgenie make one incident of a group, so in a shared one a second stream would page nobody.

@@ -1,4 +1,4 @@
-"""Asks an HTTP API for JSON: Prometheus, or a Schema Registry."""
+"""Asks an HTTP API for JSON: Prometheus, Alertmanager or a Schema Registry."""
 
 import base64
 import http.client
@@ -46,6 +46,11 @@ def access_headers(token_file: Path | None, tenant: str | None) -> dict[str, str
     return headers
 
 
+class _RedirectOnlyGet(urllib.request.HTTPRedirectHandler):
+    def redirect_request(self, req: urllib.request.Request, *rest: Any, **named: Any) -> urllib.request.Request | None:
+        return super().redirect_request(req, *rest, **named) if req.data is None else None
+
+
 class Api:
     """Credentials may be part of the URL. They are in no message, and do not follow a redirect."""
 
@@ -70,10 +75,17 @@ class Api:
         basic = base64.b64encode((login or unquote(in_url)).encode()).decode()
         self._headers = {**({"Authorization": f"Basic {basic}"} if basic else {}), **(headers or {})}
         self._timeout, self._most_bytes = timeout, most_bytes
-        self._opener = urllib.request.build_opener(urllib.request.HTTPSHandler(context=tls))
+        self._opener = urllib.request.build_opener(urllib.request.HTTPSHandler(context=tls), _RedirectOnlyGet)
 
     def get(self, path: str, **parameters: object) -> Answer:
-        request = urllib.request.Request(f"{self.url}{path}{'?' * bool(parameters)}{urlencode(parameters)}")
+        return self._ask(urllib.request.Request(f"{self.url}{path}{'?' * bool(parameters)}{urlencode(parameters)}"))
+
+    def post(self, path: str, document: object) -> Answer:
+        """A redirect is an answer: following it would turn the request into a GET, which succeeds."""
+        body, headers = msgspec.json.encode(document), {"Content-Type": "application/json"}
+        return self._ask(urllib.request.Request(f"{self.url}{path}", body, headers))
+
+    def _ask(self, request: urllib.request.Request) -> Answer:
         for name, value in self._headers.items():
             request.add_unredirected_header(name, value)
         try:
