@@ -41,7 +41,7 @@ def test_prometheus_accepts_its_configurations_and_the_rules_pass_their_cases():
     promtool = require_tool("promtool", package="prometheus")
     succeed(promtool, "check", "config", DEPLOY / "prometheus/prometheus.yml")
     succeed(promtool, "check", "config", "--syntax-only", DEPLOY / "compose/prometheus.yml")
-    succeed(promtool, "test", "rules", DEPLOY / "prometheus/alerts.test.yml")
+    succeed(promtool, "test", "rules", *DEPLOY.glob("prometheus/*.test.yml"))
 
 
 def test_every_alert_has_a_firing_case_a_runbook_entry_and_a_dashboard():
