@@ -47,6 +47,32 @@ tests:
               runbook: docs/runbook.md#lkisanomaly
       - {alertname: LkisAnomaly, eval_time: 7m}
 
+  - name: a backlog pages only for the fault that outlasts it, also through a missed scrape
+    interval: 1m
+    input_series:
+      - {series: 'lkis_stream_alarm{job="j", instance="a", stream="over"}', values: 0 1 stale 0x5}
+      - {series: 'lkis_stream_last_alarm_timestamp_seconds{job="j", instance="a", stream="over"}', values: 0 60 stale 170x5}
+      - {series: 'lkis_stream_backlog{job="j", instance="a", stream="over"}', values: 1 1 stale 1x5}
+      - {series: 'lkis_stream_alarm{job="j", instance="a", stream="lasts"}', values: 0 1 stale 1x5}
+      - {series: 'lkis_stream_backlog{job="j", instance="a", stream="lasts"}', values: 0 1 stale 1 0x4}
+      - {series: 'lkis_streams{job="j", instance="a", state="alarm"}', values: 0 300 stale 300 1x4}
+      - {series: 'lkis_streams_hidden{job="j", instance="a"}', values: 800 800 stale 800 stale}
+      - {series: 'lkis_backlog_incidents{job="j", instance="a"}', values: 0 300 stale 300 0x4}
+    alert_rule_test:
+      - {alertname: LkisAnomaly, eval_time: 1m}
+      - {alertname: LkisAnomaly, eval_time: 2m}
+      - {alertname: LkisAnomaly, eval_time: 3m}
+      - {alertname: LkisIncidentsNotShown, eval_time: 3m}
+      - alertname: LkisAnomaly
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: {job: j, stream: lasts, severity: critical}
+            exp_annotations:
+              summary: lasts is behaving abnormally
+              description: The alarm topic names the channels responsible.
+              dashboard: /d/lkis-stream?var-stream=lasts
+              runbook: docs/runbook.md#lkisanomaly
+
   - name: silence fires at once, drift only when it lasts
     interval: 1m
     input_series:

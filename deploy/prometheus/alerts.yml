@@ -8,8 +8,11 @@ groups:
         # The timestamp catches an incident that opened and resolved between two scrapes.
         expr: |
           max by (job, stream) (
-            max_over_time(lkis_stream_alarm[2m]) == 1
-            or time() - lkis_stream_last_alarm_timestamp_seconds < 120
+            (
+              max_over_time(lkis_stream_alarm[2m]) == 1
+              or time() - lkis_stream_last_alarm_timestamp_seconds < 120
+            )
+            unless last_over_time(lkis_stream_backlog[2m]) == 1
           )
         labels: {severity: critical}
         annotations:
@@ -46,6 +49,7 @@ groups:
               sum by (job, instance) (clamp_max(lkis_stream_alarm + lkis_stream_silent, 1))
               or 0 * sum by (job, instance) (lkis_streams_hidden)
             )
+            unless on (job, instance) lkis_backlog_incidents > 0
           )[2m:15s]) > 0
         labels: {severity: critical}
         annotations:

@@ -59,9 +59,8 @@ def run(config: ServeConfig, learner_arguments: Sequence[str] = ()) -> None:
     """Serve until SIGTERM or SIGINT. The arguments give a learner, if there is to be one, the same configuration."""
     check_schemas(config.input)
     health = Health(config.service.stall_timeout, seconds_since_compiling=seconds_since_compiling)
-    metrics = Metrics(
-        health, config.metrics.max_streams, config.metrics.peak_seconds, max_channels=config.metrics.max_channels
-    )
+    shown, max_age = config.metrics, config.notify.max_age
+    metrics = Metrics(health, shown.max_streams, shown.peak_seconds, max_channels=shown.max_channels, max_age=max_age)
     log, client = RateLimitedLog(metrics), connect(config.kafka)
     with ExitStack() as stack:
         port = stack.enter_context(serve_http(config.metrics.host, config.metrics.port, metrics.registry, health))

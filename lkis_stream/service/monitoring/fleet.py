@@ -31,6 +31,7 @@ _PER_STREAM = {
     "score": "Highest recent score. 1 is the alarm threshold.",
     "phi": "Magnitude of the fastest-decaying Koopman eigenfunction at the latest sample.",
     "alarm": "1 while an anomaly incident is open.",
+    "backlog": "1 if the latest anomaly incident was found in a backlog, and is not known to go on.",
     "silent": "1 while the stream has stopped sending.",
     "drift": "1 while the model no longer fits the stream.",
     "muted": "1 while an operator has muted the stream.",
@@ -69,18 +70,19 @@ class FleetCollector(Collector):
         self._columns: WeakKeyDictionary[LoadedModel, dict[str, int]] = WeakKeyDictionary()  # by the channel's name
 
     def collect(self) -> Iterator[Metric]:
-        states, shown = np.empty(0, np.int64), list[_Shown]()
+        states, shown, in_backlog = np.empty(0, np.int64), list[_Shown](), 0
         if (streams := self.streams) is not None:
             with streams.lock:
-                states, shown = self._read(streams, self._clock())
+                states, shown, in_backlog = self._read(streams, self._clock())
         yield from _model_families(tuple(self.router.in_use.values()) if self.router else ())
         yield from _count_families(states, len(shown), self.learning.learning_streams() if self.learning else 0)
+        yield GaugeMetricFamily("lkis_backlog_incidents", "Open incidents of a backlog being read.", in_backlog)
         yield from _stream_families(shown)
         if self.learning:
             yield from self.learning.families(self._clock(), self._max_streams)
 
-    def _read(self, streams: Streams, now: float) -> tuple[Ints, list[_Shown]]:
-        """Every stream's place in STATES, and the details of the most urgent."""
+    def _read(self, streams: Streams, now: float) -> tuple[Ints, list[_Shown], int]:
+        """Every stream's place in STATES, the details of the most urgent, and the count of open old incidents."""
         held = streams.indices()
         latest, last_seen = self._gauges.latest(streams, held), progress.last_seen(streams, held)
         alarm, drift = anomalies.are_open(streams, held), streams.pipeline.drifting(held)
@@ -88,11 +90,13 @@ class FleetCollector(Collector):
         muted, times = np.zeros(len(held), bool), np.full(len(held), now)
         if self.learning:
             muted = self.learning.orders.muted(streams.names, held, times, times)
-        recent_alarm = now - latest["last_alarm"] < _RECENT_ALARM_SECONDS
+        old = self._gauges.backlog.old_incidents(streams, held, alarm)
+        recent_alarm = (now - latest["last_alarm"] < _RECENT_ALARM_SECONDS) & ~old
         calm = np.select([alarm, recent_alarm, silent, drift], range(4), default=4).astype(np.int8)
         columns = (
             latest["phi"],
             alarm,
+            old,
             silent,
             drift,
             muted,
@@ -116,7 +120,8 @@ class FleetCollector(Collector):
                 _Shown(key, loaded, values, channels, self._gauges.channel_values(streams, index, chosen), blame)
             )
         conditions = [alarm, silent, muted, drift, np.isnan(latest["score"])]
-        return np.select(conditions, range(len(conditions)), default=STATES.index("normal")), shown
+        states = np.select(conditions, range(len(conditions)), default=STATES.index("normal"))
+        return states, shown, int(np.count_nonzero(old & alarm))
 
     def _channels_each(self, counts: Ints) -> int:
         """The most that one stream may show, given how many each has. The widest give way first."""

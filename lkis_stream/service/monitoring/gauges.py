@@ -11,6 +11,7 @@ from lkis_stream.detection.engine.state import Block
 from lkis_stream.detection.outcomes import Blame
 from lkis_stream.pipeline.pipeline import Step
 from lkis_stream.pipeline.routing import LoadedModel
+from lkis_stream.service.monitoring.backlog import Backlog
 from lkis_stream.service.streams.table import Streams
 
 log = logging.getLogger(__name__)
@@ -33,8 +34,8 @@ HAS_VALUES = Block("has_values", np.bool_)  # whether the values kept at the str
 class Gauges:
     """Written by the scoring loop. A scrape reads while it holds the streams' lock."""
 
-    def __init__(self, peak_seconds: float, clock: Callable[[], float]) -> None:
-        self._peak_seconds, self._clock = peak_seconds, clock
+    def __init__(self, peak_seconds: float, clock: Callable[[], float], backlog: Backlog) -> None:
+        self._peak_seconds, self._clock, self.backlog = peak_seconds, clock, backlog
         # The rows of `channel_values` by engine slot. They are no block, as their width differs between models.
         self._values: WeakKeyDictionary[LoadedModel, Floats] = WeakKeyDictionary()
 
@@ -50,6 +51,7 @@ class Gauges:
             gauges["score"][indices] = scored.score[rows]
             gauges["phi"][indices] = scored.phi[rows]
             gauges["last_alarm"][indices[scored.alarm[rows]]] = now
+            self.backlog.observe(streams, step, now)
             streams[HAS_VALUES][indices] = True
             columns = step.samples.values, scored.expected, scored.expected_lower, scored.expected_upper
             for kept, column in zip(self._values_of(step.loaded, int(slots.max(initial=0))), columns, strict=True):

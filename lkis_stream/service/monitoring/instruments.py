@@ -42,6 +42,9 @@ class PartitionGauge(Collector):
     def set(self, values: Mapping[int, int]) -> None:
         self._values = dict(values)
 
+    def get(self, partition: int) -> int | None:
+        return self._values.get(partition)
+
     def collect(self) -> Iterator[Metric]:
         family = GaugeMetricFamily(self._name, self._documentation, labels=["partition"])
         for partition, value in sorted(self._values.items()):

@@ -11,6 +11,7 @@ from lkis_stream.detection.outcomes import Flag
 from lkis_stream.pipeline.pipeline import FLAG_OF_FATE, Step
 from lkis_stream.pipeline.routing import Router
 from lkis_stream.preparation.open_row import OTHER_SERIES
+from lkis_stream.service.monitoring.backlog import Backlog
 from lkis_stream.service.monitoring.fleet import FleetCollector
 from lkis_stream.service.monitoring.gauges import Gauges
 from lkis_stream.service.monitoring.health import Health
@@ -58,10 +59,12 @@ class Metrics:
         peak_seconds: float = 30,
         clock: Callable[[], float] = time.time,
         max_channels: int = 64,
+        max_age: float = 900,
     ) -> None:
         disable_created_metrics()
         self.registry = CollectorRegistry()
-        self._gauges = Gauges(peak_seconds, clock)
+        self.lag = PartitionGauge("lkis_lag_records", "Input records not yet read.")
+        self._gauges = Gauges(peak_seconds, clock, Backlog(self.lag, max_age))
 
         self.records = self._counter("records", "Kafka records read from the input topic.")
         self._samples = self._counter("samples", "Samples accepted and scored.")
@@ -84,7 +87,6 @@ class Metrics:
         self.latency = BatchHistogram(
             "lkis_latency_seconds", "From a record's Kafka timestamp to its commit.", _SECONDS
         )
-        self.lag = PartitionGauge("lkis_lag_records", "Input records not yet read.")
         self._fleet = FleetCollector(self._gauges, max_streams, max_channels, clock)
         for collector in (self.latency, self.lag, self._fleet):
             self.registry.register(collector)
