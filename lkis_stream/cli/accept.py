@@ -6,11 +6,8 @@ from typing import Annotated
 
 from typer import Argument
 
-from lkis_stream.cli.support.console import say
+from lkis_stream.cli.support.console import say, warn
 from lkis_stream.cli.support.flags import BootstrapServers, ServeConfigFile
-from lkis_stream.errors import ConfigError
-
-_LONGEST_NAME = 2_000
 
 
 def accept(
@@ -19,13 +16,16 @@ def accept(
     config: ServeConfigFile = None,
 ) -> None:
     """Take what a stream does now as its new normal. Its open incident ends."""
-    from lkis_stream.cli.support.topics import open_orders
-    from lkis_stream.control import Accept
+    from lkis_stream.cli.support.orders import give, look_in
+    from lkis_stream.control.records import Accept, checked_name
 
-    if not all(0 < len(name) <= _LONGEST_NAME and name.encode(errors="replace").decode() == name for name in streams):
-        raise ConfigError(f"a stream's name is UTF-8 text of 1 to {_LONGEST_NAME:,} characters")
-    with open_orders(config, bootstrap_servers, create=True) as orders:
-        now = time.time()
-        orders.give([Accept(name, now) for name in streams], now)
-    for name in streams:
-        say(f"Ordered a new normal for {name!r}. The daemon that holds the stream logs it as `accepted`.", sys.stdout)
+    names = list(dict.fromkeys(map(checked_name, streams)))
+    doubts = look_in(config, bootstrap_servers).doubts(names)
+    give(orders := [Accept(name, time.time()) for name in names], config, bootstrap_servers)
+    for order in orders:
+        if doubt := doubts.get(order.stream):
+            warn([doubt, "so there is nothing to accept"])
+        else:
+            ordered = f"Ordered a new normal for {order.stream!r}."
+            say(f"{ordered} The daemon that holds the stream logs it as `accepted`.", sys.stdout)
+            say(f"`lkis-stream undo {order.id}` takes it back.")

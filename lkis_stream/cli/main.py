@@ -10,7 +10,11 @@ from lkis_stream import __version__
 from lkis_stream.errors import LkisError
 
 # Each names a module of this package that holds a function of the same name.
-COMMANDS = ("demo", "train", "inspect", "detect", "serve", "learn", "mute", "accept", "replay", "record")
+COMMANDS = (
+    *("demo", "train", "inspect", "detect", "serve", "learn"),
+    *("dismiss", "confirm", "missed", "mute", "accept", "undo"),
+    *("replay", "record"),
+)
 
 
 def _print_version(wanted: bool) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from lkis_stream.arrays import Bools, Floats, Ints
 from lkis_stream.detection.engine.state import Block, StateStore
+from lkis_stream.detection.feedback import Feedback
 from lkis_stream.detection.outcomes import Flag, Scored, Transition
 from lkis_stream.errors import DataError
 from lkis_stream.names import find, listing
@@ -63,6 +64,7 @@ class Pipeline:
         """`blocks` are the caller's own, which `state` then holds for each stream."""
         self.router, self._step_rows = router, step_rows
         self.names: dict[int, str] = {}
+        self.feedback: dict[int, tuple[Feedback, ...]] = {}  # of the streams that have any
         self.state = StateStore([*_BLOCKS, *blocks])
         self._routes, self._drifting = self.state["route"], self.state["drifting"]
 
@@ -76,6 +78,7 @@ class Pipeline:
         self.state.require(index)
         self._detach(index)
         del self.names[index]
+        self.feedback.pop(index, None)
         self.state.remove(index)
 
     def place(self, index: int) -> tuple[LoadedModel, int]:
@@ -114,12 +117,33 @@ class Pipeline:
         snapshot = self.snapshot(index)
         self._detach(index)
         self._attach(index, loaded)
+        loaded.engine.answer(self.place(index)[1], self.feedback.get(index, ()))
         self.restore(index, snapshot)
 
     def accept(self, index: int) -> Transition | None:
         """Take what the stream does now as its new normal."""
         loaded, slot = self.place(index)
         return loaded.engine.accept(slot)
+
+    def revert(self, index: int) -> None:
+        """Undo `accept`."""
+        loaded, slot = self.place(index)
+        loaded.engine.revert(slot)
+
+    def answer(self, index: int, feedback: Sequence[Feedback]) -> Transition | None:
+        """Have the stream obey these answers and no others, under any model. Its open incident may end."""
+        known = {each.key: each for each in self.feedback.get(index, ())}
+        if list(known) == [each.key for each in feedback]:
+            return None
+        (loaded, slot), obeyed, ended = self.place(index), [], None
+        for each in feedback:
+            if each.key not in known and not ended and (ended := loaded.engine.dismiss(slot, each)):
+                each = each.completed(ended.channels, ended.timestamp - ended.started_at)
+            obeyed.append(known.get(each.key, each))
+        self.feedback[index] = tuple(obeyed)
+        if not obeyed:
+            del self.feedback[index]
+        return loaded.engine.answer(slot, obeyed) or ended
 
     def score(self, samples: Samples, fates: np.ndarray | None = None, muted: Muted | None = None) -> Iterator[Step]:
         """Each stream's samples keep their order. The outcome does not depend on how the input is cut.

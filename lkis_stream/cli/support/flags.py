@@ -6,7 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Option
+from typer import Argument, Option
 
 from lkis_stream.errors import ConfigError
 from lkis_stream.names import quote
@@ -18,6 +18,7 @@ BootstrapServers = Annotated[str | None, Option(metavar="HOST:PORT", help="Kafka
 ServeConfigFile = Annotated[
     Path | None, Option("--config", metavar="FILE", help="The config of `serve`, for brokers, TLS, SASL and `input`.")
 ]
+IncidentIds = Annotated[list[str], Argument(metavar="ID...", help="As alarms give them. The start of one is enough.")]
 SeedFiles = Annotated[
     list[Path] | None, Option("--history", metavar="FILE", help="Older history for the learner to start from.")
 ]

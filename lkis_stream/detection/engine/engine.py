@@ -1,7 +1,7 @@
 """Scores any mix of streams, a batch at a time."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -15,12 +15,22 @@ from lkis_stream.detection.engine.compiled import Buffers, buffer_blocks
 from lkis_stream.detection.engine.fusion import Scoring
 from lkis_stream.detection.engine.groups import Groups
 from lkis_stream.detection.engine.handover import counter_blocks, hand_over, origin_blocks
-from lkis_stream.detection.engine.incidents import ENTRY_FIELDS, OPEN, Ledger
+from lkis_stream.detection.engine.incidents import (
+    DISMISSED_AT,
+    ENTRY_FIELDS,
+    OPEN,
+    RECORD_FIELDS,
+    STARTED,
+    WITHHELD,
+    Ledger,
+)
 from lkis_stream.detection.engine.measure import Measured, new_measured
 from lkis_stream.detection.engine.parameters import Parameters
+from lkis_stream.detection.engine.rulebook import Rulebook
 from lkis_stream.detection.engine.snapshot import header, read_snapshot
 from lkis_stream.detection.engine.state import Block, StateStore
 from lkis_stream.detection.engine.transitions import RESOLUTIONS, Reporter
+from lkis_stream.detection.feedback import Feedback
 from lkis_stream.detection.outcomes import LEFT_OUT, Band, Flag, Resolution, Scored, Transition
 from lkis_stream.detection.profile import ERROR
 from lkis_stream.errors import ConfigError, DataError
@@ -73,6 +83,7 @@ class Engine:
             else None
         )
         self._reporter = Reporter(model.channels, model.is_rate.tolist(), model.lowest.tolist(), model.period)
+        self._rulebook = Rulebook(model.channels, self._reporter.factors, model.period)
         self._band = model.band(max(self.horizon, 1))
         self._header = header(model.id, model.channels, model.warmup, self._period, model.centre, model.scale)
 
@@ -82,6 +93,7 @@ class Engine:
 
     def remove(self, slot: int) -> None:
         self._state.remove(slot)
+        self._rulebook.set(slot, ())
 
     def step(self, slots: Ints, times: Floats, values: Floats, positions: Ints, muted: Bools | None = None) -> Scored:
         """Score samples (n, r) in order. `times` are seconds or NaN; `positions` name the samples in incidents.
@@ -100,11 +112,15 @@ class Engine:
             skipped, readings = (flags & int(LEFT_OUT)) != 0, model.adaptation.readings
             values, counts = counters.to_rates(state["counts"], slots, times, values, skipped, readings, self._period)
             values[np.ix_(flags & int(Flag.RESTARTED) != 0, model.is_rate)] = np.nan  # the gap's length may be wrong
-        batch = new_batch(slots, times, values, positions, gaps, flags)
+        is_muted = self._rulebook.muted(slots)
+        heard = values if is_muted is None else np.where(is_muted, np.nan, values)
+        batch = new_batch(slots, times, heard, positions, gaps, flags)
         out, ledgers, extras = self._score(batch)
         transitions = self._transitions(slots, ledgers)
         error = out.signals[:, ERROR] / model.usual_error
         drifting = drift.watch(state["drift"], slots, flags, error, batch.score)
+        if is_muted is not None:  # such a channel is filled in, but it is not missing
+            flags[is_muted.any(axis=1) & (np.isfinite(values) | is_muted).all(axis=1)] &= ~np.uint8(Flag.MISSING)
         expected, forecast = out.expected, self._forecast(out.ahead, extras)
         if counts is not None:
             counters.to_counts(expected, forecast, counts, model.is_rate)
@@ -116,16 +132,32 @@ class Engine:
         return Scored(flags, *results, band, batch.leading)
 
     def incident_open(self, slot: int) -> bool:
-        return bool(self._incidents.records[slot, OPEN])
+        records, opened, _ = self._incidents
+        return bool(records[slot, OPEN]) and opened[slot] not in (WITHHELD, DISMISSED_AT)
 
     def close_incident(self, slot: int, resolution: Resolution | None = None) -> Transition | None:
         """Resolve the stream's open incident, if it has one, without a sample."""
-        if not self.incident_open(slot):
-            return None
-        records, opened, kinds = self._incidents
-        records[slot, OPEN], change = 0, RESOLUTIONS.index(resolution) if resolution else None
-        record = records[slot].tolist()
-        return self._reporter.transition(-1, slot, change, int(opened[slot]), record, kinds[slot].tolist())
+        ended = self._ending(slot, resolution)
+        self._incidents.records[slot, OPEN] = 0
+        return ended
+
+    def dismiss(self, slot: int, answer: Feedback) -> Transition | None:
+        """Resolve the open incident, if this answer dismisses it. It goes on unseen until it gets clearly worse."""
+        started = self._incidents.records[slot, STARTED]
+        is_meant = answer.at == started or (answer.at is None and answer.seconds is None and math.isnan(started))
+        if ended := self._ending(slot, "dismissed") if answer.verdict == "dismiss" and is_meant else None:
+            self._incidents.opened[slot] = DISMISSED_AT
+        return ended
+
+    def answer(self, slot: int, feedback: Sequence[Feedback]) -> Transition | None:
+        """Give a stream all of its answers, oldest first. They are in no snapshot.
+
+        An open incident ends if the channel that it blames most is muted.
+        """
+        self._state.require(slot)
+        self._rulebook.set(slot, feedback)
+        blamed = self._incidents.records[slot, RECORD_FIELDS::3].argmax()
+        return self.close_incident(slot, "muted") if self._rulebook.is_muted(slot, blamed) else None
 
     def accept(self, slot: int) -> Transition | None:
         """Take what the stream does now as its new normal. A frozen model has no other normal, and does nothing."""
@@ -134,6 +166,12 @@ class Engine:
             return None
         self._follower.accept(slot)
         return self.close_incident(slot, "new_normal")
+
+    def revert(self, slot: int) -> None:
+        """Undo `accept`. If the change is still there, it opens an incident again."""
+        self._state.require(slot)
+        if self._follower:
+            self._follower.revert(slot, self.model.warmup)
 
     def drifting(self, slot: int) -> bool:
         return drift.is_drifting(self._state["drift"], slot)
@@ -157,21 +195,29 @@ class Engine:
                 format_2.upgrade_stream(self._follower.streams.channels[slot], self.model, old.blocks)
                 self._follower.resume(slot)
             return True
-        if not hand_over(old, self.model, self._state, slot) and self._follower and self.incident_open(slot):
+        if not hand_over(old, self.model, self._state, slot) and self._follower and self._incidents.records[slot, OPEN]:
             self._follower.resume(slot)
         return False
+
+    def _ending(self, slot: int, resolution: Resolution | None) -> Transition | None:
+        if not self.incident_open(slot):
+            return None
+        records, opened, kinds = self._incidents
+        change, record = RESOLUTIONS.index(resolution) if resolution else None, records[slot].tolist()
+        return self._reporter.transition(-1, slot, change, int(opened[slot]), record, kinds[slot].tolist())
 
     def _score(self, batch: Batch) -> tuple[Measured, Iterator[Ledger], loop.Extras | None]:
         """The results are whole only once the ledgers have been read."""
         model, matrices, is_linear = self.model, self._forecast_matrices, not self.model.dynamics.reconstruct.layers
         width = len(model.channels) if is_linear else model.dynamics.leads.shape[2]
         out = new_measured(len(batch.slots), len(model.channels), self.horizon * width)
+        rules = self._rulebook.rules
         if self._follower:
             extras = self._follower.extras(batch, True, not is_linear, self._with_evidence)
-            return out, self._follower.run(model.compiled_groups, batch, extras, matrices, out), extras
+            return out, self._follower.run(model.compiled_groups, batch, extras, matrices, out, rules), extras
         blame = frozen.measure(model.compiled, self._buffers, batch, matrices[0], out)
         frozen.score(model.scoring, self._state["averages"], batch, out, blame)
-        return out, frozen.run(self._incidents, batch, out.phi, blame), None
+        return out, frozen.run(self._incidents, batch, out.phi, blame, rules), None
 
     def _transitions(self, slots: Ints, ledgers: Iterable[Ledger]) -> list[Transition]:
         transitions = []

@@ -34,6 +34,7 @@ from lkis_stream.detection.engine.measure import (
     no_forecast,
     take_sample,
 )
+from lkis_stream.detection.engine.rules import NO_RULES, Rules, announces, published_score
 from lkis_stream.detection.outcomes import LEFT_OUT, Flag
 from lkis_stream.kernels.jit import kernel
 from lkis_stream.kernels.tiles import aligned_zeros
@@ -66,9 +67,9 @@ def score(scoring: Scoring, averages: Floats, batch: Batch, out: Measured, blame
     batch.leading[:] = np.where(np.isnan(batch.score), -1, blame[:, 0].argmax(axis=1))
 
 
-def run(state: Incidents, batch: Batch, phi: Floats, blame: Floats) -> Iterator[Ledger]:
+def run(state: Incidents, batch: Batch, phi: Floats, blame: Floats, rules: Rules = NO_RULES) -> Iterator[Ledger]:
     """Turn the batch's scores into incidents. Yields the ledger whenever it is full, and at the end."""
-    return incidents.ledgers(batch, lambda ledger, first: _track(state, batch, phi, blame, ledger, first))
+    return incidents.ledgers(batch, lambda ledger, first: _track(state, batch, phi, blame, rules, ledger, first))
 
 
 @kernel
@@ -94,7 +95,7 @@ def _measure(
 
 
 @kernel
-def _track(state: Incidents, batch: Batch, phi: Floats, blame: Floats, ledger: Ledger, first: int) -> int:
+def _track(state: Incidents, batch: Batch, phi: Floats, blame: Floats, rules: Rules, ledger: Ledger, first: int) -> int:
     """Go on from sample `first`, and return where to go on next. A warm sample with no score gets the last one."""
     for sample in range(first, len(batch.slots)):
         if not incidents.has_room(ledger):
@@ -115,7 +116,10 @@ def _track(state: Incidents, batch: Batch, phi: Floats, blame: Floats, ledger: L
                 record[PEAK] = score
                 for c in range(blame.shape[2]):
                     incidents.blame(record, c, blame[sample, 0, c], batch.values[sample, c], blame[sample, 1, c])
+            if score >= THRESHOLD:
+                fires = announces(rules, state, slot, fires, batch.positions[sample])
             if incidents.has_recovered(record, score, CALM, WAIT, LONGEST_RELAPSE_WAIT, RELAPSE_WITHIN) or fires:
                 incidents.enter(ledger, state, slot, sample, FIRED if fires else RECOVERED)
-        batch.alarm[sample] = record[OPEN] != 0
+        batch.alarm[sample] = incidents.is_firing(state, slot)
+        batch.score[sample] = published_score(state, slot, batch.score[sample])
     return len(batch.slots)

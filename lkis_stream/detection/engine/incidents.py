@@ -19,6 +19,8 @@ OPEN, STARTED, LENGTH, PEAK, QUIET, WAIT, WATCH, TIME, SCORE, PHI, RECORD_FIELDS
 
 # What a sample did to the incident.
 FIRED, RECOVERED, ACCEPTED, SUPERSEDED, MUTED = range(5)
+# In place of the position of an incident that nobody is told of: it is like a dismissed one, or was itself dismissed.
+WITHHELD, DISMISSED_AT = -(2**62), -(2**62) - 1
 # A row of the ledger, followed by the record and the kinds as they then stood.
 SAMPLE, CHANGE, POSITION, ENTRY_FIELDS = range(4)
 _LEDGER_ROWS = 64
@@ -64,7 +66,20 @@ def has_room(ledger: Ledger) -> bool:
 
 
 @inlined
+def is_withheld(incidents: Incidents, slot: int) -> bool:
+    """Of the open incident, or else of the last one."""
+    return bool(incidents.opened[slot] == WITHHELD or incidents.opened[slot] == DISMISSED_AT)
+
+
+@inlined
+def is_firing(incidents: Incidents, slot: int) -> bool:
+    return incidents.records[slot, OPEN] != 0 and not is_withheld(incidents, slot)
+
+
+@inlined
 def enter(ledger: Ledger, incidents: Incidents, slot: int, sample: int, change: int) -> None:
+    if is_withheld(incidents, slot):
+        return
     row = ledger.used[0]
     ledger.used[0] += 1
     ledger.entries[row, SAMPLE], ledger.entries[row, CHANGE] = sample, change
@@ -98,6 +113,11 @@ def blame(record: Floats, channel: int, part: float, observed: float, expected: 
 @inlined
 def part_of(record: Floats, channel: int) -> float:
     return float(record[RECORD_FIELDS + 3 * channel])
+
+
+@inlined
+def deviation_of(record: Floats, channel: int) -> float:
+    return float(record[RECORD_FIELDS + 3 * channel + 1] - record[RECORD_FIELDS + 3 * channel + 2])
 
 
 @inlined

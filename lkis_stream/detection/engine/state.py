@@ -153,6 +153,12 @@ def read_blocks(blob: bytes, offset: int = 0) -> dict[str, Saved]:
     return saved
 
 
+def write_blocks(saved: Mapping[str, Saved]) -> bytes:
+    """The reverse of `read_blocks`."""
+    entries = [_ENTRY.pack(name.encode(), block.version, len(block.data)) for name, block in saved.items()]
+    return b"".join([_COUNT.pack(len(entries)), *entries, *(block.data for block in saved.values())])
+
+
 def _current(block: Block, saved: Saved) -> np.ndarray:
     data = saved.data
     if saved.version < block.version and block.upgrade:

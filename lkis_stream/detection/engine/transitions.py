@@ -10,7 +10,7 @@ from lkis_stream.names import tidy
 MOST_BLAMED, LEAST_SHARE = 5, 0.1
 
 # By the change.
-RESOLUTIONS: tuple[Resolution | None, ...] = (None, "recovered", "new_normal", "superseded", "muted")
+RESOLUTIONS: tuple[Resolution | None, ...] = (None, "recovered", "new_normal", "superseded", "muted", "dismissed")
 _PHRASES = {
     "spike": "jumped to {observed}, where {expected} was expected",
     "dip": "fell to {observed}, where {expected} was expected",
@@ -30,6 +30,7 @@ _ENDINGS = {
     "new_normal": "Accepted as the new normal: ",
     "superseded": "Superseded by a new incident: ",
     "muted": "Muted: ",
+    "dismissed": "Dismissed: ",
 }
 
 
@@ -40,7 +41,7 @@ class Reporter:
         """The values of a channel that `is_rate` are given for each second, or for each row without a period."""
         self._channels = channels
         self._lowest = [-math.inf if rate else least for rate, least in zip(is_rate, lowest, strict=True)]
-        self._factors = [1 / period if rate and period else 1.0 for rate in is_rate]
+        self.factors = [1 / period if rate and period else 1.0 for rate in is_rate]
         unit = "second" if period else "row"
         self._subjects = {
             name: f"the change of {tidy(name)} per {unit}" if rate else tidy(name)
@@ -57,8 +58,8 @@ class Reporter:
         blamed = tuple(
             Blame(
                 self._channels[c],
-                observed[c] * self._factors[c],
-                max(expected[c], self._lowest[c]) * self._factors[c],
+                observed[c] * self.factors[c],
+                max(expected[c], self._lowest[c]) * self.factors[c],
                 parts[c] / total,
                 KINDS[kinds[c]],
             )

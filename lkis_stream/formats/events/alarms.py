@@ -8,7 +8,7 @@ import msgspec
 from lkis_stream.formats.events.common import VERSION, RecordAddress
 
 Status = Literal["firing", "resolved"]
-Resolution = Literal["recovered", "new_normal", "superseded", "muted", "evicted", "reset"]
+Resolution = Literal["recovered", "new_normal", "superseded", "muted", "dismissed", "evicted", "reset"]
 
 
 class ChannelBlame(msgspec.Struct):

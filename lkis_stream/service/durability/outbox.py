@@ -33,7 +33,7 @@ class Outbox:
         log: RateLimitedLog,
     ) -> None:
         self._client, self._topics, self._metrics, self._log = client, config.topics, metrics, log
-        self._dead_letter_bytes, self._state_bytes = dead_letter_bytes, state_bytes
+        self._dead_letter_bytes, self.state_bytes = dead_letter_bytes, state_bytes
         self._keys = StateKeys(config.kafka.group, config.topics.input)
         self._transactional_id = transactional_id(config, owner)
         self._producer: Producer | None = None
@@ -83,8 +83,8 @@ class Outbox:
             self.saves += len(value or b"") // SAVE_BYTES or 1
             if stream in stored:
                 self._old_parts[partition] += [(key, None) for key in stored.pop(stream)]
-            if value and len(value) > self._state_bytes:
-                value, parts = cut(self._keys, stream, value, self._state_bytes)
+            if value and len(value) > self.state_bytes:
+                value, parts = cut(self._keys, stream, value, self.state_bytes)
                 self._new_parts[partition] += parts.items()
                 stored[stream] = list(parts)
             self._state[partition].append((self._keys.key(stream), value))
@@ -113,7 +113,7 @@ class Outbox:
             if not self._transactional_id:
                 producer.flush()
             for partition, records in stage.items():
-                send_within(producer, self._topics.state, partition, records, self._state_bytes)
+                send_within(producer, self._topics.state, partition, records, self.state_bytes)
         producer.commit(member, offsets)
         for alarm in self._alarms:
             if alarm.status == "firing":

@@ -6,12 +6,14 @@ rereading the input from the checkpoint.
 """
 
 import struct
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 
 import msgspec
 import numpy as np
 
-from lkis_stream.detection.engine.state import Saved, StateStore, read_blocks
+from lkis_stream.detection.engine.state import Saved, StateStore, read_blocks, write_blocks
+from lkis_stream.detection.feedback import Feedback
 from lkis_stream.errors import StateError
 from lkis_stream.kafka.compacted import UNREADABLE
 
@@ -20,6 +22,9 @@ CHECKPOINT_VERSION = 1
 
 _HEADER = struct.Struct("<BI")  # the version, and the size of the daemon's blocks. The engine's snapshot follows them.
 _VERSION_1 = struct.Struct("<BqqddqdB")
+# A last block of the daemon's, which only a stream with answers has. Earlier releases pass over it.
+_ANSWERS, _ANSWERS_VERSION = "answers", 1
+_ANSWERS_SHARE = 4  # they stay in the record when the snapshot is cut into parts, so they get a quarter of its room
 
 
 def encode_streams(store: StateStore, slots: list[int], snapshots: Iterable[bytes]) -> list[bytes]:
@@ -36,6 +41,34 @@ def encode_streams(store: StateStore, slots: list[int], snapshots: Iterable[byte
 def snapshot_start(record: bytes) -> int:
     """Where the daemon's blocks end, in a record of the present format."""
     return _HEADER.size + _HEADER.unpack_from(record)[1]
+
+
+def with_feedback(record: bytes, feedback: Sequence[Feedback]) -> bytes:
+    if not feedback:
+        return record
+    end, answers = snapshot_start(record), Saved(_ANSWERS_VERSION, msgspec.msgpack.encode(feedback))
+    blocks = write_blocks(read_blocks(record[_HEADER.size : end]) | {_ANSWERS: answers})
+    return _HEADER.pack(VERSION, len(blocks)) + blocks + record[end:]
+
+
+def saved_feedback(record: bytes) -> tuple[Feedback, ...]:
+    """Of a record that `load_stream` takes. Answers that cannot be read come back from the control topic."""
+    blocks = record[_HEADER.size : snapshot_start(record)] if record[0] > 1 else b""
+    answers = read_blocks(blocks).get(_ANSWERS) if _ANSWERS.encode() in blocks else None
+    if answers and answers.version == _ANSWERS_VERSION:
+        with suppress(*UNREADABLE):
+            return msgspec.msgpack.decode(answers.data, type=tuple[Feedback, ...])
+    return ()
+
+
+def fitting_feedback(feedback: tuple[Feedback, ...], record_bytes: int) -> tuple[Feedback, ...]:
+    """The latest, as far as a record of this size has room."""
+    room, kept = record_bytes // _ANSWERS_SHARE, []
+    for each in reversed(feedback):
+        if (size := len(msgspec.msgpack.encode(each))) <= room:
+            room -= size
+            kept.append(each)
+    return tuple(reversed(kept))
 
 
 def load_stream(store: StateStore, slot: int, record: bytes) -> bytes:
@@ -94,6 +127,12 @@ class StateKeys:
         if not key.startswith(self._part_prefix):
             return None
         return key[len(self._part_prefix) :].partition(b"/")[2].decode(errors="replace")
+
+
+def stream_of_any_key(key: bytes) -> str | None:
+    """The stream that a key of any service names, if it names one."""
+    fields = key.split(b"\0", 2)
+    return fields[2].decode(errors="replace") if len(fields) == 3 and b"\1" not in fields[1] else None
 
 
 class LastRead(msgspec.Struct, frozen=True, array_like=True):

@@ -7,10 +7,12 @@ import numpy as np
 
 from lkis_stream.arrays import Ints
 from lkis_stream.control import Orders
+from lkis_stream.detection.feedback import Feedback
 from lkis_stream.detection.outcomes import Transition
 from lkis_stream.formats.events import AlarmEvent, ChannelBlame, RecordAddress, Resolution, Status, incident_id
 from lkis_stream.pipeline.routing import LoadedModel
 from lkis_stream.service.durability.outbox import Outbox
+from lkis_stream.service.durability.state_topic import fitting_feedback
 from lkis_stream.service.streams import anomalies, new_normal, progress, silence
 from lkis_stream.service.streams.silence import Silence
 from lkis_stream.service.streams.table import Streams
@@ -32,6 +34,7 @@ class Lifecycle:
         index = self._streams.add(partition, name, loaded)
         progress.begin(self._streams, index, offset, now)
         new_normal.begin(self._streams, index, self._orders.accept_for(name), now)
+        self.answer(index, now)
         self._outbox.store(partition, [name], [self._streams.encode_new(index)])
         return index
 
@@ -76,6 +79,14 @@ class Lifecycle:
             self.announce(index, transition, None, "new_normal")
         new_normal.note(self._streams, index, now)
         return True
+
+    def feedback_for(self, index: int, now: float) -> tuple[Feedback, ...]:
+        return fitting_feedback(self._orders.feedback_for(self._streams.names[index], now), self._outbox.state_bytes)
+
+    def answer(self, index: int, now: float) -> None:
+        """Have the stream obey its standing answers. The caller saves it."""
+        if transition := self._streams.pipeline.answer(index, self.feedback_for(index, now)):
+            self.announce(index, transition, None, transition.resolution)
 
     def announce(self, index: int, change: Transition, offset: int | None, resolution: Resolution | None) -> None:
         """Publish the engine's transition. The caller saves the stream."""

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from lkis_stream.arrays import Floats, Ints
-from lkis_stream.control import Accept
+from lkis_stream.control import Accept, Revert
 from lkis_stream.detection.engine.state import Block
 from lkis_stream.service.streams.table import Streams
 from lkis_stream.times import DAY
@@ -23,16 +23,21 @@ def accepted_at(streams: Streams, indices: Ints) -> Floats:
     return streams[BLOCK][indices]
 
 
-def begin(streams: Streams, index: int, order: Accept | None, now: float) -> None:
+def begin(streams: Streams, index: int, order: Accept | Revert | None, now: float) -> None:
     """An order from before the stream's admission is not meant for it."""
     streams[ORDERED][index], streams[SETTLED][index] = now, order.given if order else 0.0
 
 
-def note_order(streams: Streams, index: int, order: Accept) -> None:
+def note_order(streams: Streams, index: int, order: Accept | Revert) -> None:
     streams[ORDERED][index] = streams[SETTLED][index] = order.given
 
 
-def is_new(streams: Streams, index: int, order: Accept, now: float) -> bool:
+def has_obeyed(streams: Streams, index: int, given: float) -> bool:
+    """Whether the last order that the stream carried out is the one given then."""
+    return bool(streams[ORDERED][index] == given)
+
+
+def is_new(streams: Streams, index: int, order: Accept | Revert, now: float) -> bool:
     """An order is known by the time that its sender wrote, but not judged by it."""
     ordered_at, settled = streams[ORDERED].item(index), streams[SETTLED].item(index)
     if math.isnan(settled):  # saved by a release that kept only the time

@@ -2,7 +2,7 @@
 
 import threading
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from lkis_stream.detection.engine.state import Block, StateStore
 from lkis_stream.errors import StateError
 from lkis_stream.pipeline.pipeline import Pipeline
 from lkis_stream.pipeline.routing import LoadedModel, Router
-from lkis_stream.service.durability.state_topic import encode_streams, load_stream
+from lkis_stream.service.durability.state_topic import encode_streams, load_stream, saved_feedback, with_feedback
 
 _PARTITION = Block("partition", np.int32)
 # Saved, since a new stream is scored by the kind of its first record before the learner has listed it.
@@ -78,6 +78,7 @@ class Streams:
                 self._saved.remove(index)
                 raise
             self[_PARTITION][self.pipeline.add(name, route(self.family(index)))] = partition
+        self.pipeline.answer(index, saved_feedback(record))
         return index, snapshot
 
     def family(self, index: int) -> str:
@@ -85,11 +86,11 @@ class Streams:
 
     def encode(self, indices: list[int]) -> list[bytes]:
         """The values of these streams' state records."""
-        return encode_streams(self._saved, indices, map(self.pipeline.snapshot, indices))
+        return self._encode(indices, map(self.pipeline.snapshot, indices))
 
     def encode_new(self, index: int) -> bytes:
         """For a stream that has had no sample, whose engine has nothing to save."""
-        return encode_streams(self._saved, [index], [b""])[0]
+        return self._encode([index], [b""])[0]
 
     def enlist(self, index: int) -> None:
         """Make it the stream that its name stands for, in place of any other."""
@@ -117,6 +118,12 @@ class Streams:
             self[_FAMILY][index] = loaded.family
             for block in self._per_model:
                 self[block][index] = block.initial
+
+    def _encode(self, indices: list[int], snapshots: Iterable[bytes]) -> list[bytes]:
+        records, feedback = encode_streams(self._saved, indices, snapshots), self.pipeline.feedback
+        if not feedback:
+            return records
+        return [with_feedback(record, feedback.get(index, ())) for index, record in zip(indices, records, strict=True)]
 
     def _allocate(self, partition: int, name: str, loaded: LoadedModel) -> int:
         with self.lock:

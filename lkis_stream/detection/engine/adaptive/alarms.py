@@ -25,6 +25,7 @@ from lkis_stream.detection.engine.incidents import (
     Incidents,
     Ledger,
 )
+from lkis_stream.detection.engine.rules import Rules, announces
 from lkis_stream.detection.outcomes import Flag
 from lkis_stream.kernels.jit import inlined
 from lkis_stream.preparation.local_time import HOUR
@@ -69,6 +70,7 @@ def track_incident(
     sample: int,
     leading: int,
     judged: Floats,
+    rules: Rules,
     ledger: Ledger,
 ) -> None:
     slot, alert = batch.slots[sample], alert_of(readings)
@@ -83,6 +85,7 @@ def track_incident(
             is_stronger = not supersedes or readings[c].strength > readings[leading].strength
             if is_stronger and _is_new_fault(channels[c], readings[c]):
                 fires, supersedes, leading = True, True, c
+    must_announce = supersedes and not incidents.is_withheld(state, slot)  # people are told to follow the next one
     if supersedes:
         incidents.enter(ledger, state, slot, sample, SUPERSEDED)
     if fires:
@@ -98,6 +101,8 @@ def track_incident(
                 channels[c].involved, channels[c].gathered = 1, channels[c].gathered * (channels[c].settling > 0)
                 channels[c].patience = normal.PATIENCE * normal.has_crept(channels[c], readings[c])
         diagnosis.examine(shared, channels, readings, leading, supersedes, batch.values[sample], record, kinds, judged)
+    if alert >= THRESHOLD and not must_announce:
+        fires = announces(rules, state, slot, fires, batch.positions[sample])
     wait = max(min(CALM_ROWS, LONGEST_CALM / shared.period), FEWEST_CALM_ROWS)
     if incidents.has_recovered(record, alert, THRESHOLD, wait, LONGEST_WAIT, LONGEST_WAIT):
         incidents.enter(ledger, state, slot, sample, RECOVERED)
@@ -107,7 +112,7 @@ def track_incident(
     elif record[OPEN] and alert >= THRESHOLD and _is_due(shared, stream, record, batch.flags[sample]):
         for c in range(len(channels)):
             readings[c].is_growing = channels[c].involved and normal.is_growing(channels[c])
-        if readings[leading].is_growing:
+        if readings[leading].is_growing or not readings[leading].first_confirmed:
             return
         record[OPEN] = record[WAIT] = record[WATCH] = 0
         incidents.enter(ledger, state, slot, sample, ACCEPTED)

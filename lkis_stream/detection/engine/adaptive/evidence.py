@@ -78,7 +78,7 @@ def judge_row(
             _context(readings, members, c, evidence)
             _character(facts, channel, evidence)
             run_layers(shared.judge, evidence, work.logits, 0, work.layers)
-            reading.opens = work.logits[0] + shared.sensitivity[c]
+            reading.opens = work.logits[0] + shared.sensitivity[c] + reading.shift
             reading.holds = work.logits[1] + shared.sensitivity[c] if channel.involved else -math.inf
             if max(reading.opens, reading.holds) > highest:
                 highest = max(reading.opens, reading.holds)
@@ -172,6 +172,11 @@ def _rarities(channel: Record, reading: Record, hour: int, evidence: Singles) ->
         evidence[OVER_SEEN + s] = _rarity(size, max(channel.seen[s], habit), median)
         evidence[OVER_RECENT + s] = _rarity(size, max(channel.recent[s], habit if habit > upper else median), median)
         evidence[OVER_HABIT + s] = _rarity(size, habit, median)
+    for s in range(int(reading.first_confirmed), SIGNAL_COUNT):  # as if no incident had ever been
+        median, upper = channel.median[s], channel.upper[s]
+        size = max(reading.log_size[s] if channel.blocks[s] >= FIRST_BLOCKS else median, median)
+        evidence[OVER_UPPER + s] = evidence[OVER_RECENT + s] = evidence[OVER_HABIT + s] = _rarity(size, upper, median)
+        evidence[OVER_RECORD + s] = evidence[OVER_SEEN + s] = _rarity(size, channel.record[s], median)
 
 
 @inlined

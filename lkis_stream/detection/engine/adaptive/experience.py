@@ -5,7 +5,7 @@ import numpy as np
 from lkis_stream.arrays import Floats
 from lkis_stream.detection.channel import CHANNEL
 from lkis_stream.detection.engine.adaptive import signals
-from lkis_stream.detection.engine.adaptive.references import NO_PEAK
+from lkis_stream.detection.engine.adaptive.references import FIRST_BLOCKS, NO_PEAK
 
 _NORMAL = ("centre", "scale", "level", "amplitude")
 # What a stream has learned. The other fields are of its latest rows.
@@ -30,6 +30,24 @@ def new_channels(facts: np.ndarray, centre: Floats, scale: Floats, learned: np.n
             channels[name] = learned[name]
     channels["anchor"], channels["recent"] = channels["level"], channels["upper"]
     keep_as_former(channels)
+    return channels
+
+
+def back_to_former(channels: np.ndarray, facts: np.ndarray) -> np.ndarray:
+    """The normal that is given up is forgotten, or they would soon find that it fits better."""
+    moved = channels[has_moved := channels["centre"] != channels["former_centre"]]
+    for name in _NORMAL:
+        moved[name] = moved[f"former_{name}"]
+    moved["anchor"], moved["least"], moved["most"] = (
+        moved["level"],
+        facts["lowest"][has_moved],
+        facts["highest"][has_moved],
+    )
+    moved[["average", "recent_residual", "slow_residual", "quick_drift", "slow_drift", "hour_sum", "hour_rows"]] = 0
+    moved["previous"], moved["hour_highs"] = np.nan, -np.inf
+    channels[has_moved] = moved
+    # With too few blocks, whatever they showed next would be usual.
+    channels["settling"], channels["blocks"] = 0, np.maximum(channels["blocks"], FIRST_BLOCKS + 1)
     return channels
 
 

@@ -10,7 +10,7 @@ from lkis_stream.detection.adaptation import Adaptation, Policy
 from lkis_stream.detection.channel import CHANNEL
 from lkis_stream.detection.engine.adaptive import loop, signals
 from lkis_stream.detection.engine.adaptive.evidence import INPUTS
-from lkis_stream.detection.engine.adaptive.experience import keep_as_former
+from lkis_stream.detection.engine.adaptive.experience import back_to_former, keep_as_former
 from lkis_stream.detection.engine.adaptive.normal import FIRST_ROWS
 from lkis_stream.detection.engine.adaptive.records import READING, STREAM, Shared, Work
 from lkis_stream.detection.engine.batch import Batch
@@ -20,6 +20,7 @@ from lkis_stream.detection.engine.fusion import Scoring
 from lkis_stream.detection.engine.groups import Groups
 from lkis_stream.detection.engine.incidents import OPEN, RECORD_FIELDS, Incidents, Ledger, ledgers
 from lkis_stream.detection.engine.measure import Measured, new_scratch
+from lkis_stream.detection.engine.rules import NO_RULES, Rules
 from lkis_stream.detection.engine.state import Block, StateStore
 from lkis_stream.errors import ModelFileError
 from lkis_stream.kernels.lanes import LANES
@@ -39,6 +40,7 @@ def stream_blocks(adaptation: Adaptation, tolerance: Floats | None = None) -> li
         Block("stream", STREAM, initial=stream),
         Block("channels", CHANNEL, channels.shape, initial=channels),
         Block("beyond", np.int8, (0,) if tolerance is None else channels.shape),
+        Block("unaccepted", np.float64, channels.shape, initial=np.nan),  # each centre before an operator's `accept`
     ]
 
 
@@ -94,6 +96,7 @@ class Follower:
             averages=np.zeros(len(scoring.signal)),
         )
         self._buffers = Buffers(state["seen"], state["window"], state["memory"])
+        self._unaccepted = state["unaccepted"]
         self._incidents = Incidents(state["incident"], state["opened"], state["kinds"])
 
     def accept(self, slot: int) -> None:
@@ -104,6 +107,15 @@ class Follower:
         channels[channels["settling"] == 0] = former
         channels["settling"], channels["gathered"] = (channels["involved"] + channels["settling"]) > 0, 0
         stream["age"][slot], stream["rows"][slot] = 0, max(stream["rows"][slot], 1)
+        self._unaccepted[slot] = channels["former_centre"]
+
+    def revert(self, slot: int, delay: int) -> None:
+        """Go back to the normal before `accept`, in each channel that has not left or regained it since."""
+        channels, stream, before = self.streams.channels[slot], self.streams.stream, self._unaccepted[slot]
+        is_due = (channels["former_centre"] == before) | np.isnan(before)  # another model does not know those centres
+        channels[is_due] = back_to_former(channels[is_due], self._shared.facts[is_due])
+        stream["age"][slot] = max(stream["age"][slot], FIRST_ROWS)
+        stream["blind_rows"][slot] = delay + 1  # the window is on the other scale
 
     def resume(self, slot: int) -> None:
         """Go on with a stream that has learned nothing yet, and with the channels that its incident blames."""
@@ -129,9 +141,15 @@ class Follower:
         )
 
     def run(
-        self, groups: Groups, batch: Batch, extras: loop.Extras, matrices: Singles, out: Measured
+        self,
+        groups: Groups,
+        batch: Batch,
+        extras: loop.Extras,
+        matrices: Singles,
+        out: Measured,
+        rules: Rules = NO_RULES,
     ) -> Iterator[Ledger]:
         """Yields the ledger whenever it is full, and at the end."""
         state, scratch = (self._buffers, self.streams, self._incidents), new_scratch(groups.models, matrices)
-        arguments = groups, self._shared, *state, batch, extras, matrices, out, scratch, self._work
+        arguments = groups, self._shared, *state, batch, extras, matrices, out, scratch, self._work, rules
         return ledgers(batch, partial(loop.run, *arguments))

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from lkis_stream.arrays import Counts, Floats, Ints, Record, Singles
+from lkis_stream.detection.channel import SIGNAL_COUNT
 from lkis_stream.detection.engine import fusion, incidents
-from lkis_stream.detection.engine.adaptive import alarms, baseline, forecasts, normal, references, signals
+from lkis_stream.detection.engine.adaptive import alarms, answers, baseline, forecasts, normal, references, signals
 from lkis_stream.detection.engine.adaptive.evidence import judge_row
 from lkis_stream.detection.engine.adaptive.records import Shared, Work
 from lkis_stream.detection.engine.batch import Batch
@@ -15,6 +16,7 @@ from lkis_stream.detection.engine.compiled import Buffers
 from lkis_stream.detection.engine.groups import Groups, model_of
 from lkis_stream.detection.engine.incidents import LENGTH, OPEN, PHI, SCORE, THRESHOLD, TIME, Incidents, Ledger
 from lkis_stream.detection.engine.measure import Measured, Scratch, no_forecast
+from lkis_stream.detection.engine.rules import Rules, published_score, span_of
 from lkis_stream.detection.outcomes import LEFT_OUT, Flag
 from lkis_stream.detection.profile import ERROR
 from lkis_stream.kernels.jit import announced, inlined, kernel
@@ -59,6 +61,7 @@ def run(
     out: Measured,
     scratch: Scratch,
     work: Work,
+    rules: Rules,
     ledger: Ledger,
     first: int,
 ) -> int:
@@ -71,7 +74,7 @@ def run(
         record, stream, channels = state.records[slot], streams.stream[slot], streams.channels[slot]
         if flags & _LEFT_OUT:
             no_forecast(out, sample)
-            batch.alarm[sample] = record[OPEN] != 0
+            batch.alarm[sample] = incidents.is_firing(state, slot)
             continue
         own, muted = Buffers(buffers.seen[slot], buffers.windows[slot], buffers.memory[slot]), flags & _MUTED != 0
         if stream.deadline and not record[OPEN]:  # it was ended from outside
@@ -90,13 +93,18 @@ def run(
         for c in range(len(channels)):
             facts, channel, value = shared.facts[c], channels[c], batch.values[sample, c]
             readings[c].centre, readings[c].scale = channel.centre, channel.scale
+            readings[c].shift, readings[c].first_confirmed = 0, SIGNAL_COUNT
             is_first = is_starting and channel.gathered < firsts and channel.settling <= 2 and abs(value) < 1e100
             if is_first and normal.check_first_values(facts, channel, readings[c], value):
                 stream.blind_rows = groups.models.delay + 1
         if is_starting:
             forecasts.rescale_windows(groups, own, channels, readings)
 
+        first_rule, last_rule = span_of(rules, slot)
+        answered = rules.table[first_rule:last_rule]
+        answers.recall(answered, channels, readings, batch.values[sample])
         warm = _measure(groups, shared, own, stream, channels, readings, hour, batch, matrices, out, scratch, sample)
+        answers.silence(answered, shared.facts, channels, readings)
         _publish(shared, channels, readings, warm, hour, not (muted or record[OPEN]), extras, out, sample)
         severity = _severity(shared, stream, flags, out.signals[sample], streams.averages[slot], work.averages)
         if extras.is_live:
@@ -111,9 +119,12 @@ def run(
                 incidents.mute(ledger, state, slot, sample)
                 continue
             judged = extras.judged[sample]
-            alarms.track_incident(shared, stream, channels, readings, state, batch, sample, leading, judged, ledger)
+            alarms.track_incident(
+                shared, stream, channels, readings, state, batch, sample, leading, judged, rules, ledger
+            )
             stream.deadline *= record[OPEN]
-        batch.alarm[sample] = record[OPEN] != 0
+            batch.score[sample] = published_score(state, slot, batch.score[sample])
+        batch.alarm[sample] = incidents.is_firing(state, slot)
         for group in range(len(groups.edges) - 1):
             members = groups.order[groups.edges[group] : groups.edges[group + 1]]
             _follow_normal(shared, stream, channels, readings, members, is_starting)
@@ -204,7 +215,8 @@ def _measure(
             forecasts.fade_ahead(channel, reading, persistence, out.ahead[sample], c, len(channels))
     for c in range(len(channels)):
         facts, channel, reading = shared.facts[c], channels[c], readings[c]
-        reading.residual = baseline.beyond_last_weeks(channel, reading.value - reading.expected)
+        offset = reading.value - reading.expected
+        reading.residual = baseline.beyond_last_weeks(channel, offset) if reading.first_confirmed else offset
         reading.forecast_noise = channel.next_noise
         reading.expected_noise = baseline.noise_at(facts, reading.expected, hour)
         signals.measure(facts, channel, reading, shared.floors[c])
