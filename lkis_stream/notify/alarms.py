@@ -79,7 +79,6 @@ class AlarmFeed:
 
     def read_to_end(self) -> Iterator[Alarm]:
         """All that was committed when it was called. `position` moves once they have all been taken."""
-        self._look()
         if self.is_missing:
             return
         ranges = complete_ranges(self._topic, self._reader.offset_ranges(range(self._partitions)))
@@ -95,7 +94,8 @@ class AlarmFeed:
             logger.warning("topic %r: passed over %s that no daemon wrote", self._topic, plural(unreadable, "record"))
         self.position = Position(self.position.topic_id, self._reader.positions())
 
-    def _look(self) -> None:
+    def look(self) -> None:
+        """Call it before each read."""
         if self._partitions and time.monotonic() - self._looked_at < _LOOK_SECONDS:
             return
         was_reading, self._looked_at = bool(self._partitions), time.monotonic()

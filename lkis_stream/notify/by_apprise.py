@@ -41,16 +41,21 @@ def _cut(text: str, most: int) -> str:
     return text if len(text) <= most else text[: max(most - 1, 0)] + "…"
 
 
+def _load(url: str) -> Apprise:
+    """Empty if the URL is of no use. `add` alone would take a comma in it for the start of another."""
+    # With Apprise's own masks, messages would show pictures from its site.
+    asset = AppriseAsset(app_id="lkis-stream", app_desc="lkis-stream", image_url_mask="", image_url_logo="")
+    return Apprise(Apprise.instantiate(url, asset), asset)
+
+
 class AppriseReceiver(Receiver):
     def __init__(self, url: str, place: str, number: int) -> None:
         """`place` says where the URL was configured."""
         for library in map(logging.getLogger, ("apprise", "urllib3", "requests_oauthlib")):  # they log URLs
             library.propagate = False
             library.handlers = library.handlers or [logging.NullHandler()]
-        # Without the masks, messages would show pictures from Apprise's site.
-        self._asset = AppriseAsset(app_id="lkis-stream", app_desc="lkis-stream", image_url_mask="", image_url_logo="")
-        self._apprise = Apprise(asset=self._asset)
-        if not (service := Apprise.instantiate(url, self._asset)) or not self._apprise.add(service):
+        self._apprise = _load(url)
+        if not (service := next(iter(self._apprise), None)):
             hint = (
                 "json://HOST/PATH or jsons://HOST/PATH" if url.startswith("http") else "https://appriseit.com/services"
             )
@@ -98,6 +103,4 @@ class AppriseReceiver(Receiver):
         else:
             return self._apprise  # which remembers how fast its service may be called
         query = urlencode({name: value for name, value in extras.items() if value}, safe=":", quote_via=quote)
-        sender = Apprise(asset=self._asset)
-        sender.add(Apprise.instantiate(f"{self._address}{'&' if '?' in self._address else '?'}{query}", self._asset))
-        return sender
+        return _load(f"{self._address}{'&' if '?' in self._address else '?'}{query}")

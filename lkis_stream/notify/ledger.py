@@ -59,7 +59,7 @@ class Ledger:
         self._most_bytes = topic.message_bytes() or _DEFAULT_MESSAGE_BYTES
         self._changed: dict[bytes, Incident | Notice | None] = {}
         self._stored: set[bytes] = set()
-        self.position: Position | None = None  # None at the very first start
+        self.position = Position()
         self.notices: dict[str, Notice] = {}  # the oldest first
         self.incidents: dict[str, Incident] = {}
         self.untold: dict[str, Incident] = {}
@@ -101,7 +101,7 @@ class Ledger:
         if position != self.position:
             changed.append((self._prefix + b"position", _Progress(position)))
         if changed:
-            records = ((key, record and msgspec.json.encode(record)) for key, record in changed)
+            records = ((key, msgspec.json.encode(record) if record else None) for key, record in changed)
             self._topic.write(records, self._most_bytes)
         for key, record in changed:
             (self._stored.add if record else self._stored.discard)(key)

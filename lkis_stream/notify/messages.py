@@ -19,8 +19,8 @@ from lkis_stream.report import wording
 Outcome = Literal["firing", "recovered", "handled", "unresolved"]
 
 _ENDINGS: dict[str, tuple[Outcome, str]] = {
-    "recovered": ("recovered", "The stream is normal again."),
-    "superseded": ("handled", "Not over: a new fault began during this one, and has a message of its own."),
+    "recovered": ("recovered", "All is normal again."),
+    "superseded": ("handled", "It is not over: a new fault began during this one, and has a message of its own."),
     "muted": ("handled", "An operator muted it. If the fault is still there, it alarms again after the mute."),
     "dismissed": ("handled", "An operator dismissed it as a false alarm."),
     "new_normal": ("unresolved", "The change is now the new normal. If it is a fault, it will not alarm again."),
@@ -59,18 +59,17 @@ class Message:
 def start_message(id: str, members: Sequence[Incident], console: str) -> Message:
     incidents = _copies(members)
     first, others = incidents[0].firing, [each.firing for each in incidents[1:]]
-    lines = [first.summary, *map(values_of, first.channels), _start_and_score(first)]
-    title = f"{first.stream}: {first.summary}"
-    if others:
-        group = Group(tuple(onset_of(each.firing) for each in incidents))
-        shared = ", ".join(group.shared_channels[:3])
-        what = "have stopped sending" if first.cause == "silence" else f"in alarm{f': {shared}' * bool(shared)}"
-        title = f"{plural(len(group.streams), 'stream')} {what}"
-        lines[0] = f"{first.stream} went first: {first.summary}"
-        if len(others) < _MOST_SENTENCES:
-            lines += [f"{alarm.stream}: {alarm.summary}" for alarm in others]
-        else:
-            lines.append(f"Also: {_names(group.streams[1:])}.")
+    group = Group(tuple(onset_of(each.firing) for each in incidents))
+    lines = [f"{first.stream}{' went first' if others else ''}: {first.summary}"]
+    lines += [*map(values_of, first.channels), _start_and_score(first)]
+    if len(others) < _MOST_SENTENCES:
+        lines += [f"{alarm.stream}: {alarm.summary}" for alarm in others]
+    else:
+        lines.append(f"Also: {_names(group.streams[1:])}.")
+    who = plural(len(group.streams), "stream") if others else first.stream
+    title = f"{who} {'stopped sending' if first.cause == 'silence' else 'in alarm'}"
+    if group.shared_channels:
+        title += f": {', '.join(group.shared_channels[:3])}"
     return Message(id, "firing", title, tuple(filter(None, lines)), console, incidents)
 
 
@@ -85,19 +84,16 @@ def end_message(id: str, members: Sequence[Incident], console: str) -> Message:
     first, count = incidents[0].firing, len({end.stream for end in ends})
     who = first.stream if count == 1 else plural(count, "stream")
     title = f"{who}: {'recovered' if outcome == 'recovered' else 'ended as ' + ', '.join(streams)}"
-    lines = []
-    for resolution, names in streams.items():
-        sentence = _ENDINGS.get(resolution, _UNKNOWN_ENDING)[1]
-        lines.append(f"{resolution}{f' on {_names(names, 10)}' * (count > 1)}: {sentence}")
-    lines += [f"It was{f', on {first.stream}' * (count > 1)}: {first.summary}", _length_and_peak(first, ends)]
+    lines = [f"{_names(names, 10)}: {how}. {_ENDINGS.get(how, _UNKNOWN_ENDING)[1]}" for how, names in streams.items()]
+    lines += [_length_and_peak(first, ends), f"At its start, on {first.stream}: {first.summary}"]
     return Message(id, outcome, title, tuple(filter(None, lines)), console, incidents)
 
 
 def trial_message(console: str) -> Message:
     """Made as a real one is. Its id is new each time, or a pager would take it for a repeat."""
-    id, sentence = f"test-{secrets.token_hex(4)}", "This is a test of lkis-stream. Nothing is wrong."
+    id, sentence = f"test-{secrets.token_hex(4)}", "Messages reach you. Nothing is wrong."
     alarm = Alarm(id=id, status="firing", cause="test", stream="test", summary=sentence, started_at=time.time())
-    return replace(start_message(id, [Incident(alarm)], console), is_test=True)
+    return replace(start_message(id, [Incident(alarm)], console), title="A test of lkis-stream", is_test=True)
 
 
 def resolution_of(end: Alarm) -> str:

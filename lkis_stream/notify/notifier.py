@@ -15,7 +15,7 @@ from lkis_stream.kafka import connect
 from lkis_stream.kafka.compacted import CompactedTopic
 from lkis_stream.kafka.errors import BrokerError
 from lkis_stream.kafka.interface import Client
-from lkis_stream.notify.alarms import AlarmFeed, Position
+from lkis_stream.notify.alarms import AlarmFeed
 from lkis_stream.notify.backlog import DaemonProgress
 from lkis_stream.notify.courier import Courier
 from lkis_stream.notify.health import Health, ReceiverHealth, health_of, metrics_of
@@ -29,6 +29,7 @@ logger = logging.getLogger(__name__)
 _TURN_SECONDS = 0.5
 _RETRY_SECONDS = 3.0
 _DRAIN_SECONDS = 3.0
+_SESSION_SECONDS = 10.0
 _STALL_SECONDS = 120.0
 _STARTING = Health(True, "Notifications are starting.")
 _STANDING_BY = Health(True, "Another console sends the messages.")
@@ -56,16 +57,17 @@ class Shift:
         self._config, self._couriers, self._clock = config, couriers, clock
         topic = stack.enter_context(closing(CompactedTopic(client, ledger_topic(config))))
         self._ledger = Ledger(topic, config.kafka.group)
-        self._feed = AlarmFeed(client, config.topics.alarms, self._ledger.position or Position(), stack)
+        self._feed = AlarmFeed(client, config.topics.alarms, self._ledger.position, stack)
         self._daemons = DaemonProgress(client, config.topics.input, stack)
         keys = [courier.receiver.key for courier in couriers]
         self._planner = Planner(config.notify, self._ledger, keys, peak_score)
 
     def plan(self) -> None:
         read_until = self._daemons.read_until(self._planner.backlog_partitions, self._clock())
+        self._feed.look()
         now = self._clock()
-        # The first start finds alarms from before anybody asked to be told.
-        since = now - self._config.notify.max_age if self._ledger.position is None else -math.inf
+        # A topic that is read for the first time may hold alarms from before anybody asked to be told.
+        since = -math.inf if self._feed.position.offsets else now - self._config.notify.max_age
         for alarm in self._feed.read_to_end():
             self._planner.note(alarm, now, since)
         self._planner.review(now, read_until)
@@ -120,7 +122,9 @@ class Notifier(Collector):
     def _take_part(self, stop: threading.Event) -> None:
         kafka = self._config.kafka
         CompactedTopic(self._client, self._topic).create(kafka.replication_factor)
-        election = connect(kafka.model_copy(update={"group": f"{kafka.group}-notify"}))
+        # Messages wait this long for a sender that was killed. One that was set may be what the brokers demand.
+        timeout = kafka.session_timeout if "session_timeout" in kafka.model_fields_set else _SESSION_SECONDS
+        election = connect(kafka.model_copy(update={"group": f"{kafka.group}-notify", "session_timeout": timeout}))
         with closing(election.member(self._topic)) as member, ExitStack() as stack:
             shift: Shift | None = None
             while not stop.is_set():

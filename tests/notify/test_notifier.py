@@ -18,13 +18,13 @@ def test_an_incident_has_a_message_for_its_start_and_one_for_its_end(desk):
     desk.publish(alarm := firing("pump", desk.now))
     assert desk.wait(25).inbox.story == []
     (start,) = desk.wait(5).inbox.messages
-    assert start.title == "pump: cpu jumped to 97.5, where 20.1 was expected."
-    assert "cpu: 97.5, expected 20.1 (spike)" in start.lines
+    assert start.title == "pump in alarm: cpu"
+    assert start.lines[:2] == ("pump: cpu jumped to 97.5, where 20.1 was expected.", "cpu: 97.5, expected 20.1 (spike)")
     assert start.link == f"{LINK}/incidents/pump"
     desk.wait(270).publish(resolved(alarm, desk.now, peak_score=4))
     desk.publish(alarm, resolved(alarm, desk.now))  # as a daemon without transactions may
     assert desk.wait(1000).inbox.story == [("pump", "firing"), ("pump", "recovered")]
-    assert desk.inbox.messages[1].lines[-1] == "It lasted 5 min. The highest score was 4.00."
+    assert desk.inbox.messages[1].lines[1] == "It lasted 5 min. The highest score was 4.00."
     assert desk.stored() == ["lkis-stream/position"]
 
 
@@ -42,7 +42,7 @@ def test_sixty_hosts_that_report_once_a_minute_are_one_message_and_one_end(desk)
     desk.publish(resolved(alarms[-1], desk.now, "new_normal"))
     _, end = desk.wait(5).inbox.messages
     assert (end.id, end.outcome, end.title) == ("host-59", "unresolved", "60 streams: ended as new_normal, recovered")
-    assert end.lines[0].startswith("new_normal on host-0: ")
+    assert end.lines[0].startswith("host-0: new_normal. ")
 
 
 def test_a_fault_that_keeps_spreading_is_told_in_time_and_hides_no_stream(desk):
@@ -171,6 +171,8 @@ def test_an_alarms_topic_that_is_made_anew_is_read_from_its_start(desk):
     desk.wait(30).kafka.delete_topic(topic := desk.config.topics.alarms)
     assert topic in desk.start().shift.health().sentence
     desk.kafka.counts[topic], desk.kafka.ids[topic] = 3, "another"
+    desk.publish(copied := firing("copied", desk.now), resolved(copied, desk.now))  # as from another cluster
+    desk.now += DAY
     desk.publish(firing("pump", desk.now, "later"))
     assert desk.start().wait(30).inbox.story == [("pump", "firing"), ("later", "firing")]
 
