@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lkis_stream.arrays import Bools, Floats, Ints, Singles
+from lkis_stream.preparation.counters import Rates
 
 
 class Flag(IntFlag):
@@ -110,6 +111,7 @@ class Scored:
     drift: Bools  # (n,) the model no longer fits the stream
     band: Band
     leading: Ints | None = None  # (n,) the channel that came nearest to an alarm, or −1
+    rates: Rates | None = None  # if the model reads some channels as their change
 
     @cached_property
     def expected_lower(self) -> Floats:

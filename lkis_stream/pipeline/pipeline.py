@@ -95,6 +95,10 @@ class Pipeline:
     def slots(self, indices: Ints) -> Ints:
         return self._routes["slot"][indices]
 
+    def row_slots(self, indices: Ints | int) -> Ints:
+        """Their slots in their models' preparers."""
+        return self._routes["row_slot"][indices]
+
     def periods(self, indices: Ints) -> Floats:
         return self._routes["period"][indices]
 

@@ -20,8 +20,19 @@ _HEADER = struct.Struct("<4sII")
 _MARK = b"JOIN"
 
 
+def split_snapshot(snapshot: bytes) -> tuple[int | None, bytes, bytes]:
+    """A preparer's layout and blocks, and the engine's snapshot, which is all of one from before there was joining."""
+    if not snapshot.startswith(_MARK) or len(snapshot) < _HEADER.size:
+        return None, b"", snapshot
+    _, layout, size = _HEADER.unpack_from(snapshot)
+    if len(blocks := snapshot[_HEADER.size : _HEADER.size + size]) < size:
+        raise StateError(f"the stream's state is cut short at {len(snapshot)} bytes")
+    return layout, blocks, snapshot[_HEADER.size + size :]
+
+
 class Preparer:
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, blocks: Sequence[Block] = ()) -> None:
+        """`blocks` are the caller's own. Like the open row, they outlive a change to a model of the same channels."""
         self._preparation = preparation = model.preparation
         self._rules = rules_for(len(model.channels), model.period, preparation)
         self.statuses = {
@@ -34,6 +45,7 @@ class Preparer:
                 Block("row_cells", np.float64, cells.shape, initial=cells),
                 Block("row_origin", np.int64),
                 Block("new_words", np.uint8, (len(self.statuses), MAX_WORD_BYTES)),
+                *blocks,
             ]
         )
         self._state = State(store["row"], store["row_cells"], store["row_origin"])
@@ -52,20 +64,20 @@ class Preparer:
     def remove(self, slot: int) -> None:
         self._store.remove(slot)
 
+    def block(self, name: str) -> np.ndarray:
+        """One of the caller's, with a row for each slot."""
+        return self._store[name]
+
     def snapshot(self, slot: int) -> bytes:
         blocks = self._store.dump(slot)
         return _HEADER.pack(_MARK, self._layout, len(blocks)) + blocks
 
     def restore(self, slot: int, snapshot: bytes) -> bytes:
-        """Returns the rest, which is the engine's. A snapshot from before there was joining is all the engine's."""
-        if not snapshot.startswith(_MARK) or len(snapshot) < _HEADER.size:
-            return snapshot
-        _, layout, size = _HEADER.unpack_from(snapshot)
-        if len(blocks := snapshot[_HEADER.size : _HEADER.size + size]) < size:
-            raise StateError(f"the stream's state is cut short at {len(snapshot)} bytes")
+        """Returns the rest, which is the engine's."""
+        layout, blocks, rest = split_snapshot(snapshot)
         if layout == self._layout and not self._store.load_same(slot, blocks):
             self._store.load(slot, read_blocks(blocks))
-        return snapshot[_HEADER.size + size :]
+        return rest
 
     def as_numbers(self, values: Floats, words: Sequence[str]) -> Floats:
         """Decoded values as the model knows them: without its codes for "missing", and with its numbers for words."""

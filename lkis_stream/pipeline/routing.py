@@ -1,12 +1,14 @@
 """Which model answers for which stream."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import count
 from pathlib import Path
 
 from lkis_stream.detection.engine.engine import Engine
+from lkis_stream.detection.engine.state import Block
 from lkis_stream.detection.model import Model, load
 from lkis_stream.formats.model_folder import FALLBACK, file_name, load_folder
 from lkis_stream.pipeline.preparer import Preparer
@@ -21,6 +23,7 @@ class LoadedModel:
     model: Model
     horizon: int
     modified: float = math.nan  # when its file was written
+    blocks: Sequence[Block] = ()  # for its preparer to hold
     streams: int = 0
     family: str = ""  # of a model from the models topic
 
@@ -30,14 +33,15 @@ class LoadedModel:
 
     @cached_property
     def preparer(self) -> Preparer:
-        return Preparer(self.model)
+        return Preparer(self.model, self.blocks)
 
 
 class Router:
     """Models by the name that they would have in a model folder. A single model is a folder with only a fallback."""
 
-    def __init__(self, horizon: int) -> None:
-        self.horizon = horizon
+    def __init__(self, horizon: int, blocks: Callable[[Model], Sequence[Block]] = lambda model: ()) -> None:
+        """`blocks` gives the caller's own state for each stream of a model, where its size depends on the channels."""
+        self.horizon, self._blocks = horizon, blocks
         self.routes: dict[str, LoadedModel] = {}
         self.in_use: dict[int, LoadedModel] = {}  # also holds replaced models, until they are released
         self.channel_sets: set[tuple[str, ...]] = set()
@@ -57,7 +61,7 @@ class Router:
         return frozenset(name for model in models for name in model.statuses)
 
     def install(self, name: str, model: Model, file: str, modified: float = math.nan) -> LoadedModel:
-        loaded = LoadedModel(next(self._numbers), file, model, self.horizon, modified)
+        loaded = LoadedModel(next(self._numbers), file, model, self.horizon, modified, self._blocks(model))
         self.routes[name] = self.in_use[loaded.number] = loaded
         self.channel_sets.add(model.channels)
         self.revision += 1

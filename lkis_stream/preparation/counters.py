@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from itertools import pairwise, zip_longest
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,6 +23,22 @@ _FEWEST_STEPS, _MOST_RESETS, _MOST_WRAPS = 8, 0.002, 0.34
 _CLOCK = 0.9  # of its rows rise, in a gauge such as an uptime
 _WORD_SIZES = 2.0 ** np.array([16, 31, 32, 63, 64])
 _GROWTH_PARTS, FEWEST_GROWTH_ROWS, _CLEAR_GROWTH = 8, 500, 15.0
+
+
+class Rates(NamedTuple):
+    """What `to_rates` made of some samples."""
+
+    values: Floats
+    counts: Floats
+
+    def of_rows(self, rows: Floats, is_rate: Bools) -> Floats:
+        """Other rows (n, r) that the samples could have been, with rates in place of counts."""
+        with np.errstate(all="ignore"):
+            return np.where(is_rate, (rows - self.counts[:, _BEFORE]) / self.counts[:, _PERIODS], rows)
+
+    def of_forecast(self, forecast: Floats, is_rate: Bools) -> Floats:
+        with np.errstate(all="ignore"):
+            return np.where(is_rate, np.diff(forecast, axis=1, prepend=self.counts[:, None, _NOW]), forecast)
 
 
 def find_readings(episodes: list[Floats], stated: Sequence[str | None] = ()) -> Ints:
@@ -73,7 +90,7 @@ def _grows(values: Floats) -> bool:
 
 def to_rates(
     state: Floats, slots: Ints, times: Floats, values: Floats, skipped: Bools, readings: Ints, period: float
-) -> tuple[Floats, Floats]:
+) -> Rates:
     """The values with rates for each period in place of counts, and what `to_counts` needs to turn them back.
 
     A rate is NaN at a stream's first value, and where a counter was reset, wrapped around or dropped out, since
@@ -81,7 +98,7 @@ def to_rates(
     """
     rates, latest = values.copy(), np.zeros((len(values), 3, values.shape[1]))
     _to_rates(state, slots, times, skipped, readings, period, rates, latest)
-    return rates, latest
+    return Rates(rates, latest)
 
 
 def to_counts(expected: Floats, forecast: Floats, counts: Floats, is_rate: Bools) -> None:

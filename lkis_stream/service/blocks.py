@@ -2,6 +2,7 @@
 
 from lkis_stream.service.ingest import input_warnings, thinning
 from lkis_stream.service.monitoring import backlog, gauges
+from lkis_stream.service.recent import layout
 from lkis_stream.service.streams import anomalies, new_normal, progress, silence
 
 # Written to the state topic. A block that a record lacks starts at its initial value.
@@ -14,6 +15,8 @@ SAVED = (
     new_normal.BLOCK,
     new_normal.ORDERED,
     new_normal.SETTLED,
+    layout.ROWS,
+    layout.RING,
 )
 # Start afresh after a restore.
 TRANSIENT = (

@@ -107,10 +107,11 @@ class Engine:
         gaps, flags = timeline.advance(state["clock"], slots, times, values, self._period)
         if muted is not None:
             flags[np.asarray(muted, bool) & (flags & int(LEFT_OUT) == 0)] |= int(Flag.MUTED)
-        counts = None
+        rates = None
         if model.adaptation and model.is_rate.any():
             skipped, readings = (flags & int(LEFT_OUT)) != 0, model.adaptation.readings
-            values, counts = counters.to_rates(state["counts"], slots, times, values, skipped, readings, self._period)
+            rates = counters.to_rates(state["counts"], slots, times, values, skipped, readings, self._period)
+            values = rates.values
             values[np.ix_(flags & int(Flag.RESTARTED) != 0, model.is_rate)] = np.nan  # the gap's length may be wrong
         is_muted = self._rulebook.muted(slots)
         heard = values if is_muted is None else np.where(is_muted, np.nan, values)
@@ -122,14 +123,14 @@ class Engine:
         if is_muted is not None:  # such a channel is filled in, but it is not missing
             flags[is_muted.any(axis=1) & (np.isfinite(values) | is_muted).all(axis=1)] &= ~np.uint8(Flag.MISSING)
         expected, forecast = out.expected, self._forecast(out.ahead, extras)
-        if counts is not None:
-            counters.to_counts(expected, forecast, counts, model.is_rate)
+        if rates is not None:
+            counters.to_counts(expected, forecast, rates.counts, model.is_rate)
         band = Band(*self._band, model.lowest)
         if extras is not None:
             extras.judged[:, :, model.is_rate] = np.nan  # they are rates, and the band is of counts
             band, self.evidence = Band(*self._band, model.lowest, extras.band, extras.judged), extras.evidence
         results = batch.score, out.phi, batch.alarm, expected, error, forecast, transitions, drifting
-        return Scored(flags, *results, band, batch.leading)
+        return Scored(flags, *results, band, batch.leading, rates)
 
     def incident_open(self, slot: int) -> bool:
         records, opened, _ = self._incidents

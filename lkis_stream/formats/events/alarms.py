@@ -19,6 +19,25 @@ class ChannelBlame(msgspec.Struct):
     kind: str
 
 
+class ChannelTrace(msgspec.Struct):
+    name: str
+    rate: bool  # the values are a counter's change for each second
+    observed: list[float | None]
+    lower: list[float | None]
+    upper: list[float | None]
+
+
+class Trace(msgspec.Struct):
+    """Some rows of a stream, as columns."""
+
+    rows: list[int]  # their numbers, which skip where rows were left out
+    times: list[float | None]
+    score: list[float | None]
+    phi: list[float | None]
+    alarm: list[bool]
+    channels: list[ChannelTrace]
+
+
 class AlarmEvent(msgspec.Struct, kw_only=True):
     version: int = VERSION
     id: str
@@ -35,6 +54,7 @@ class AlarmEvent(msgspec.Struct, kw_only=True):
     channels: tuple[ChannelBlame, ...] = ()
     model: str
     source: RecordAddress
+    trace: Trace | None = None
 
 
 def incident_id(stream: str, partition: int, position: int, cause: str) -> str:

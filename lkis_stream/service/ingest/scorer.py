@@ -13,6 +13,7 @@ from lkis_stream.service.ingest import thinning
 from lkis_stream.service.ingest.input_warnings import InputWarnings
 from lkis_stream.service.ingest.intake import Intake, select
 from lkis_stream.service.monitoring.metrics import Metrics
+from lkis_stream.service.recent import keeping
 from lkis_stream.service.settings import ScoreSettings
 from lkis_stream.service.streams import progress, silence
 from lkis_stream.service.streams.lifecycle import POSITION_BITS, Lifecycle
@@ -62,7 +63,7 @@ class Scorer:
             revived |= self._end_silences(*news)
             progress.note_accepted(self._streams, *news, now if live else None)
             # Every published transition was saved with its stream, so one met in a catch-up comes of another model.
-            for transition in step.scored.transitions:
+            for transition in keeping.keep(self._streams, step):
                 changed.add(index := int(indices[transition.row]))
                 self._lifecycle.announce(index, transition, int(own_offsets[transition.row]), transition.resolution)
             partition.values_since_sweep += step.samples.values.size

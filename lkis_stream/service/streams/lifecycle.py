@@ -13,6 +13,7 @@ from lkis_stream.formats.events import AlarmEvent, ChannelBlame, RecordAddress, 
 from lkis_stream.pipeline.routing import LoadedModel
 from lkis_stream.service.durability.outbox import Outbox
 from lkis_stream.service.durability.state_topic import fitting_feedback
+from lkis_stream.service.recent import keeping
 from lkis_stream.service.streams import anomalies, new_normal, progress, silence
 from lkis_stream.service.streams.silence import Silence
 from lkis_stream.service.streams.table import Streams
@@ -110,6 +111,7 @@ class Lifecycle:
                 ChannelBlame(blame.name, float(blame.observed), float(blame.expected), float(blame.share), blame.kind)
                 for blame in change.channels
             ),
+            trace=keeping.trace(self._streams, index, [blame.name for blame in change.channels]),
         )
 
     def open_silence(self, index: int) -> None:
@@ -131,7 +133,7 @@ class Lifecycle:
         # Named after the last sample, not after the clock, so that every daemon gives it the same id and times.
         offset, timestamp = progress.last_sample(self._streams, index)
         summary = _SENDING_AGAIN if fields.get("resolution") == "recovered" else _SILENT
-        position = offset << POSITION_BITS | silence.times_muted(self._streams, index)
+        position = silence_position(offset, silence.times_muted(self._streams, index))
         self._publish(index, "silence", status, position, timestamp, summary=summary, **fields)
 
     def _publish(
@@ -162,6 +164,10 @@ class Lifecycle:
                 **fields,
             )
         )
+
+
+def silence_position(last_offset: int, times_muted: int) -> int:
+    return last_offset << POSITION_BITS | times_muted
 
 
 def sample_positions(offsets: Ints) -> Ints:

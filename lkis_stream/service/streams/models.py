@@ -19,6 +19,8 @@ from lkis_stream.pipeline.routing import LoadedModel, Router
 from lkis_stream.preparation.rules import rules_for
 from lkis_stream.preparation.tables import join_series
 from lkis_stream.service.monitoring.logs import RateLimitedLog
+from lkis_stream.service.recent import keeping
+from lkis_stream.service.recent.layout import channel_blocks
 
 _Stamp = tuple[int, ...] | None
 
@@ -36,7 +38,7 @@ def _stamp(path: Path) -> _Stamp:
 
 class ModelLibrary(Router):
     def __init__(self, path: Path | None, horizon: int, log: RateLimitedLog) -> None:
-        super().__init__(horizon)
+        super().__init__(horizon, channel_blocks)
         self._path, self._log = path, log
         self._stamps: dict[str, _Stamp] = {}
         self._absent: set[str] = set()
@@ -145,5 +147,6 @@ class ModelLibrary(Router):
         slots = np.full(rows, engine.add(), np.int64)
         join_series(rules_for(1, None), np.zeros(1), np.zeros((1, 1)))
         scored = engine.step(slots, np.full(rows, np.nan), np.zeros((rows, len(model.channels))), np.arange(rows))
+        keeping.load_kernel()
         if self.horizon:
             forecast_objects(model.channels, scored.forecast)

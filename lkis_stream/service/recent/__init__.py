@@ -1,0 +1,1 @@
+"""Each stream's latest rows and near misses, which alarms and the console draw their charts from."""
