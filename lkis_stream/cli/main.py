@@ -11,7 +11,7 @@ from lkis_stream.errors import LkisError
 
 # Each names a module of this package that holds a function of the same name.
 COMMANDS = (
-    *("demo", "train", "inspect", "detect", "serve", "learn"),
+    *("demo", "train", "inspect", "detect", "serve", "learn", "console", "status"),
     *("dismiss", "confirm", "missed", "mute", "accept", "undo"),
     *("replay", "record"),
 )

@@ -43,7 +43,7 @@ def render_page(title: str, model: "Model", streams: list[StreamSummary], aucs: 
         spectrum=draw_spectrum(model.eigenvalues, model.period),
         version=__version__,
         data=chart_data(model, charted),
-        styles=_asset("uplot/uPlot.min.css") + _asset("report.css"),
+        styles="".join(map(_asset, ("uplot/uPlot.min.css", "charts.css", "report.css"))),
         uplot_licence=_asset("uplot/LICENSE"),
         scripts="\n".join(map(_asset, ("uplot/uPlot.iife.min.js", "series.js", "charts.js", "report.js"))),
     )

@@ -14,10 +14,11 @@ from lkis_stream.formats.config_file import read_yaml, validate
 from lkis_stream.formats.records import InputSettings
 from lkis_stream.kafka.settings import KafkaSettings
 from lkis_stream.service.notify_settings import NotifySettings
-from lkis_stream.service.settings import LearnSettings, LoopSettings, MetricsSettings
+from lkis_stream.service.settings import ConsoleSettings, LearnSettings, LoopSettings, MetricsSettings
 
 _PREFIX = "LKIS_"
 _OPTIONAL_TOPICS = ("models", "control")  # whose default names an older configuration may use for something else
+_SECTIONS_WITH_PATHS = ("kafka", "tls", "sasl", "input", "schema_registry", "learn", "console", "notify")
 _TOPIC_NAME = re.compile(r"(?!\.\.?$)[A-Za-z0-9._-]{1,249}")
 
 
@@ -59,6 +60,7 @@ class ServeConfig(LoopSettings):
     input: InputSettings = InputSettings()
     metrics: MetricsSettings = MetricsSettings()
     learn: LearnSettings = LearnSettings()
+    console: ConsoleSettings = ConsoleSettings()
     notify: NotifySettings = NotifySettings()
 
     @property
@@ -148,7 +150,7 @@ def _anchor_paths(content: dict[str, Any], folder: Path) -> dict[str, Any]:
     """A relative path is looked for beside the config file first, then in the working directory."""
     anchored = dict(content)
     for key, value in content.items():
-        if isinstance(value, dict) and key in ("kafka", "tls", "sasl", "input", "schema_registry", "learn", "notify"):
+        if isinstance(value, dict) and key in _SECTIONS_WITH_PATHS:
             anchored[key] = _anchor_paths(value, folder)
         elif key == "history" and isinstance(value, str | list):
             anchored[key] = [_anchored(str(each), folder) for each in ([value] if isinstance(value, str) else value)]

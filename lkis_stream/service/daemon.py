@@ -22,6 +22,7 @@ from lkis_stream.kafka.compacted import CompactedTopic
 from lkis_stream.kafka.interface import Client
 from lkis_stream.kernels.jit import seconds_since_compiling
 from lkis_stream.service import blocks
+from lkis_stream.service.child_process import child_process
 from lkis_stream.service.config import ServeConfig
 from lkis_stream.service.durability.checkpoints import Checkpoints
 from lkis_stream.service.durability.input_log import InputLog
@@ -33,7 +34,6 @@ from lkis_stream.service.ingest.hold_back import HoldBack
 from lkis_stream.service.ingest.input_warnings import InputWarnings
 from lkis_stream.service.ingest.intake import Intake
 from lkis_stream.service.ingest.scorer import Scorer
-from lkis_stream.service.learner_process import learner_process
 from lkis_stream.service.loop import Loop
 from lkis_stream.service.monitoring.health import Health
 from lkis_stream.service.monitoring.http import serve_http
@@ -55,8 +55,8 @@ _COLLECT_SECONDS = 0.5
 _SIGNAL_CHECK_SECONDS = 0.1
 
 
-def run(config: ServeConfig, learner_arguments: Sequence[str] = ()) -> None:
-    """Serve until SIGTERM or SIGINT. The arguments give a learner, if there is to be one, the same configuration."""
+def run(config: ServeConfig, learner_arguments: Sequence[str] = (), console_arguments: Sequence[str] = ()) -> None:
+    """Serve until SIGTERM or SIGINT. The arguments give each child, if there is to be one, the same configuration."""
     check_schemas(config.input)
     health = Health(config.service.stall_timeout, seconds_since_compiling=seconds_since_compiling)
     shown, max_age = config.metrics, config.notify.max_age
@@ -69,11 +69,13 @@ def run(config: ServeConfig, learner_arguments: Sequence[str] = ()) -> None:
         stop = _StopRequest()
         metrics.show_models(models)
         stack.enter_context(threadpool_limits(1))
+        if config.console.enabled:  # before the broker is waited for, so that the page can say that it is away
+            stack.enter_context(child_process("console", ["console", *console_arguments], log))
         topics = Topics(client, config, log)
         if not topics.prepare(health, stop.wait):
             return
         if config.learn.enabled:
-            stack.enter_context(learner_process(learner_arguments, log))
+            stack.enter_context(child_process("learner", ["learn", *learner_arguments], log))
         loop = assemble(config, client, topics, models, health, metrics, log, stack, _steady_clock())
         health.progress()
         stack.enter_context(health.watchdog(lambda reason: _abort(f"{reason}; exiting so as to be restarted")))

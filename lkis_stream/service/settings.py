@@ -1,5 +1,6 @@
 """The sections of the configuration that only the daemon reads. Durations are in seconds."""
 
+import socket
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -96,6 +97,25 @@ class LearnSettings(_Section):
     @classmethod
     def _one_or_many(cls, given: Any) -> Any:
         return (given,) if isinstance(given, str | Path) else given
+
+
+class ConsoleSettings(_Section):
+    """Read by the console, whether it runs alone or as the daemon's child."""
+
+    enabled: bool = Field(False, description="Run the console as a child of the daemon, as --console does.")
+    host: str = Field("127.0.0.1", min_length=1, description="Its address. Any but loopback needs a token.")
+    port: int = Field(9465, ge=0, le=65535, description="Its port. 0 picks a free one.")
+    token_file: Path | None = Field(None, description="Holds the token that people and programs must give.")
+    url: str | None = Field(None, pattern=r"^https?://[^\s/?#@]+/?$", description="Where people reach it, for links.")
+    index: Path | None = Field(None, description="Its SQLite file. Default: one in the user's cache folder.")
+    max_incidents: int = Field(1_000_000, ge=1, description="Most ended incidents in the index. The oldest go first.")
+    chart_megabytes: float = Field(512, ge=0, allow_inf_nan=False, description="Room in the index for charts.")
+
+    @property
+    def link(self) -> str:
+        """The address for people, without a slash at its end."""
+        host = socket.gethostname() if self.host in ("0.0.0.0", "::") else self.host
+        return (self.url or f"http://{f'[{host}]' if ':' in host else host}:{self.port}").rstrip("/")
 
 
 class LogSettings(_Section):

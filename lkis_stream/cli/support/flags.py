@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from lkis_stream.detection.model import Model
 
 BootstrapServers = Annotated[str | None, Option(metavar="HOST:PORT", help="Kafka brokers. Default: localhost:9092.")]
+InputTopic = Annotated[str | None, Option(metavar="NAME", help="The input topic.")]
 ServeConfigFile = Annotated[
     Path | None, Option("--config", metavar="FILE", help="The config of `serve`, for brokers, TLS, SASL and `input`.")
 ]

@@ -1,4 +1,4 @@
-// The charts. They all draw one `view`: { stream, range, points, alarm, label, ending }.
+// The charts, which the console shares. They all draw one `view`: { stream, range, points, alarm, label, ending }.
 "use strict";
 
 const colour = (name) => () => getComputedStyle(document.documentElement).getPropertyValue(`--${name}`);

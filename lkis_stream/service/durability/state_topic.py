@@ -119,6 +119,12 @@ class StateKeys:
             return None
         return key[len(self._prefix) :].decode(errors="replace")
 
+    @staticmethod
+    def service(key: bytes | None) -> tuple[str, str] | None:
+        """The group and the input topic, if it is the key of some service's checkpoint."""
+        group, *rest = (key or b"").decode(errors="replace").split("\0")
+        return (group, rest[0]) if len(rest) == 1 and "\1" not in rest[0] else None
+
     def part(self, stream: str, save: bytes, number: int) -> bytes:
         return self._part_prefix + f"{save.hex()}-{number}/{stream}".encode()
 

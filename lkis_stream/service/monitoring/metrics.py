@@ -46,6 +46,7 @@ OUTCOMES = (
     "models_unavailable",
     "control_unavailable",
     "learner_exited",
+    "console_exited",
 )
 
 

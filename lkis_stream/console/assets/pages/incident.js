@@ -1,0 +1,88 @@
+// One incident: what happened, its charts, and the answers to it.
+import { acceptChoice, answerButton, choice, isStanding, muteChannelButton, muteChoice, orderList } from "../answers.js";
+import { card, facts, h, name, region, table } from "../dom.js";
+import { lasted, memberList, names, statePill, statusPill, streamLink } from "../pieces.js";
+import { traceCharts } from "../trace_charts.js";
+import { ago, ending, moment, plural, score, toldApart, value } from "../words.js";
+
+function heading(incident) {
+  const { resolution, started_at, peak_score, state } = incident;
+  const isOpen = resolution === null;
+  return [
+    h("div.title", {}, h("h1", {}, streamLink(incident.stream)), statusPill(incident)),
+    h("p.lead", {}, incident.summary),
+    !isOpen && h("p.quiet", {}, ending(resolution)[1]),
+    facts([
+      [incident.cause === "silence" ? "Last sample" : "Began", [moment(started_at), isOpen && h("span.quiet", {}, " · ", ago(started_at))]],
+      ["Ended", incident.ended_at !== null && moment(incident.ended_at)],
+      ["Lasted", lasted(incident)],
+      ["Peak score", peak_score !== null && score(peak_score)],
+      ["Latest score", isOpen && incident.score !== null && score(incident.score)],
+      ["The stream now", !isOpen && state && statePill(state)],
+      ["Id", h("code", {}, incident.id)],
+    ]),
+  ];
+}
+
+function blame({ stream, channels, orders, isHeld, latest }) {
+  const told = (channel) => toldApart(channel.observed, channel.expected);
+  const columns = [
+    ["Channel", "stream", (channel) => name(channel.name)],
+    ["What it did", "wide", (channel) => channel.kind],
+    ["Observed", "number", (channel) => told(channel)[0]],
+    ["Expected", "number", (channel) => told(channel)[1]],
+    latest && ["Latest", "number", (channel) => value(new Map(latest).get(channel.name) ?? null, 5)],
+    ["Share", "number", (channel) => channel.share !== null && `${Math.round(100 * channel.share)}%`],
+    ["", "status", (channel) => isHeld && muteChannelButton(stream, channel.name, orders)],
+  ];
+  return channels.length > 0 && card("Channels to blame", table(columns.filter(Boolean), channels));
+}
+
+function together({ group, id }) {
+  if (!group) return null;
+  const shared = group.shared_channels.length > 0 && h("p.quiet", {}, "They share ", names(group.shared_channels), ".");
+  return card(`${group.is_part ? "At least " : ""}${plural(group.stream_count, "stream")} began together`, shared, memberList(group, id));
+}
+
+function verdicts({ id, stream, cause, isOpen, isHeld, given }) {
+  const button = (label, verb) => answerButton(label, { verb, incident: id }, { given: given === verb });
+  return [
+    cause === "anomaly" && [
+      choice(button("Dismiss", "dismiss"), "A false alarm. Its like stays quiet on this stream, but a worse one still fires."),
+      choice(button("Confirm", "confirm"), "A real fault. Its like will never be learned as a habit."),
+      isOpen && isHeld && acceptChoice(stream),
+    ],
+    !isHeld && h("p.quiet", {}, "No daemon is known to hold this stream now."),
+  ];
+}
+
+export function incidentPage(id) {
+  let stream;
+  const [top, channels, group, choices] = [region("div.head", heading), region("div", blame), region("div", together), region("div", verdicts)];
+  const [charts, orders, mute] = [traceCharts(), orderList(), muteChoice(() => stream)];
+  const noChart = h("p.quiet", {}, "There is no chart. The daemon published none for this incident, or the console has had to make room for newer ones.");
+  const left = h("div.stack", {}, card(null, charts.node, noChart), channels.node);
+  const right = h("div.stack", {}, card("Your answer", choices.node, mute, orders.node), group.node);
+  return {
+    node: h("div.stack", {}, top.node, h("div.columns", {}, left, right)),
+    source: () => `/api/incidents/${id}`,
+    missing: ["There is no such incident", "It may be older than the alarms topic's retention. If it has only just begun, it will appear here by itself."],
+    show(incident) {
+      const { chart, group: others, orders: given, stream_now: now, opening, ...rest } = incident;
+      const { cause, resolution } = incident;
+      const later = new Set(incident.channels.map((channel) => channel.name));
+      const verb = given.find((order) => order.id === incident.id && isStanding(order))?.verb;
+      stream = incident.stream;
+      top.show({ ...rest, state: now?.state });
+      charts.show({ trace: chart, period: now?.period, resolution, endedAt: incident.ended_at });
+      const blamed = [...incident.channels, ...opening.filter((each) => !later.has(each.name))];
+      const latest = resolution === null && chart?.channels.map((channel) => [channel.name, channel.observed.at(-1)]);
+      channels.show({ stream, channels: blamed, orders: given, isHeld: !!now, latest });
+      group.show({ group: others, id: incident.id });
+      choices.show({ id: incident.id, stream, cause, isOpen: resolution === null, isHeld: !!now, given: verb });
+      orders.show({ orders: given, stream, incident: incident.id });
+      [noChart.hidden, mute.hidden] = [!!chart, !now];
+      return `Incident on ${stream}`;
+    },
+  };
+}

@@ -1,0 +1,1 @@
+"""Reads the topics into the index, and knows how far it has come."""

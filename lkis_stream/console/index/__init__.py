@@ -1,0 +1,1 @@
+"""What the console has read from the topics, in a SQLite file that can always be made again."""

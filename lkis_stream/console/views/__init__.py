@@ -1,0 +1,1 @@
+"""Answers questions from the index, as the dicts that the routes and `status` give."""

@@ -1,0 +1,1 @@
+"""The HTTP side: who may ask, the routes, and the page."""
