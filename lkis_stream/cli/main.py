@@ -34,6 +34,7 @@ def build_app() -> typer.Typer:
     app.callback()(_root)
     for name in COMMANDS:
         app.command(name)(getattr(import_module(f"lkis_stream.cli.{name}"), name))
+    app.command("notify-test")(import_module("lkis_stream.cli.notify_test").notify_test)
     app.add_typer(import_module("lkis_stream.cli.models").app, name="models")
     return app
 

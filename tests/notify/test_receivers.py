@@ -10,11 +10,13 @@ from pathlib import Path
 import pytest
 import yaml
 from apprise.plugins import pagerduty, slack
+from typer.testing import CliRunner
 
 from bench.chaos.processes import wait_for
 from devtools.certificates import issue_certificates
 from devtools.kafka_cluster import free_ports
 from devtools.receivers import alertmanager, mail_server, webhook
+from lkis_stream.cli.main import build_app
 from lkis_stream.errors import ConfigError
 from lkis_stream.notify.courier import try_to_send
 from lkis_stream.notify.messages import end_message, start_message
@@ -150,6 +152,14 @@ def test_a_bad_setting_names_its_place_and_shows_no_secret(tmp_path, log, sectio
     with pytest.raises(ConfigError, match=message) as error:
         receivers_of(load_client_config(tmp_path / "serve.yaml").notify)
     assert SECRET not in f"{error.value} {log.getvalue()}"
+
+
+def test_the_command_sends_a_test_message_to_each_receiver(hook, monkeypatch):
+    monkeypatch.setenv("LKIS_NOTIFY__URLS", f"json://127.0.0.1:{free_ports(1)[0]}/ json://{hook.address}/")
+    result = CliRunner().invoke(build_app(), ["notify-test"])
+    assert result.stdout == "JSON (URL 1): not sent, as it cannot be reached\nJSON (URL 2): sent\n"
+    assert str(result.exception) == "1 receiver did not take the message"
+    assert hook.received[0]["title"] == "A test of lkis-stream"
 
 
 def test_alertmanager_pages_once_for_a_brief_fault_of_many_streams_and_hears_how_it_ended(hook, tmp_path):
