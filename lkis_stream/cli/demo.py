@@ -1,5 +1,6 @@
 """lkis-stream demo"""
 
+import os
 import signal
 import sys
 from pathlib import Path
@@ -21,14 +22,20 @@ def demo(
     output: Annotated[
         Path, typer.Option("--output", "-o", help="Where to leave the report, model and data.", metavar="FOLDER")
     ] = Path("lkis-demo"),
+    stay: Annotated[
+        bool | None,
+        typer.Option("--stay/--no-stay", help="Keep the console open until Ctrl-C. Default: at a terminal."),
+    ] = None,
 ) -> None:
-    """Train on a real laser, stream the rest of it through Kafka, and watch the alarms."""
+    """Train on a real laser, stream the rest of it through Kafka, watch the alarms, and open the console."""
     from lkis_stream.demo.fleet import run_fleet_demo
     from lkis_stream.demo.tour import run_demo
 
     # Unwinding is what stops the broker and the daemon.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    if stay is None:
+        stay = os.isatty(0) and os.isatty(1)
     if fleet:
-        run_fleet_demo(output, bootstrap_servers, _FAST_SECONDS_A_DAY if fast else _SECONDS_A_DAY)
+        run_fleet_demo(output, bootstrap_servers, _FAST_SECONDS_A_DAY if fast else _SECONDS_A_DAY, stay)
     else:
-        run_demo(output, bootstrap_servers, _FAST_SAMPLES_PER_SECOND if fast else _SAMPLES_PER_SECOND)
+        run_demo(output, bootstrap_servers, _FAST_SAMPLES_PER_SECOND if fast else _SAMPLES_PER_SECOND, stay)

@@ -18,7 +18,7 @@ from lkis_stream.times import DAY
 _PATIENCE_SECONDS = 300
 
 
-def run_fleet_demo(folder: Path, bootstrap_servers: str | None, seconds_a_day: float) -> None:
+def run_fleet_demo(folder: Path, bootstrap_servers: str | None, seconds_a_day: float, stay: bool = False) -> None:
     console = Console(highlight=False, markup=False, soft_wrap=True)
     claim(folder)
     with ExitStack() as stack:
@@ -35,8 +35,10 @@ def run_fleet_demo(folder: Path, bootstrap_servers: str | None, seconds_a_day: f
             producer.send(stage.topics.input, *zip(*records, strict=True))
             producer.flush()
             watch.until(lambda: time.monotonic() >= due and watch.has_caught_up())  # noqa: B023
-    _sum_up(console, watch.alarms)
-    console.print(f"The daemon's config and log are in {folder}.")
+        _sum_up(console, watch.alarms)
+        console.print(f"The daemon's config and log are in {folder}.")
+        if stay:
+            stage.leave_console_open(console)
     stage.say_what_is_left(console)
 
 

@@ -1,4 +1,4 @@
-"""The demo's child processes: an embedded broker and the real daemon. None outlives the demo."""
+"""The demo's child processes: an embedded broker and the real daemon with its console. None outlives the demo."""
 
 import ctypes
 import signal
@@ -79,11 +79,12 @@ def embedded_broker(folder: Path) -> Iterator[str]:
 
 
 @contextmanager
-def daemon(config: Path, metrics_port: int, environment: Mapping[str, str]) -> Iterator[Child]:
+def daemon(config: Path, metrics_port: int, console_port: int, environment: Mapping[str, str]) -> Iterator[Child]:
     command = [sys.executable, "-m", "lkis_stream", "serve", "--config", str(config)]
     direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
     with _child("daemon", command, environment, config.parent) as child:
         child.wait_until(lambda: direct.open(f"http://127.0.0.1:{metrics_port}/readyz", timeout=2).close())
+        child.wait_until(lambda: direct.open(f"http://127.0.0.1:{console_port}/healthz", timeout=2).close())
         yield child
 
 

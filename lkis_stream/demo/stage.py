@@ -2,8 +2,12 @@
 
 import os
 import secrets
-from contextlib import ExitStack, closing
+import sys
+import time
+import webbrowser
+from contextlib import ExitStack, closing, suppress
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import yaml
@@ -16,11 +20,12 @@ from lkis_stream.kafka.interface import TopicSpec
 from lkis_stream.kafka.provisioning import ensure_topics
 from lkis_stream.kafka.settings import KafkaSettings
 from lkis_stream.service.config import TopicSettings, load_client_config
-from lkis_stream.service.settings import MetricsSettings
+from lkis_stream.service.settings import ConsoleSettings, MetricsSettings
 
 
 class Stage:
     daemon: processes.Child
+    _link: str
 
     def __init__(self, folder: Path, kafka: KafkaSettings, own_cluster: bool) -> None:
         self._folder, self._kafka, self._own_cluster = folder, kafka, own_cluster
@@ -34,16 +39,32 @@ class Stage:
         with closing(self.client.admin()) as admin:
             ensure_topics(admin, [TopicSpec(self.topics.input, 1)], self._kafka.replication_factor)
         port, path = processes.free_port(MetricsSettings().port), self._folder / "serve.yaml"
+        console_port = processes.free_port(ConsoleSettings().port)
+        self._link = f"http://localhost:{console_port}"
+        index = stack.enter_context(TemporaryDirectory(prefix="lkis-demo-")) + "/index.sqlite"
         kafka = self._kafka.model_dump(include={"bootstrap_servers", "guarantee", "session_timeout"})
         config = settings | {
             "kafka": kafka | {"group": self._name},
             "topics": self.topics.model_dump(exclude=set() if "learn" in settings else {"models"}),
             "metrics": {"port": port},
+            "console": {"enabled": True, "port": console_port, "index": index},
             "streams": {"silent_after": "off"},
         }
         path.write_text(yaml.safe_dump(config, sort_keys=False))
-        self.daemon = stack.enter_context(processes.daemon(path, port, self._environment()))
+        self.daemon = stack.enter_context(processes.daemon(path, port, console_port, self._environment()))
         console.print(f"   Metrics: http://127.0.0.1:{port}/metrics")
+        console.print(f"   Console: {self._link}")
+
+    def leave_console_open(self, console: Console) -> None:
+        """Until Ctrl-C."""
+        with suppress(KeyboardInterrupt):
+            console.print(f"\nThe console is open at {self._link}. Press Ctrl-C to end the demo.", style="bold")
+            # Without a display, Python would start a text browser in this terminal.
+            if sys.platform in ("darwin", "win32") or os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY"):
+                webbrowser.open(self._link)
+            while True:
+                self.daemon.check()
+                time.sleep(0.5)
 
     def say_what_is_left(self, console: Console) -> None:
         if self._own_cluster:

@@ -22,7 +22,7 @@ from lkis_stream.report import Report
 _SPLIT = laser.TRAINING_ROWS
 
 
-def run_demo(folder: Path, bootstrap_servers: str | None, rate: float) -> Tally:
+def run_demo(folder: Path, bootstrap_servers: str | None, rate: float, stay: bool = False) -> Tally:
     console = Console(highlight=False, markup=False, soft_wrap=True)
     if not find_spec("reservoirpy"):
         raise LkisError("the demo needs reservoirpy: install the demo extra, as in pip install '.[demo]'")
@@ -50,10 +50,12 @@ def run_demo(folder: Path, bootstrap_servers: str | None, rate: float) -> Tally:
         for alarm in alarms_from(stage.client, stage.topics, stage.daemon, series[_SPLIT:], rate):
             _show(console, alarm, tally)
 
-    _write_report(folder / "report.html", model, series[_SPLIT:], labels[_SPLIT:])
-    console.print(f"\n{tally}", style="bold")
-    console.print(f"Report: {(folder / 'report.html').resolve().as_uri()}")
-    console.print(f"The model, the data and the daemon's config and log are in {folder}.")
+        _write_report(folder / "report.html", model, series[_SPLIT:], labels[_SPLIT:])
+        console.print(f"\n{tally}", style="bold")
+        console.print(f"Report: {(folder / 'report.html').resolve().as_uri()}")
+        console.print(f"The model, the data and the daemon's config and log are in {folder}.")
+        if stay:
+            stage.leave_console_open(console)
     stage.say_what_is_left(console)
     return tally
 
