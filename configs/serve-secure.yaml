@@ -17,5 +17,13 @@ kafka:
     username: lkis-stream
     password_file: /run/secrets/kafka-password   # or set LKIS_KAFKA__SASL__PASSWORD
 
+console:
+  host: 0.0.0.0                   # put a proxy with TLS in front
+  url: https://lkis.example.com   # where people reach it, for the links in messages
+  token_file: /run/secrets/console-token
+
+notify:
+  urls_file: /run/secrets/notify-urls            # one of Apprise's URLs a line
+
 log:
   format: json

@@ -26,5 +26,14 @@ metrics:
   host: 127.0.0.1                 # 0.0.0.0 in a container
   port: 9464
 
+console:                          # for `serve --console` and `lkis-stream console`
+  host: 127.0.0.1                 # any other needs token_file
+  port: 9465
+
+notify:                           # the console sends these; `lkis-stream notify-test` tries them
+  urls: []                        # such as json://host:port/ or slack://...; or urls_file
+  alertmanager: []                # such as http://host:9093
+  group_wait: 30
+
 log:
   format: text                    # or json

@@ -35,7 +35,7 @@ COPY --from=build /opt/lkis-stream /opt/lkis-stream
 # A default, so that a config file can still choose another address.
 ENV LKIS_DEFAULT__METRICS__HOST=0.0.0.0
 USER 10001:10001
-EXPOSE 9464
+EXPOSE 9464 9465
 HEALTHCHECK --start-period=300s \
     CMD ["python", "-c", "import urllib.request as u; u.urlopen('http://127.0.0.1:9464/healthz', timeout=5)"]
 CMD ["serve"]

@@ -1,5 +1,5 @@
 # A demonstration on one machine: docker compose -f deploy/compose/compose.yaml up --build
-# Nothing here has a password, so every port is on loopback.
+# Only the console has a password, so every port is on loopback.
 name: lkis-stream
 
 x-lkis-stream: &lkis-stream
@@ -55,6 +55,37 @@ services:
     command: [learn, --model, /data/laser.lkis, --bootstrap-servers, "kafka:19092", --topic, measurements]
     healthcheck: {disable: true}
 
+  # Inside its container the console binds every address, so it needs a token. This makes one, once.
+  token:
+    image: busybox:1.37
+    command:
+      - sh
+      - -ec
+      - |
+        umask 077
+        test -s token || head -c 16 /dev/urandom | od -An -tx1 | tr -d ' \n' > token
+        chown 10001 . token
+    working_dir: /console
+    volumes: ["console:/console"]
+
+  console:
+    <<: *lkis-stream
+    command: [console, --host, 0.0.0.0, --bootstrap-servers, "kafka:19092", --topic, measurements]
+    environment:
+      LKIS_TOPICS__MODELS: lkis.models
+      LKIS_CONSOLE__TOKEN_FILE: /console/token
+      LKIS_CONSOLE__INDEX: /console/index.sqlite
+      LKIS_CONSOLE__URL: http://127.0.0.1:9465
+      LKIS_NOTIFY__URLS: ${LKIS_NOTIFY__URLS:-}  # from your shell, if you want messages
+    ports: ["127.0.0.1:9465:9465"]
+    volumes: ["console:/console"]
+    depends_on:
+      kafka: {condition: service_healthy}
+      token: {condition: service_completed_successfully}
+    healthcheck:
+      test: [CMD, python, -c, "import urllib.request as u; u.urlopen('http://127.0.0.1:9465/healthz', timeout=5)"]
+      start_period: 60s
+
   # The laser collapses every three minutes or so at this rate. The replay starts over when it ends.
   replay:
     <<: *lkis-stream
@@ -67,6 +98,7 @@ services:
     volumes:
       - ./prometheus.yml:/etc/prometheus/prometheus.yml:ro
       - ../prometheus/alerts.yml:/etc/prometheus/alerts.yml:ro
+      - ../prometheus/console-alerts.yml:/etc/prometheus/console-alerts.yml:ro
 
   grafana:
     image: grafana/grafana:11.6.0
@@ -85,3 +117,4 @@ services:
 
 volumes:
   laser:
+  console:

@@ -11,6 +11,12 @@ data:
       input: measurements
       models: lkis.models  # naming it makes the daemons take their models from there
     metrics: {host: 0.0.0.0, port: 9464}
+    console:
+      host: 0.0.0.0
+      port: 9465
+      token_file: /run/console/token
+      index: /var/cache/lkis-stream/index.sqlite
+      url: http://127.0.0.1:9465  # for links in messages: that of a port-forward, or your Ingress
     log: {format: json}
     streams:
       limit: 100000  # what the memory limit below has room for
@@ -118,6 +124,76 @@ spec:
       volumes:
         - {name: config, configMap: {name: lkis-stream}}
         - {name: scratch, emptyDir: {sizeLimit: 128Mi}}
+---
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: lkis-stream-console
+  labels: {app.kubernetes.io/name: lkis-stream-console}
+spec:
+  # One shows all daemons. Of several, as during a rollout, only one sends messages.
+  replicas: 1
+  selector:
+    matchLabels: {app.kubernetes.io/name: lkis-stream-console}
+  template:
+    metadata:
+      labels: {app.kubernetes.io/name: lkis-stream-console}
+    spec:
+      automountServiceAccountToken: false
+      enableServiceLinks: false
+      securityContext:
+        runAsNonRoot: true
+        runAsUser: 10001
+        runAsGroup: 10001
+        fsGroup: 10001
+        seccompProfile: {type: RuntimeDefault}
+      containers:
+        - name: console
+          image: lkis-stream:0.1.0
+          args: [console, --config, /etc/lkis-stream/serve.yaml]
+          envFrom:
+            - secretRef: {name: lkis-stream, optional: true}
+            # For LKIS_NOTIFY__URLS and LKIS_NOTIFY__ALERTMANAGER, which no other pod needs.
+            - secretRef: {name: lkis-stream-notify, optional: true}
+          ports:
+            - {name: console, containerPort: 9465}
+          startupProbe:
+            httpGet: {path: /healthz, port: console}
+            periodSeconds: 5
+            timeoutSeconds: 5
+            failureThreshold: 24
+          livenessProbe:
+            httpGet: {path: /healthz, port: console}
+            timeoutSeconds: 5
+          resources:
+            requests: {cpu: 100m, memory: 512Mi}
+            limits: {cpu: "1", memory: 1536Mi}
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+          volumeMounts:
+            - {name: config, mountPath: /etc/lkis-stream, readOnly: true}
+            - {name: token, mountPath: /run/console, readOnly: true}
+            - {name: index, mountPath: /var/cache/lkis-stream}
+            - {name: scratch, mountPath: /tmp}
+      volumes:
+        - {name: config, configMap: {name: lkis-stream}}
+        # The pod waits until you have made this Secret, with the key `token`.
+        - {name: token, secret: {secretName: lkis-stream-console, defaultMode: 0440}}
+        # A new pod builds it again from the topics. Use a claim to keep incidents for longer than those do.
+        - {name: index, emptyDir: {sizeLimit: 4Gi}}
+        - {name: scratch, emptyDir: {sizeLimit: 512Mi}}
+---
+apiVersion: v1
+kind: Service
+metadata:
+  name: lkis-stream-console
+  labels: {app.kubernetes.io/name: lkis-stream-console}
+spec:
+  selector: {app.kubernetes.io/name: lkis-stream-console}
+  ports:
+    - {name: console, port: 9465, targetPort: console}
 ---
 # Headless, and with unready pods too: Prometheus must scrape each replica, most of all one in trouble.
 apiVersion: v1

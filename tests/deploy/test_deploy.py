@@ -1,4 +1,5 @@
 import json
+import os
 import re
 import shlex
 import subprocess
@@ -13,6 +14,7 @@ from deploy.grafana.build import render
 from devtools.tools import require_tool
 from lkis_stream import __version__
 from lkis_stream.cli.main import build_app
+from lkis_stream.console.web.guard import read_token
 from lkis_stream.service.config import load_config
 
 ROOT = Path(__file__).parents[2]
@@ -100,6 +102,33 @@ def test_the_kubernetes_manifest_is_valid_and_its_configuration_loads(tmp_path):
         assert container["image"].endswith(f":{__version__}")
     assert daemon["ports"][0]["containerPort"] == config.metrics.port
     assert config.uses_learner and not config.learn.enabled and learner["args"] == ["learn", *daemon["args"][1:]]
+
+
+def test_the_manifests_console_finds_its_token_and_has_a_volume_for_its_index(tmp_path):
+    objects = {(each["kind"], each["metadata"]["name"]): each for each in yaml.safe_load_all(MANIFEST.read_text())}
+    (tmp_path / "serve.yaml").write_text(objects["ConfigMap", "lkis-stream"]["data"]["serve.yaml"])
+    settings = load_config(tmp_path / "serve.yaml").console
+    pod = objects["Deployment", "lkis-stream-console"]["spec"]["template"]["spec"]
+    (container,), volumes = pod["containers"], {volume["name"]: volume for volume in pod["volumes"]}
+    mounts = {Path(mount["mountPath"]): volumes[mount["name"]] for mount in container["volumeMounts"]}
+    parse_command_line(container["args"])
+    assert container["image"].endswith(f":{__version__}") and container["ports"][0]["containerPort"] == settings.port
+    assert "secret" in mounts[settings.token_file.parent] and "emptyDir" in mounts[settings.index.parent]
+    assert not settings.enabled, "each daemon would run a console of its own"
+
+
+def test_the_compose_stack_makes_one_token_that_its_console_accepts(tmp_path, monkeypatch):
+    services = yaml.safe_load(COMPOSE.read_text())["services"]
+    maker, console = services["token"], services["console"]
+    assert maker["volumes"] == console["volumes"] == [f"console:{maker['working_dir']}"]
+    for name, value in console["environment"].items():
+        monkeypatch.setenv(name, "" if value.startswith("$") else value.replace(maker["working_dir"], str(tmp_path)))
+    monkeypatch.chdir(tmp_path)
+    settings, tokens = load_config(None, {"console.host": "0.0.0.0"}).console, set()
+    for _ in range(2):
+        succeed(*(word.replace("chown 10001", f"chown {os.getuid()}") for word in maker["command"]))
+        tokens.add(read_token(settings))
+    assert [len(token) for token in tokens] == [32] and settings.index.parent == tmp_path
 
 
 def test_the_manifests_memory_follows_from_what_was_measured_with_as_many_streams():
