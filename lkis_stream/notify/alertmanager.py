@@ -35,8 +35,8 @@ class AlertmanagerReceiver(Receiver):
         for start in range(0, len(alerts), _ALERTS_A_POST):
             try:
                 status = self._api.post(_PATH, alerts[start : start + _ALERTS_A_POST]).status
-            except NoAnswer:
-                raise Undelivered("it cannot be reached") from None
+            except NoAnswer as error:
+                raise Undelivered.after(str(error)) from None
             if status != 200:
                 raise Undelivered(f"it answered with status {status}")
 

@@ -19,13 +19,13 @@ _TYPES: dict[Outcome, NotifyType] = {
 }
 _WEBHOOKS = ("json", "jsons", "form", "forms")
 _WITHOUT_MARKUP = (*_WEBHOOKS, "xml", "xmls", "mailto", "mailtos", "pagerduty")
+_WEBHOOK_HINT = "write a webhook as json://HOST/PATH, or as jsons://HOST/PATH for TLS"
 _LONGEST_TITLE = 150
 _MOST_IDS = 1000
 _TIMEOUT = 60.0
 
 _REORDERING = re.compile("[\u202a-\u202e\u2066-\u2069]")
 _MARKUP = re.compile(r"[<>*`~\[\]@|]|(?<![^\W_])_|_(?![^\W_])|:(?=//)|^#|&(?=#?\w+;)|\\(?=\W)")
-_STATUS = re.compile(r"\berror=([1-5]\d\d)\b")
 
 
 def _inert(text: str) -> str:
@@ -54,12 +54,11 @@ class AppriseReceiver(Receiver):
         for library in map(logging.getLogger, ("apprise", "urllib3", "requests_oauthlib")):  # they log URLs
             library.propagate = False
             library.handlers = library.handlers or [logging.NullHandler()]
+        logging.getLogger("apprise").setLevel(logging.DEBUG)  # for the result of a call, to learn why it failed
         self._apprise = _load(url)
         if not (service := next(iter(self._apprise), None)):
-            hint = (
-                "json://HOST/PATH or jsons://HOST/PATH" if url.startswith("http") else "https://appriseit.com/services"
-            )
-            raise ConfigError(f"{place} is not a URL that Apprise can use; see {hint}")
+            hint = _WEBHOOK_HINT if url.startswith("http") else "see https://appriseit.com/services"
+            raise ConfigError(f"{place} is not a URL that Apprise can use; {hint}")
         self._scheme, self._room = url.partition("://")[0].lower(), service.body_maxlen
         # Apprise would escape the link along with all other text, for Teams and others that take only Markdown.
         self._is_markdown = service.notify_format == NotifyFormat.MARKDOWN and self._scheme not in _WITHOUT_MARKUP
@@ -73,14 +72,12 @@ class AppriseReceiver(Receiver):
         # Some services get the title as a part of the body, and escaping makes both longer.
         room = int(0.9 * self._room) - len(title) - len(ending)
         body = _cut(newline.join(map(self._text, message.lines)), room) + ending
-        sender = self._sender(message)
-        result = sender.notify(body, title, _TYPES[message.outcome], body_format=form, timeout=_TIMEOUT)
+        result = self._sender(message).notify(
+            body, title, _TYPES[message.outcome], body_format=form, timeout=_TIMEOUT, log_level=logging.DEBUG
+        )
         if not result:
-            # Apprise's own words may repeat the URL, or whatever the server answered.
-            said = " ".join(entry.message for entry in result.logs())
-            if status := _STATUS.search(said):
-                raise Undelivered(f"it answered with status {status[1]}")
-            raise Undelivered("it cannot be reached" if "connection error" in said.lower() else "it took no message")
+            said = (entry.message for entry in result.logs() if message.id not in entry.message)  # not our own text
+            raise Undelivered.after("\n".join(said))
 
     def _text(self, text: str) -> str:
         text = _REORDERING.sub("", tidy(text))

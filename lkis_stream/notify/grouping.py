@@ -39,6 +39,12 @@ class Group:
         return self.members[0]
 
     @property
+    def has_leader(self) -> bool:
+        """Otherwise `first` is only the first by name of those that began at once."""
+        others = (member for member in self.members if member.stream != self.first.stream)
+        return next((member.time > self.first.time for member in others), False)
+
+    @property
     def streams(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(member.stream for member in self.members))
 

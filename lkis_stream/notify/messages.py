@@ -60,7 +60,7 @@ def start_message(id: str, members: Sequence[Incident], console: str) -> Message
     incidents = _copies(members)
     first, others = incidents[0].firing, [each.firing for each in incidents[1:]]
     group = Group(tuple(onset_of(each.firing) for each in incidents))
-    lines = [f"{first.stream}{' went first' if others else ''}: {first.summary}"]
+    lines = [f"{first.stream}{' went first' if group.has_leader else ''}: {first.summary}"]
     lines += [*map(values_of, first.channels), _start_and_score(first)]
     if len(others) < _MOST_SENTENCES:
         lines += [f"{alarm.stream}: {alarm.summary}" for alarm in others]

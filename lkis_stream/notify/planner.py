@@ -67,7 +67,8 @@ class Planner:
         self._close(now)
         self._forget(now)
         if self._passed_over and now - self._backlog_seen_at >= _SETTLE_SECONDS:
-            logger.info("told nobody of %s from a backlog", plural(self._passed_over, "old incident"))
+            count = plural(self._passed_over, "old incident")
+            logger.info("told nobody of %s from a backlog", count, extra={"kind": "notify"})
             self._passed_over = 0
 
     def _open(self, alarm: Alarm, now: float) -> None:

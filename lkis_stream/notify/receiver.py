@@ -2,15 +2,34 @@
 
 import hashlib
 import math
+import re
 from abc import ABC, abstractmethod
 from functools import cached_property
+from typing import Self
 
 from lkis_stream.errors import LkisError
 from lkis_stream.notify.messages import Message
 
+_CAUSES = {
+    r"\berror=([1-5]\d\d)\b": r"it answered with status \1",
+    "CERTIFICATE_VERIFY_FAILED": "its certificate is not trusted",
+    r"\(53[045], b": "it refused the login",  # of a mail server
+    "Failed to resolve|Name or service not known|failure in name resolution": "its host name is not known",
+    "timed out": "it does not answer in time",
+    "Connection refused|Connection error|unreachable|No route": "it cannot be reached",
+}
+
 
 class Undelivered(LkisError):
     """Says why, in words that may be shown anywhere."""
+
+    @classmethod
+    def after(cls, complaint: str) -> Self:
+        """A library's own words may repeat the URL, or whatever the server answered, so none of them is kept."""
+        for pattern, cause in _CAUSES.items():
+            if found := re.search(pattern, complaint):
+                return cls(found.expand(cause))
+        return cls("it did not take the message")
 
 
 class Receiver(ABC):

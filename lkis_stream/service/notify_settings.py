@@ -34,6 +34,13 @@ class NotifySettings(BaseModel):
         """A variable of the environment has spaces between several. Commas may be part of a URL."""
         return given.split() if isinstance(given, str) else given
 
+    @field_validator("urls_file", mode="before")
+    @classmethod
+    def _no_url(cls, given: Any) -> Any:
+        if "://" in str(given):  # the error for a missing file would show it
+            raise ValueError("should be the path of a file; a URL goes into notify.urls")
+        return given
+
     @property
     def enabled(self) -> bool:
         return bool(self.urls or self.urls_file or self.alertmanager)

@@ -31,6 +31,10 @@ def test_a_few_streams_need_a_channel_in_common_and_many_do_not():
     assert streams_of(onset("a"), onset("b", 5)) == [("a", "b")]
 
 
+def test_no_stream_leads_where_several_begin_at_once():
+    assert [group_incidents([onset("a"), onset("b", time)])[0].has_leader for time in (0, 1)] == [False, True]
+
+
 def test_what_stays_apart():
     assert streams_of(onset("a"), onset("b", 121)) == [("a",), ("b",)]
     assert streams_of(onset("a"), onset("a", 5)) == [("a",), ("a",)]

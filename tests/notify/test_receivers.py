@@ -133,6 +133,20 @@ def test_a_failure_says_why_and_shows_no_secret(hook, log):
     assert try_to_send(receivers[2], messages()[0]) == "it answered with status 302"
 
 
+def test_a_failure_to_connect_says_what_to_mend(hook, tmp_path):
+    hook.is_free.clear()
+    with webhook(issue_certificates(tmp_path).broker) as secure:
+        urls = [f"json://{hook.address}/?rto=0.05", "json://nowhere.test/", f"jsons://{secure.address}/"]
+        receivers = receivers_of(NotifySettings(urls=urls, alertmanager=f"https://{secure.address}"))
+        problems = [try_to_send(each, messages("error=418")[0]) for each in receivers]
+    hook.is_free.set()
+    assert problems == [
+        "it does not answer in time",
+        "its host name is not known",
+        *["its certificate is not trusted"] * 2,
+    ]
+
+
 @pytest.mark.parametrize(
     ("section", "message"),
     [
@@ -142,6 +156,7 @@ def test_a_failure_says_why_and_shows_no_secret(hook, log):
         (f"slack://{SECRET}: x", "unknown key"),
         (f"alertmanager: 'ftp://a:{SECRET}@b'", "notify.alertmanager"),
         ("urls_file: urls.txt", r"line 3 of .*urls\.txt"),
+        (f"urls_file: slack://{SECRET}", "a URL goes into notify.urls"),
         ("urls_file: missing.txt", "cannot read"),
         ("min_score: 2", "nobody to notify"),
     ],
