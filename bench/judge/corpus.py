@@ -12,7 +12,7 @@ from bench import datasets
 from bench.incidents import MARGIN, runs
 from bench.judge.assorted import assorted, newcomer
 from bench.runner import CODE, Cache
-from bench.situations import KINDS, MUST_OPEN, QUIET, Situation, generate
+from bench.situations import ANSWERED, KINDS, MUST_OPEN, QUIET, Situation, generate
 
 SITUATIONS, ASSORTED = "situations", "assorted"
 FIRST_SEED = 1_000  # the tests and the quality benchmark use lower ones
@@ -60,7 +60,7 @@ def entries(data: Path) -> list[Entry]:
             for number, (source, entry) in enumerate(real, 1)
             if entry.history_rows > 4 * SHORT_HISTORY[1]
         ),
-        *(Entry(SITUATIONS, kind, seed) for kind in KINDS for seed in seeds[:VARIANTS]),
+        *(Entry(SITUATIONS, kind, seed) for kind in KINDS if kind not in ANSWERED for seed in seeds[:VARIANTS]),
         *(Entry(ASSORTED, "assorted", seed) for seed in seeds),
         *(Entry(ASSORTED, "newcomer", seed) for seed in seeds[:NEWCOMERS]),
     ]

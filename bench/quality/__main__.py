@@ -15,7 +15,7 @@ import yaml
 from bench import runner
 from bench.baselines import DETECTORS
 from bench.datasets import SOURCES, DataError
-from bench.quality import detection, on_call, operation, situations
+from bench.quality import answers, detection, on_call, operation, situations
 from bench.quality.settings import Settings
 from bench.scoring import OURS, Method
 from bench.tables import markdown
@@ -23,6 +23,7 @@ from lkis_stream import LkisError
 
 SUITES = {
     "on-call": on_call.on_call,
+    "answers": answers.answers,
     "situations": situations.situations,
     "tsb-ad": detection.tsb_ad,
     "skab": detection.skab,
@@ -58,7 +59,11 @@ def _parser() -> argparse.ArgumentParser:
     add("--suites", nargs="+", choices=SUITES, help="default: all, or tsb-ad if --tsb-ad is the only data given")
     add("--methods", nargs="+", choices=methods, default=methods, help="default: all that a suite has")
     add("--option", type=_option, action="append", default=[], help="NAME=VALUE for lkis_stream.train; repeatable")
-    add("--ablate", action="store_true", help="add a row for lkis-stream without each of its signals")
+    add(
+        "--ablate",
+        action="store_true",
+        help="add a row for lkis-stream without each of its signals, or vary the answers",
+    )
     add("--seeds", type=runner.positive, default=5, help="for situations, laser, lorenz and blame (default: 5)")
     add("--json", type=Path, default=runner.ROOT / "build/bench/quality.json", help="gets the figures of each series")
     runner.add_arguments(parser)

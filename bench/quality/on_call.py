@@ -29,10 +29,15 @@ MULTIPLES = (2 ** (np.arange(-8, 21) / 8)).tolist()
 Outcomes = dict[OnCallEntry, Counts]
 
 
-def on_call(settings: Settings) -> Iterator[Table]:
+def chosen_entries(settings: Settings) -> list[OnCallEntry]:
     entries = [entry for entry in datasets.on_call_index(settings.data) if settings.wants(entry.name)]
     if not entries:
         raise DataError("no series in on-call/index.csv matches --series; write a pattern like 'nab/*'.")
+    return entries
+
+
+def on_call(settings: Settings) -> Iterator[Table]:
+    entries = chosen_entries(settings)
     results: dict[str, Outcomes] = {}
     for name in METHODS:
         if name in settings.method_names:
@@ -79,14 +84,14 @@ def _detect(model: lkis_stream.Model | None, entry: OnCallEntry, series: Timed) 
 
 def _ours(cache: Cache, method: scoring.Method, entry: OnCallEntry) -> dict[str, Counts]:
     series = datasets.on_call(entry.path)
-    model = _trained(series, entry.history_rows, method.options, cache.folder)
+    model = trained(series, entry.history_rows, method.options, cache.folder)
     rows = {method.title: _detect(model, entry, series)}
     for name, part in scoring.ablated(model, series.values, series.times) if model and method.ablate else ():
         rows[f"{method.title} {scoring.WITHOUT}{name}"] = _detect(part, entry, series)
     return rows
 
 
-def _trained(series: Timed, rows: int, options: dict[str, Any], folder: Path) -> lkis_stream.Model | None:
+def trained(series: Timed, rows: int, options: dict[str, Any], folder: Path) -> lkis_stream.Model | None:
     """None if training refuses the history, which an empty file records."""
     values, times = series.values[:rows], series.times[:rows]
     code = [fingerprint(pattern) for pattern in PRODUCT]
@@ -123,14 +128,14 @@ def _threshold_name(level: float, quantile: float | None) -> str:
     return f"{level:.2f} × its trailing {quantile:.2%} quantile" if quantile else f"raw score {level:.2f}"
 
 
-def _by_folder(outcomes: Outcomes) -> dict[str, Counts]:
+def by_folder(outcomes: Outcomes) -> dict[str, Counts]:
     folders = sorted({entry.folder for entry in outcomes})
     return {name: total(own for entry, own in outcomes.items() if entry.folder == name) for name in folders}
 
 
 def headline(outcomes: Outcomes) -> tuple[float, float]:
     """The F1 and the time in alarm, each a mean over the folders."""
-    f1, in_alarm = np.mean([(own.f1, own.time_in_alarm) for own in _by_folder(outcomes).values()], axis=0)
+    f1, in_alarm = np.mean([(own.f1, own.time_in_alarm) for own in by_folder(outcomes).values()], axis=0)
     return float(f1), float(in_alarm)
 
 
@@ -165,6 +170,6 @@ def _folder_table(results: dict[str, Outcomes]) -> Table:
     rows = [
         [folder, method, *_cells(counts.f1, counts.time_in_alarm, counts)]
         for method, outcomes in results.items()
-        for folder, counts in _by_folder(outcomes).items()
+        for folder, counts in by_folder(outcomes).items()
     ]
     return Table("On call, by folder", ["Folder", "Method", *_COLUMNS], sorted(rows, key=lambda row: row[0]), [])

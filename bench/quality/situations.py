@@ -7,7 +7,7 @@ from typing import Any
 import lkis_stream
 from bench.quality.settings import Settings, Table
 from bench.runner import PRODUCT, run
-from bench.situations import KINDS, Situation, generate, judge, read_cases
+from bench.situations import KINDS, Situation, generate, read_cases
 
 SOURCES = (*PRODUCT, "bench/situations/*.py", "bench/incidents.py")
 
@@ -43,4 +43,4 @@ def _failures(options: dict[str, Any], situation: Situation) -> list[str]:
         model = situation.train(**options)
     except lkis_stream.DataError as error:
         return [f"training refused the history: {error}"]
-    return judge(situation.expect, situation.detect(model))
+    return situation.failures(model)

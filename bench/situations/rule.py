@@ -12,6 +12,9 @@ from bench import datasets
 from bench.incidents import Alarms, runs
 
 QUIET, MUST_OPEN, MAY_BE_OPEN, MUST_BE_OPEN = range(4)
+FALSE_WITH_ANSWERS = 3  # incidents that an operator may have to dismiss
+# Kinds that only an operator can tell from a fault. The judge is not fitted on them.
+ANSWERED = ("deploys",)
 MOST_IN_ALARM, LEAST_IN_ALARM, ROWS_PER_FALSE_INCIDENT = 0.02, 0.95, 10_000
 
 
@@ -34,10 +37,14 @@ class Situation:
         )
 
     def detect(self, model: lkis_stream.Model) -> lkis_stream.Result:
-        return model.detect(self.values, horizon=0, times=self.times)
+        labels = self.expect != QUIET if self.kind in ANSWERED else None
+        return model.detect(self.values, horizon=0, times=self.times, feedback=labels)
+
+    def failures(self, model: lkis_stream.Model) -> list[str]:
+        return judge(self.expect, self.detect(model), FALSE_WITH_ANSWERS if self.kind in ANSWERED else None)
 
 
-def judge(expect: np.ndarray, result: lkis_stream.Result | Alarms) -> list[str]:
+def judge(expect: np.ndarray, result: lkis_stream.Result | Alarms, most_false: int | None = None) -> list[str]:
     """The reasons why the run is wrong, or none. Rows count from the end of the history."""
     opens, alarm = result if isinstance(result, Alarms) else Alarms.of(result)
     reasons = [
@@ -50,7 +57,7 @@ def judge(expect: np.ndarray, result: lkis_stream.Result | Alarms) -> list[str]:
         reasons.append(f"only {alarm[lasting].mean():.1%} of the lasting fault is in alarm")
     if alarm[quiet].sum() > MOST_IN_ALARM * quiet.sum():
         reasons.append(f"{alarm[quiet].mean():.1%} of the normal rows are in alarm")
-    false, allowed = np.flatnonzero(opens & quiet), 1 + quiet.sum() // ROWS_PER_FALSE_INCIDENT
+    false, allowed = np.flatnonzero(opens & quiet), most_false or 1 + quiet.sum() // ROWS_PER_FALSE_INCIDENT
     if len(false) > allowed:
         reasons.append(f"{len(false)} false incidents open, with {allowed} allowed, first at rows {false[:5].tolist()}")
     return reasons

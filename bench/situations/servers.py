@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.signal import lfilter
 
-from bench.situations.script import Script, kind
+from bench.situations.script import MONDAY, SATURDAY, Script, kind
 
 
 @kind
@@ -213,3 +213,19 @@ def _spike_on_a_high_level(s: Script) -> None:
         size = max(s.size(0.07, 0.25), 14 * noise)
         level[s.fault(s.later(share, share + 0.1), s.whole(1, 2), within=1)] += s.rng.choice([-1, 1]) * size
     s.channels = {"pressure": s.size(1, 1e4) * level}
+
+
+@kind
+def _deploys(s: Script) -> None:
+    """After the history, a deploy on most working days empties the memory, which refills. At the end it leaks."""
+    s.in_days((2, 5), 14, s.whole(20, 24), weekday=MONDAY)
+    level, last_day = s.size(200, 8_000), int(s.days[-1])
+    memory = level * (1 + s.noise(s.size(0.004, 0.01)))
+    for day in range(15, last_day - 2):
+        if day % 7 < SATURDAY and s.rng.random() < 0.8:
+            start, rows = s.at(day, s.rng.uniform(9, 17)), s.hours(s.rng.uniform(0.8, 1.2))
+            memory[start : start + rows] *= np.linspace(s.rng.uniform(0.25, 0.4), 1, rows)
+    leak, rows = s.at(last_day - 1, s.rng.uniform(0, 12)), s.hours(s.rng.uniform(5, 8))
+    memory[leak:] += level * s.rng.uniform(0.25, 0.4) * np.minimum(s.row[: s.rows - leak] / rows, 1)
+    s.fault(leak, s.rows - leak, within=rows)
+    s.channels = {"rss": memory}

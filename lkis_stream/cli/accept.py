@@ -16,7 +16,8 @@ def accept(
     config: ServeConfigFile = None,
 ) -> None:
     """Take what a stream does now as its new normal. Its open incident ends."""
-    from lkis_stream.cli.support.orders import give, look_in
+    from lkis_stream.cli.support.orders import give
+    from lkis_stream.cli.support.topics import look_in
     from lkis_stream.control.records import Accept, checked_name
 
     names = list(dict.fromkeys(map(checked_name, streams)))

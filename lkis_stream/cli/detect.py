@@ -19,6 +19,9 @@ def detect(
     key: Annotated[
         str | None, Option("--key", metavar="KEY", help="The stream that a file without keys holds: picks its model.")
     ] = None,
+    feedback: Annotated[
+        bool, Option("--feedback", help="Let an operator answer from the labels, after each incident or fault.")
+    ] = False,
     *,
     reading: dict[str, Any],
 ) -> None:
@@ -45,7 +48,9 @@ def detect(
             raise ConfigError(f"{model} holds a model for each key; pass --key-column, or --key for a single stream")
         if key and history.has_keys:
             raise ConfigError("--key names one stream, but the file has a key column; leave one of them out")
-        backtest = Backtest(router, history, key, with_report=report is not None)
+        if feedback and not history.label_column:
+            raise ConfigError(f"--feedback needs labels, and {history.name} has none; name them with --label-column")
+        backtest = Backtest(router, history, key, with_report=report is not None, with_feedback=feedback)
         with open_output(output) as file:
             backtest.run(CsvWriter(file))
     for line in backtest.findings.summary():

@@ -18,7 +18,8 @@ def missed(
     config: ServeConfigFile = None,
 ) -> None:
     """A fault raised no alarm: make the stream keener."""
-    from lkis_stream.cli.support.orders import give, look_in, report
+    from lkis_stream.cli.support.orders import give, report
+    from lkis_stream.cli.support.topics import look_in
     from lkis_stream.control import Answer
 
     answer = Answer.missed(stream, when := moment(at, "--at"), now := time.time())

@@ -34,7 +34,8 @@ def mute(
     config: ServeConfigFile = None,
 ) -> None:
     """For maintenance: streams are still scored, but open no incident, and nothing is learned from them."""
-    from lkis_stream.cli.support.orders import give, look_in, report
+    from lkis_stream.cli.support.orders import give, report
+    from lkis_stream.cli.support.topics import look_in
     from lkis_stream.control.records import FOREVER, ChannelMute, Mute, checked_name
 
     now, has_span = time.time(), bool(length or start or stop)

@@ -101,7 +101,7 @@ def _order(database: Database, click: Click, now: float) -> Order:
     if click.verb == "missed":
         if click.at is None:
             raise ConfigError("say when the fault was")
-        return Answer.missed(click.stream, click.at, now, click.channel)
+        return Answer.missed(click.stream, click.at, now)
     if wild := next((name for name in (click.stream, click.channel or "") if {"*", "?"} & set(name)), None):
         raise ConfigError(f"a mute reads {quote(wild)} as a pattern that may cover others; use `lkis-stream mute`")
     span = click.stream, now, now + click.seconds if click.seconds else FOREVER, _REASON

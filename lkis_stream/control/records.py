@@ -13,7 +13,6 @@ from lkis_stream.detection.feedback import Deviation, Feedback, deviations_of
 from lkis_stream.errors import ConfigError
 from lkis_stream.formats.events.alarms import AlarmEvent
 from lkis_stream.globs import matches
-from lkis_stream.names import quote
 from lkis_stream.times import MAX_SECONDS, format_time
 
 FOREVER = MAX_SECONDS  # the end of a mute that lasts until it is undone
@@ -131,7 +130,9 @@ class Answer(msgspec.Struct, frozen=True, tag="answer", omit_defaults=True):
     id: Id  # the incident's, if there was one
     stream: Name
     time: float  # when it was given
-    at: float | None = None  # when the incident opened or the fault was, by the samples' clock
+    at: Annotated[float, msgspec.Meta(gt=-MAX_SECONDS, lt=MAX_SECONDS)] | None = (
+        None  # when the incident opened or the fault was, by the samples' clock
+    )
     deviations: Annotated[tuple[Deviation, ...], msgspec.Meta(max_length=_MOST_DEVIATIONS)] = ()
     seconds: Annotated[float, msgspec.Meta(ge=0)] | None = None  # for which the incident lasted, once it is over
     summary: str = ""
@@ -151,17 +152,15 @@ class Answer(msgspec.Struct, frozen=True, tag="answer", omit_defaults=True):
         return cls(verb, alarm.id, checked_name(alarm.stream), now, alarm.started_at, deviations, seconds, summary)
 
     @classmethod
-    def missed(cls, stream: str, at: float, now: float, channel: str | None = None) -> "Answer":
+    def missed(cls, stream: str, at: float, now: float) -> "Answer":
         if not abs(at) < MAX_SECONDS:
             raise ConfigError("the time of the fault lies beyond any date")
-        deviations = () if channel is None else (Deviation(checked_name(channel, "channel")),)
-        return cls("missed", _digest(checked_name(stream), float(at)), stream, now, at, deviations)
+        return cls("missed", _digest(checked_name(stream), float(at)), stream, now, at)
 
     def __str__(self) -> str:
         at = "" if self.at is None else f" at {format_time(round(self.at))} UTC"
         if self.verb == "missed":
-            where = "".join(f", in channel {quote(each.channel)}" for each in self.deviations)
-            return f"{self.id} reports a missed fault of {self.stream!r}{at}{where}"
+            return f"{self.id} reports a missed fault of {self.stream!r}{at}"
         does = "dismisses" if self.verb == "dismiss" else "confirms"
         return f"{self.id} {does} the incident of {self.stream!r}{at}: {self.summary}".removesuffix(": ")
 

@@ -1,10 +1,12 @@
 """What an operator has said about a stream. It is in the input's own terms, so it holds under any model."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Literal, Protocol
 
 import msgspec
+
+from lkis_stream import globs, names
 
 Verdict = Literal["dismiss", "confirm", "missed", "mute"]
 MOST_ANSWERS = 32  # that a stream obeys: the latest ones
@@ -43,9 +45,13 @@ class Feedback(msgspec.Struct, frozen=True, omit_defaults=True):
         return self.id, self.given
 
     def completed(self, channels: Iterable[Blamed], seconds: float) -> "Feedback":
-        """With what an open incident has become since its only record."""
+        """With what only the stream knows of the incident."""
         deviations = tuple(dict.fromkeys(self.deviations + deviations_of(channels)))
-        return msgspec.structs.replace(self, deviations=deviations, least_seconds=seconds if seconds > 0 else 0.0)
+        return msgspec.structs.replace(self, deviations=deviations, least_seconds=float(seconds))
+
+
+def channels_named(pattern: str, channels: Sequence[str]) -> list[int]:
+    return names.matches(pattern, channels) or [c for c, name in enumerate(channels) if globs.matches(pattern, name)]
 
 
 def deviations_of(channels: Iterable[Blamed]) -> tuple[Deviation, ...]:

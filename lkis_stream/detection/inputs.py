@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from lkis_stream.arrays import Floats
+from lkis_stream.arrays import Bools, Floats
 from lkis_stream.errors import DataError
 from lkis_stream.names import LABELS, OTHER_LABELS, default_names, find, listing, quote, squeezed
 from lkis_stream.numerals import is_missing, parse_number
@@ -131,6 +131,14 @@ def _from_frame(frame: Any, channels: Sequence[str] | None) -> tuple[Floats, dic
     for index, column in enumerate(chosen):
         values[:, index] = _numbers(frame[column], f"the values in column {column!r}")
     return values, clocks, tuple(chosen) if all(isinstance(column, str) for column in chosen) else None
+
+
+def as_labels(labels: Any, rows: int) -> Bools:
+    """True for any number but 0. NaN is no label."""
+    numbers = _numbers(labels, "the labels of `feedback`")
+    if numbers.shape not in ((rows,), (rows, 1)):
+        raise DataError(f"there are {rows} rows of measurements, but feedback has the shape {numbers.shape}")
+    return np.abs(numbers.reshape(rows)) > 0
 
 
 def as_measurements(y: Any, times: Any = None, channels: Sequence[str] | None = None) -> Measurements:

@@ -1,15 +1,16 @@
 """What the engine reports about a batch of samples."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntFlag
 from functools import cached_property
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from lkis_stream.arrays import Bools, Floats, Ints, Singles
+from lkis_stream.detection.feedback import Feedback
 from lkis_stream.preparation.counters import Rates
 
 
@@ -77,6 +78,13 @@ class Transition:
     resolution: Resolution | None = None  # how a sample ended the incident
 
 
+class Answered(NamedTuple):
+    """What the simulated operator of a backtest said, after which row."""
+
+    row: int
+    answer: Feedback
+
+
 @dataclass(frozen=True)
 class Band:
     """What makes the 90% intervals of a batch's forecasts."""
@@ -112,6 +120,7 @@ class Scored:
     band: Band
     leading: Ints | None = None  # (n,) the channel that came nearest to an alarm, or −1
     rates: Rates | None = None  # if the model reads some channels as their change
+    answers: list[Answered] = field(default_factory=list)
 
     @cached_property
     def expected_lower(self) -> Floats:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import polars as pl
 
-from lkis_stream.arrays import Ints
+from lkis_stream.arrays import Bools, Ints
 from lkis_stream.detection.outcomes import Flag
 from lkis_stream.errors import DataError
 from lkis_stream.formats.csv_output import CsvWriter
@@ -26,17 +26,25 @@ _NO_MODEL = -1
 
 
 class Backtest:
-    def __init__(self, router: Router, history: History, key: str | None = None, with_report: bool = False) -> None:
-        """`key` names the stream of a file that has no key column."""
+    def __init__(
+        self,
+        router: Router,
+        history: History,
+        key: str | None = None,
+        with_report: bool = False,
+        with_feedback: bool = False,
+    ) -> None:
+        """`key` names the stream of a file that has no key column. Feedback comes from its labels."""
         self._history, self._key, self._with_report = history, key, with_report
         self._block_rows = max(_FORECAST_CELLS // (max(router.horizon, 1) * len(history.channels)), 1)
         # Findings and reports work stream by stream in each step, so long steps suit them.
-        self.pipeline = Pipeline(router, step_rows=self._block_rows)
-        self.findings = Findings(self.pipeline)
+        self.pipeline = Pipeline(router, step_rows=self._block_rows, labelled=self._labels if with_feedback else None)
+        self.findings = Findings(self.pipeline, with_feedback)
         self._reports: dict[LoadedModel, Report] = {}
         self._indices = np.empty(0, np.int64)  # in the pipeline, of each of the file's streams
         self._last_labels = np.empty(0, bool)  # of each, for a row that is completed in a later block
         self._shown_names = pl.Series([], dtype=pl.String)
+        self._rows: Rows  # the block at hand
 
     def score(self) -> Iterator[tuple[Rows, list[Step]]]:
         """Each block of the file with the steps that it completes. A stream without a model is in none."""
@@ -44,17 +52,18 @@ class Backtest:
         for block in history.samples():
             self._route_new_streams()
             for start in range(0, len(block), self._block_rows):
-                rows = block[start : start + self._block_rows]
+                self._rows = rows = block[start : start + self._block_rows]
                 series = np.ones(len(rows), np.int64) if history.is_long else None
                 arrays = self._indices[rows.streams], rows.times, rows.values, rows.numbers
                 samples = Samples(*arrays, history.channels, series, history.statuses, history.words)
                 routed = np.flatnonzero(samples.streams != _NO_MODEL)
                 fates = np.zeros(len(routed), np.uint8)
-                yield rows, self._noted(rows, self.pipeline.score(samples.take(routed), fates))
+                yield rows, self._noted(self.pipeline.score(samples.take(routed), fates))
                 self.findings.add_fates(fates)
                 self._last_labels[rows.streams] = rows.labels
         if rows is not None:
-            yield rows[:0], self._noted(rows[:0], self.pipeline.finish())
+            self._rows = rows[:0]
+            yield self._rows, self._noted(self.pipeline.finish())
 
     def run(self, output: CsvWriter) -> None:
         for rows, steps in self.score():
@@ -89,17 +98,18 @@ class Backtest:
             self._reports[loaded] = Report(loaded.model, title=Path(history.name).name)
         return self.pipeline.add(name, loaded)
 
-    def _noted(self, rows: Rows, steps: Iterable[Step]) -> list[Step]:
+    def _noted(self, steps: Iterable[Step]) -> list[Step]:
         for step in (steps := list(steps)):
             self.findings.add(step)
             if report := self._reports.get(step.loaded):
-                seen, labels = step.samples, None
-                if self._history.label_column:
-                    places = _places(rows, step.origins)
-                    earlier = self._last_labels[self._file_streams(seen.streams)]
-                    labels = np.where(places < 0, earlier, np.append(rows.labels, False)[places])
+                seen = step.samples
+                labels = self._labels(seen.streams, step.origins) if self._history.label_column else None
                 report.add(self.pipeline.names, seen.times, seen.values, step.scored, labels, slots=seen.streams)
         return steps
+
+    def _labels(self, indices: Ints, origins: Ints) -> Bools:
+        places, earlier = _places(self._rows, origins), self._last_labels[self._file_streams(indices)]
+        return np.where(places < 0, earlier, np.append(self._rows.labels, False)[places])
 
     def _file_streams(self, indices: Ints) -> Ints:
         return np.flatnonzero(self._indices != _NO_MODEL)[indices]  # the pipeline numbers streams as they are added

@@ -57,6 +57,13 @@ def _moment(seconds: float, row: int) -> str:
     return format_time(seconds) if math.isfinite(seconds) else f"row {row}"
 
 
+def _describe_answers(counts: Counter[str]) -> str:
+    if not counts:
+        return "The operator gave no answers. It gives none for the time that the model was trained on."
+    each = f"{counts['dismiss']:,} dismissed, {counts['confirm']:,} confirmed and {counts['missed']:,} missed"
+    return f"The operator gave {plural(counts.total(), 'answer')}: {each}."
+
+
 def _first_few(streams: list[int], describe: Callable[[int], str]) -> list[str]:
     lines = [describe(stream) for stream in streams[:_STREAMS_SHOWN]]
     if len(streams) > _STREAMS_SHOWN:
@@ -65,7 +72,7 @@ def _first_few(streams: list[int], describe: Callable[[int], str]) -> list[str]:
 
 
 class Findings:
-    def __init__(self, pipeline: Pipeline) -> None:
+    def __init__(self, pipeline: Pipeline, with_feedback: bool = False) -> None:
         self.without_model: list[str] = []
         self._pipeline, self._streams = pipeline, pipeline.names
         self._tally = np.zeros((0, _DRIFTING + 1), np.int64)
@@ -73,6 +80,7 @@ class Findings:
         self._off_rate_steps: dict[int, float] = {}
         self._flags: Counter[Flag] = Counter()
         self._incidents = 0
+        self._answers: Counter[str] | None = Counter() if with_feedback else None
         self._codes: set[float] = set()  # that opened an incident, and may mean "no value"
         self._open: dict[int, _Incident] = {}
         self._worst: list[tuple[float, int, _Incident]] = []
@@ -97,6 +105,8 @@ class Findings:
         for row in drifting[np.unique(rows.streams[drifting], return_index=True)[1]].tolist():
             if (stream := int(rows.streams[row])) not in self._drift_began:
                 self._drift_began[stream] = _moment(rows.times[row], rows.positions[row])
+        if self._answers is not None:
+            self._answers.update(each.answer.verdict for each in scored.answers)
         for transition in scored.transitions:
             self._note(int(rows.streams[transition.row]), transition, int(rows.positions[transition.row]))
         for stream in np.unique(rows.streams[scored.alarm]).tolist():
@@ -133,6 +143,7 @@ class Findings:
             lines.append(f"  {incident.describe(self._is_fleet)}")
             if explanation := incident.explain():
                 lines.append(f"    {explanation}")
+        lines += [] if self._answers is None else [_describe_answers(self._answers)]
         lines += _first_few(sorted(self._drift_began), self._describe_drift)
         return lines + [f"{text}: {self._flags[flag]:,}" for flag, text in _ARRIVALS.items() if self._flags[flag]]
 

@@ -1,7 +1,7 @@
 """The one way from decoded samples to scores: sort them by model, join them into rows, step the engine."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ from lkis_stream.arrays import Bools, Floats, Ints
 from lkis_stream.detection.engine.state import Block, StateStore
 from lkis_stream.detection.feedback import Feedback
 from lkis_stream.detection.outcomes import Flag, Scored, Transition
+from lkis_stream.detection.simulated_operator import SimulatedOperator
 from lkis_stream.errors import DataError
 from lkis_stream.names import find, listing
 from lkis_stream.numerals import to_number
@@ -55,13 +56,20 @@ class Step(NamedTuple):
 
 
 Muted = Callable[[Ints, Floats, Ints], Bools]  # of rows, by their streams, times and origins
+Labelled = Callable[[Ints, Ints], Bools]  # whether rows are of faults, by their streams and origins
 
 
 class Pipeline:
     """Holds streams by index. An index is reused after its stream is removed."""
 
-    def __init__(self, router: Router, blocks: Iterable[Block] = (), step_rows: int = STEP_ROWS) -> None:
-        """`blocks` are the caller's own, which `state` then holds for each stream."""
+    def __init__(
+        self, router: Router, blocks: Iterable[Block] = (), step_rows: int = STEP_ROWS, labelled: Labelled | None = None
+    ) -> None:
+        """`blocks` are the caller's own, which `state` then holds for each stream.
+
+        With `labelled`, a simulated operator gives the answers, and nothing is muted.
+        """
+        self._labelled, self._operator = labelled, cache(SimulatedOperator)
         self.router, self._step_rows = router, step_rows
         self.names: dict[int, str] = {}
         self.feedback: dict[int, tuple[Feedback, ...]] = {}  # of the streams that have any
@@ -141,9 +149,9 @@ class Pipeline:
             return None
         (loaded, slot), obeyed, ended = self.place(index), [], None
         for each in feedback:
-            if each.key not in known and not ended and (ended := loaded.engine.dismiss(slot, each)):
-                each = each.completed(ended.channels, ended.timestamp - ended.started_at)
-            obeyed.append(known.get(each.key, each))
+            answer, change = (known[each.key], None) if each.key in known else loaded.engine.receive(slot, each)
+            obeyed.append(answer)
+            ended = ended or change
         self.feedback[index] = tuple(obeyed)
         if not obeyed:
             del self.feedback[index]
@@ -174,8 +182,11 @@ class Pipeline:
     def _step(self, loaded: LoadedModel, joined: Joined, words: Sequence[str], muted: Muted | None = None) -> Step:
         preparer, channels = loaded.preparer, loaded.model.channels
         streams, positions = preparer.streams[joined.slots], joined.origins ^ (joined.repeats << _REPEAT_SHIFT)
-        silenced = muted(streams, joined.times, joined.origins) if muted else None
-        scored = loaded.engine.step(self.slots(streams), joined.times, joined.values, positions, silenced)
+        arrays = self.slots(streams), joined.times, joined.values, positions
+        if self._labelled:
+            scored = self._operator(loaded.engine).step(*arrays, self._labelled(streams, joined.origins))
+        else:
+            scored = loaded.engine.step(*arrays, muted(streams, joined.times, joined.origins) if muted else None)
         for at, change in enumerate(scored.transitions if preparer.statuses else ()):
             word = partial(preparer.word, joined.slots[change.row], words=words)
             scored.transitions[at] = in_words(

@@ -131,3 +131,7 @@ def test_the_suite_counts_a_refused_history_and_ablates_without_training(tmp_pat
     monkeypatch.setattr(lkis_stream, "train", None)
     assert main([*flags, "--ablate"]) == 0
     assert "lkis-stream without " in capsys.readouterr().out
+    assert main([*flags, "--ablate", "--suites", "answers"]) == 0
+    rows = {row[0]: row for row in json.loads((tmp_path / "figures.json").read_text())[0]["rows"]}
+    assert rows["Without answers"][5:9] == ["0.00", 0, 0, 0] and rows["With answers"][5:9] == ["0.50", 0, 1, 0]
+    assert rows["An operator who never confirms"][5] == "0.00"

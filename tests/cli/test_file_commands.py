@@ -283,3 +283,17 @@ def test_replay_reads_a_file_as_its_model_remembers(run, model_path, monkeypatch
         (keys[0], {"timestamp": 0.25, "temp": 20.5, "rpm": 9}),
         (keys[1], {"timestamp": 0.5, "temp": 21.5, "rpm": 8}),
     ]
+
+
+def test_detect_with_feedback_answers_as_the_model_does(run, model_path):
+    frame = plant(2400).iloc[900:].reset_index(drop=True).assign(label=0)
+    frame.loc[[300, 600, 900], "temp"] += 3
+    frame.loc[1200:1204, ["temp", "label"]] = 10, 1
+    frame.to_csv("a.csv", index=False)
+    output = run(f"detect {model_path} a.csv --feedback")
+    result = lkis_stream.load(model_path).detect(frame, feedback=frame.label)
+    np.testing.assert_array_equal(table(output.out).alarm, result.alarm)
+    assert result.alarm[[300, 600, 900, 1200]].tolist() == [True, False, False, True]
+    assert "The operator gave 2 answers: 1 dismissed, 1 confirmed and 0 missed." in output.err
+    frame.drop(columns="label").to_csv("b.csv", index=False)
+    assert "--feedback needs labels" in run(f"detect {model_path} b.csv --feedback", status=1).err

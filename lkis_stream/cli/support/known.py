@@ -9,16 +9,16 @@ from difflib import get_close_matches
 import msgspec
 
 from lkis_stream.catalogue.catalogue import Catalogue
-from lkis_stream.detection.engine.rulebook import channels_named
+from lkis_stream.detection.feedback import channels_named
 from lkis_stream.errors import ConfigError
 from lkis_stream.formats.events import AlarmEvent
 from lkis_stream.globs import matches
-from lkis_stream.kafka import connect
 from lkis_stream.kafka.compacted import UNREADABLE, CompactedTopic
 from lkis_stream.kafka.errors import BrokerError
+from lkis_stream.kafka.interface import Client
 from lkis_stream.kafka.recording import Recording
 from lkis_stream.names import fold, listing, quote
-from lkis_stream.service.config import ServeConfig
+from lkis_stream.service.config import TopicSettings
 from lkis_stream.service.durability.state_topic import stream_of_any_key
 
 _PATIENCE_SECONDS = 10.0  # for a search whose outcome is only a warning
@@ -40,8 +40,8 @@ def near_matches(name: str, known: Iterable[str]) -> str:
 
 
 class Known:
-    def __init__(self, config: ServeConfig) -> None:
-        self._client, self._topics = connect(config.kafka), config.topics
+    def __init__(self, client: Client, topics: TopicSettings) -> None:
+        self._client, self._topics = client, topics
 
     def incident(self, id: str) -> tuple[AlarmEvent, AlarmEvent | None]:
         """Its latest record and its first. The start of an id is enough."""

@@ -7,14 +7,8 @@ from pathlib import Path
 from typing import Literal
 
 from lkis_stream.cli.support.console import say, warn
-from lkis_stream.cli.support.known import Known
-from lkis_stream.cli.support.topics import open_orders
+from lkis_stream.cli.support.topics import look_in, open_orders
 from lkis_stream.control import Answer, Order
-from lkis_stream.service.config import load_client_config
-
-
-def look_in(config: Path | None, bootstrap_servers: str | None) -> Known:
-    return Known(load_client_config(config, {"kafka.bootstrap_servers": bootstrap_servers}))
 
 
 def give(orders: Sequence[Order], config: Path | None, bootstrap_servers: str | None) -> None:

@@ -6,6 +6,7 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 
 from lkis_stream.catalogue.catalogue import Catalogue
+from lkis_stream.cli.support.known import Known
 from lkis_stream.control import Orders
 from lkis_stream.errors import ConfigError
 from lkis_stream.kafka import connect
@@ -28,6 +29,11 @@ def open_orders(config: Path | None, bootstrap_servers: str | None, create: bool
         yield orders
     if create and not existed:
         time.sleep(_NOTICE_SECONDS)
+
+
+def look_in(config: Path | None, bootstrap_servers: str | None) -> Known:
+    settings = load_client_config(config, {"kafka.bootstrap_servers": bootstrap_servers})
+    return Known(connect(settings.kafka), settings.topics)
 
 
 @contextmanager

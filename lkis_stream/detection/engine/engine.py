@@ -18,6 +18,7 @@ from lkis_stream.detection.engine.handover import counter_blocks, hand_over, ori
 from lkis_stream.detection.engine.incidents import (
     DISMISSED_AT,
     ENTRY_FIELDS,
+    LENGTH,
     OPEN,
     RECORD_FIELDS,
     STARTED,
@@ -38,6 +39,7 @@ from lkis_stream.kernels.tiles import aligned, tile
 from lkis_stream.preparation import counters
 
 MAX_HORIZON = 10_000
+_VAGUE_ROWS = 10  # by which the time that a person gives for a fault may be off
 
 
 def state_blocks(
@@ -83,7 +85,8 @@ class Engine:
             else None
         )
         self._reporter = Reporter(model.channels, model.is_rate.tolist(), model.lowest.tolist(), model.period)
-        self._rulebook = Rulebook(model.channels, self._reporter.factors, model.period)
+        zone = adaptation.timezone if adaptation else None
+        self._rulebook = Rulebook(model.channels, self._reporter.factors, model.period, zone)
         self._band = model.band(max(self.horizon, 1))
         self._header = header(model.id, model.channels, model.warmup, self._period, model.centre, model.scale)
 
@@ -113,7 +116,8 @@ class Engine:
             rates = counters.to_rates(state["counts"], slots, times, values, skipped, readings, self._period)
             values = rates.values
             values[np.ix_(flags & int(Flag.RESTARTED) != 0, model.is_rate)] = np.nan  # the gap's length may be wrong
-        is_muted = self._rulebook.muted(slots)
+        # φ needs every channel. Where it alone decides, incidents of a muted one are withheld instead.
+        is_muted = None if model.signal == "phi" else self._rulebook.muted(slots)
         heard = values if is_muted is None else np.where(is_muted, np.nan, values)
         batch = new_batch(slots, times, heard, positions, gaps, flags)
         out, ledgers, extras = self._score(batch)
@@ -138,17 +142,29 @@ class Engine:
 
     def close_incident(self, slot: int, resolution: Resolution | None = None) -> Transition | None:
         """Resolve the stream's open incident, if it has one, without a sample."""
-        ended = self._ending(slot, resolution)
+        ended = self._latest(slot, resolution) if self.incident_open(slot) else None
         self._incidents.records[slot, OPEN] = 0
         return ended
 
-    def dismiss(self, slot: int, answer: Feedback) -> Transition | None:
-        """Resolve the open incident, if this answer dismisses it. It goes on unseen until it gets clearly worse."""
-        started = self._incidents.records[slot, STARTED]
-        is_meant = answer.at == started or (answer.at is None and answer.seconds is None and math.isnan(started))
-        if ended := self._ending(slot, "dismissed") if answer.verdict == "dismiss" and is_meant else None:
-            self._incidents.opened[slot] = DISMISSED_AT
-        return ended
+    def receive(self, slot: int, answer: Feedback) -> tuple[Feedback, Transition | None]:
+        """Call it once for each new answer, before `answer`. It is completed by the latest incident, if it means that.
+
+        An open incident that is dismissed ends for everyone else, and goes on unseen until it gets clearly worse.
+        """
+        records, opened, _ = self._incidents
+        started, rows, ended = records[slot, STARTED], records[slot, LENGTH], None
+        period = self.model.period or 1.0
+        if answer.verdict == "missed" and answer.at is not None and opened[slot] in (WITHHELD, DISMISSED_AT):
+            is_meant = -_VAGUE_ROWS <= (answer.at - started) / period <= rows + _VAGUE_ROWS
+        else:  # a dismissal that knows only the incident's first row
+            is_meant = answer.verdict == "dismiss" and answer.seconds is None and rows > 0
+            is_meant &= math.isnan(started) if answer.at is None else answer.at == started
+        if not is_meant:
+            return answer, None
+        latest = self._latest(slot, "dismissed")
+        if answer.verdict == "dismiss" and self.incident_open(slot):
+            opened[slot], ended = DISMISSED_AT, latest
+        return answer.completed(latest.channels, rows * period), ended
 
     def answer(self, slot: int, feedback: Sequence[Feedback]) -> Transition | None:
         """Give a stream all of its answers, oldest first. They are in no snapshot.
@@ -200,9 +216,8 @@ class Engine:
             self._follower.resume(slot)
         return False
 
-    def _ending(self, slot: int, resolution: Resolution | None) -> Transition | None:
-        if not self.incident_open(slot):
-            return None
+    def _latest(self, slot: int, resolution: Resolution | None) -> Transition:
+        """The end of the stream's latest incident."""
         records, opened, kinds = self._incidents
         change, record = RESOLUTIONS.index(resolution) if resolution else None, records[slot].tolist()
         return self._reporter.transition(-1, slot, change, int(opened[slot]), record, kinds[slot].tolist())

@@ -3,15 +3,15 @@
 import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from lkis_stream import globs, names
 from lkis_stream.arrays import Bools, Ints
 from lkis_stream.detection.engine.rules import (
+    ANY_HOUR,
     CONFIRM,
     DISMISS,
-    EVERY_CHANNEL,
     FAMILIES,
     MUTE,
     NO_RULES,
@@ -20,24 +20,37 @@ from lkis_stream.detection.engine.rules import (
     SUDDEN,
     Rules,
 )
-from lkis_stream.detection.feedback import Deviation, Feedback
+from lkis_stream.detection.feedback import Deviation, Feedback, channels_named
 from lkis_stream.detection.outcomes import KINDS
+from lkis_stream.preparation.local_time import HOUR, local_seconds
 
-STEP, MOST_STEPS = 0.6, 4
-LARGER, LONGER = 1.5, 1.5
-SMALLER = 2.0
-UNKNOWN_ROWS = 36
-_TWO_WAY = ("noisier", "broken relation", "unusual shape")
+STEP = 0.6  # in the logit, for each answer
+MOST_STEPS = 4  # either way, so that no number of dismissals hides a plain fault
+ALIKE = 1.5  # the factor within which a size or a duration is like an answered one
+_OPEN_ROWS = 36  # that an incident is taken to last at least, if it was answered while open
+_TWO_WAY = ("noisier", "broken relation", "unusual shape", "unusual")
 
 
-def channels_named(pattern: str, channels: Sequence[str]) -> list[int]:
-    return names.matches(pattern, channels) or [c for c, name in enumerate(channels) if globs.matches(pattern, name)]
+class _Rule(NamedTuple):
+    """A row of RULE."""
+
+    action: int
+    channel: int = 0
+    family: int = SUDDEN
+    size: float = 0.0
+    low: float = 0.0
+    high: float = 0.0
+    seconds: float = math.inf
+    hour: int = ANY_HOUR
+    shift: float = 0.0
 
 
 class Rulebook:
-    def __init__(self, channels: Sequence[str], factors: Sequence[float], period: float | None) -> None:
-        """`factors` take the engine's values to those of an alarm."""
-        self._channels, self._factors, self._period = channels, factors, float(period or 1)
+    def __init__(
+        self, channels: Sequence[str], factors: Sequence[float], period: float | None, zone: str | None
+    ) -> None:
+        """`factors` take the engine's values to those of an alarm. A model without a `zone` knows no hours."""
+        self._channels, self._factors, self._period, self._zone = channels, factors, float(period or 1), zone
         self._places = {name: c for c, name in enumerate(channels)}
         self._by_slot: dict[int, np.ndarray] = {}
 
@@ -45,7 +58,7 @@ class Rulebook:
         """The oldest comes first."""
         had = self._by_slot.pop(slot, None)
         if answers:
-            self._by_slot[slot] = np.array(list(self._rules(answers)), RULE)
+            self._by_slot[slot] = np.array([*self._of_channels(answers), *self._shifts(answers)], RULE)
         if answers or had is not None:
             vars(self).pop("rules", None)
             vars(self).pop("_mutes", None)
@@ -54,7 +67,8 @@ class Rulebook:
     def rules(self) -> Rules:
         if not self._by_slot:
             return NO_RULES
-        lengths, spans = np.array(list(map(len, self._by_slot.values()))), np.zeros((max(self._by_slot) + 1, 2), int)
+        lengths = np.array(list(map(len, self._by_slot.values())))
+        spans = np.zeros((max(self._by_slot) + 1, 2), np.int64)
         spans[list(self._by_slot)] = np.column_stack([lengths.cumsum() - lengths, lengths.cumsum()])
         return Rules(np.frombuffer(bytearray().join(self._by_slot.values()), RULE), spans, self._period)
 
@@ -77,25 +91,34 @@ class Rulebook:
         mutes[owners[is_mute], table["channel"][is_mute]] = True
         return mutes
 
-    def _rules(self, answers: Sequence[Feedback]) -> Iterator[tuple]:
-        steps = 0
+    def _of_channels(self, answers: Sequence[Feedback]) -> Iterator[_Rule]:
         for answer in answers:
-            steps = min(max(steps + {"missed": 1, "dismiss": -1}.get(answer.verdict, 0), -MOST_STEPS), MOST_STEPS)
             for deviation in answer.deviations:
                 if answer.verdict == "mute":
-                    for c in channels_named(deviation.channel, self._channels):
-                        yield MUTE, c, SUDDEN, 0, 0, 0, 0
-                elif answer.verdict != "missed" and deviation.channel in self._places:
-                    yield self._likeness(answer, deviation)
-        yield SHIFT, EVERY_CHANNEL, SUDDEN, STEP * steps, 0, 0, 0
+                    yield from (_Rule(MUTE, c) for c in channels_named(deviation.channel, self._channels))
+                elif deviation.channel in self._places:
+                    yield self._like(answer, deviation)
 
-    def _likeness(self, answer: Feedback, deviation: Deviation) -> tuple:
+    def _like(self, answer: Feedback, deviation: Deviation) -> _Rule:
+        """A dismissal also covers what is smaller, and any other answer what is larger."""
         c = self._places[deviation.channel]
         size = deviation.size / self._factors[c]
         family = FAMILIES[KINDS.index(deviation.kind)] if deviation.kind in KINDS else SUDDEN
-        if answer.verdict == "confirm":
-            low, high = sorted((size / SMALLER, math.copysign(math.inf, size)))
-            return CONFIRM, c, family, size, low, high, math.inf
-        low, high = sorted((LARGER * size, -LARGER * size * (deviation.kind in _TWO_WAY)))
-        seconds = answer.seconds or max(answer.least_seconds, UNKNOWN_ROWS * self._period)
-        return DISMISS, c, family, size, low, high, LONGER * seconds
+        if answer.verdict != "dismiss":
+            low, high = sorted((size / ALIKE, math.copysign(math.inf, size) if size else 0.0))
+            return _Rule(CONFIRM, c, family, size, low, high, shift=STEP)
+        low, high = sorted((ALIKE * size, -ALIKE * size * (deviation.kind in _TWO_WAY)))
+        seconds = answer.seconds or max(answer.least_seconds, _OPEN_ROWS * self._period)
+        return _Rule(DISMISS, c, family, size, low, high, ALIKE * seconds)
+
+    def _shifts(self, answers: Sequence[Feedback]) -> Iterator[_Rule]:
+        """A missed fault counts twice within an hour of its time of day, since faults come back by the clock."""
+        steps = np.zeros(24 + 1)  # the last is for any hour
+        for answer in answers:
+            steps += (answer.verdict == "missed") - (answer.verdict == "dismiss")
+            if answer.verdict == "missed" and self._zone and answer.at is not None:
+                hour = local_seconds(np.array([answer.at]), self._zone)[0] // HOUR % 24
+                steps[(int(hour) + np.arange(-1, 2)) % 24] += 1
+            steps = steps.clip(-MOST_STEPS, MOST_STEPS)
+        yield _Rule(SHIFT, shift=STEP * steps[-1])
+        yield from (_Rule(SHIFT, hour=hour, shift=STEP * steps[hour]) for hour in np.flatnonzero(steps != steps[-1]))

@@ -16,16 +16,18 @@ from lkis_stream.detection.outcomes import KINDS
 from lkis_stream.kernels.jit import inlined
 
 NO_ACTION, DISMISS, CONFIRM, SHIFT, MUTE = range(5)
-EVERY_CHANNEL = -1
+ANY_HOUR = -1
 
 RULE = record_type(
     action="i8",
     channel="i8",
     family="i8",
-    size="f8",  # of the answered deviation, in the engine's input units; or what SHIFT adds to the logits
+    size="f8",  # of the answered deviation, in the engine's input units
     low="f8",  # a deviation between these is alike
     high="f8",
     seconds="f8",  # for this long
+    hour="i8",  # of the day, in which a SHIFT holds. A later one overrules an earlier one.
+    shift="f8",  # added to the logit that opens an incident
 )
 
 # Kinds that come of one cause in turn are one family: a spike that lasts is a level shift.
@@ -57,7 +59,11 @@ def action_on(rules: np.ndarray, channel: int, family: int, deviation: float, se
     """DISMISS or CONFIRM, by the answered incident that is most like this, or the later of two. Else NO_ACTION."""
     action, nearest = NO_ACTION, math.inf
     for rule in rules:
-        if rule.action > CONFIRM or rule.channel != channel or rule.family != family or seconds > rule.seconds:
+        if rule.action == SHIFT or rule.channel != channel:
+            continue
+        if rule.action == MUTE:
+            return DISMISS
+        if rule.family != family or seconds > rule.seconds:
             continue
         if family >= FIRST_SIZELESS:
             action = rule.action
@@ -73,6 +79,8 @@ def _is_dismissed(rules: np.ndarray, record: Floats, kinds: np.ndarray, seconds:
     total = most = 0.0
     for c in range(len(kinds)):
         total, most = total + incidents.part_of(record, c), max(most, incidents.part_of(record, c))
+    if not (len(rules) and total > 0):
+        return False
     for c in range(len(kinds)):
         if incidents.part_of(record, c) >= min(most, _TELLING_SHARE * total):
             deviation = incidents.deviation_of(record, c)

@@ -16,7 +16,7 @@ from lkis_stream.detection.engine.adaptive import format_2
 from lkis_stream.detection.engine.compiled import CompiledModel
 from lkis_stream.detection.engine.engine import Engine
 from lkis_stream.detection.engine.parameters import Parameters
-from lkis_stream.detection.inputs import as_measurements
+from lkis_stream.detection.inputs import as_labels, as_measurements
 from lkis_stream.detection.model import file as model_file
 from lkis_stream.detection.model.assessment import (
     Assessment,
@@ -24,8 +24,8 @@ from lkis_stream.detection.model.assessment import (
     grouping_sentence,
     tolerance_sentences,
 )
-from lkis_stream.detection.model.prepared import score_prepared
-from lkis_stream.detection.outcomes import Band, Transition
+from lkis_stream.detection.model.prepared import score_prepared, score_series
+from lkis_stream.detection.outcomes import Answered, Band, Transition
 from lkis_stream.koopman.windows import delay_windows
 from lkis_stream.preparation.counters import series_to_rates
 from lkis_stream.preparation.rules import Preparation
@@ -47,6 +47,7 @@ class Result:
     drift: Bools  # (T,) the model no longer fits the series
     _band: Band = field(repr=False)
     leading: list[str | None] = field(default_factory=list, repr=False)  # the channel nearest to an alarm in each row
+    answers: list[Answered] = field(default_factory=list, repr=False)  # with `feedback`
 
     @cached_property
     def lower(self) -> Floats:
@@ -135,14 +136,17 @@ class Model(Parameters):
         """A scorer for any number of live streams."""
         return Engine(self, horizon)
 
-    def detect(self, y: Any, horizon: int = 10, times: Any = None) -> Result:
-        """Score one series from a fresh state, exactly as the daemon would. Row t depends on rows 0 … t alone."""
+    def detect(self, y: Any, horizon: int = 10, times: Any = None, feedback: Any = None) -> Result:
+        """Score one series from a fresh state, exactly as the daemon would. Row t depends on rows 0 … t alone.
+
+        `feedback` is true in the rows of faults. An operator then answers each incident and fault once it has ended.
+        """
         data, engine = as_measurements(y, times, self.channels), self.engine(horizon)
-        rows = np.arange(len(data.values))
+        labels = None if feedback is None else as_labels(feedback, len(data.values))
         if self.preparation:
-            scored = score_prepared(engine, self.preparation, data.times, data.values)
+            scored = score_prepared(engine, self.preparation, data.times, data.values, labels)
         else:
-            scored = engine.step(np.full(len(rows), engine.add()), data.times, data.values, rows)
+            scored = score_series(engine, data.times, data.values, np.arange(len(data.values)), labels)
         return Result(
             score=scored.score,
             phi=scored.phi,
@@ -154,6 +158,7 @@ class Model(Parameters):
             drift=scored.drift,
             _band=scored.band,
             leading=scored.leading_names(self.channels),
+            answers=scored.answers,
         )
 
     def verdict(self) -> list[str]:

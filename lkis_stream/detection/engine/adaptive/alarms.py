@@ -6,7 +6,7 @@ import numpy as np
 
 from lkis_stream.arrays import Floats, Record
 from lkis_stream.detection.engine import incidents
-from lkis_stream.detection.engine.adaptive import diagnosis, normal, references, signals
+from lkis_stream.detection.engine.adaptive import answers, diagnosis, normal, references, signals
 from lkis_stream.detection.engine.adaptive.records import Shared
 from lkis_stream.detection.engine.batch import Batch
 from lkis_stream.detection.engine.incidents import (
@@ -112,7 +112,7 @@ def track_incident(
     elif record[OPEN] and alert >= THRESHOLD and _is_due(shared, stream, record, batch.flags[sample]):
         for c in range(len(channels)):
             readings[c].is_growing = channels[c].involved and normal.is_growing(channels[c])
-        if readings[leading].is_growing or not readings[leading].first_confirmed:
+        if readings[leading].is_growing or answers.shows_confirmed(channels[leading], readings[leading]):
             return
         record[OPEN] = record[WAIT] = record[WATCH] = 0
         incidents.enter(ledger, state, slot, sample, ACCEPTED)

@@ -90,7 +90,7 @@ def learn(facts: Record, channel: Record, reading: Record, level_rows: float) ->
 def note_row(channel: Record, reading: Record) -> None:
     """What is kept of a row even in an incident, which may be the first of a new kind of weekend."""
     channel.least, channel.most = min(channel.least, reading.value), max(channel.most, reading.value)
-    if not (math.isnan(reading.expected) or channel.settling):
+    if not (math.isnan(reading.expected) or channel.settling or reading.first_confirmed == 0):
         channel.hour_sum += reading.value - reading.expected
         channel.hour_rows += 1
 

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from lkis_stream.arrays import Counts, Floats, Ints, Record, Singles
-from lkis_stream.detection.channel import SIGNAL_COUNT
 from lkis_stream.detection.engine import fusion, incidents
 from lkis_stream.detection.engine.adaptive import alarms, answers, baseline, forecasts, normal, references, signals
 from lkis_stream.detection.engine.adaptive.evidence import judge_row
@@ -93,7 +92,6 @@ def run(
         for c in range(len(channels)):
             facts, channel, value = shared.facts[c], channels[c], batch.values[sample, c]
             readings[c].centre, readings[c].scale = channel.centre, channel.scale
-            readings[c].shift, readings[c].first_confirmed = 0, SIGNAL_COUNT
             is_first = is_starting and channel.gathered < firsts and channel.settling <= 2 and abs(value) < 1e100
             if is_first and normal.check_first_values(facts, channel, readings[c], value):
                 stream.blind_rows = groups.models.delay + 1
@@ -102,7 +100,7 @@ def run(
 
         first_rule, last_rule = span_of(rules, slot)
         answered = rules.table[first_rule:last_rule]
-        answers.recall(answered, channels, readings, batch.values[sample])
+        answers.recall(answered, channels, readings, batch.values[sample], hour)
         warm = _measure(groups, shared, own, stream, channels, readings, hour, batch, matrices, out, scratch, sample)
         answers.silence(answered, shared.facts, channels, readings)
         _publish(shared, channels, readings, warm, hour, not (muted or record[OPEN]), extras, out, sample)
