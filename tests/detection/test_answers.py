@@ -172,8 +172,8 @@ def test_a_muted_channel_is_quiet_at_once_and_the_others_are_watched(options):
     stream.send(DAY)
     wild = stream.send(2 * DAY, offset=np.random.default_rng(0).normal(30, 50, 2 * DAY))
     assert not wild.alarm.any() and not (wild.flags & Flag.MISSING).any()
-    if options:  # φ cannot tell two faults at once apart
-        stream.send(2 * DAY)
+    if options:  # by φ alone, it would be part of the incident that is withheld
+        stream.send(3 * DAY)
     assert stream.fault(40, channel=FLOW)[0].channels[0].name == "flow"
     stream.undo()
     assert not stream.send(DAY).alarm.any()

@@ -41,6 +41,9 @@ class Engine:
     def step(self, slots, times, values, positions, muted):
         return self.output(positions)
 
+    def answer(self, slot, feedback):
+        return None
+
     def snapshot(self, slot):
         return b""
 
