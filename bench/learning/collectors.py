@@ -6,7 +6,7 @@ import sys
 import tempfile
 import time
 import urllib.request
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 from pathlib import Path
@@ -21,7 +21,7 @@ SOURCES = ("collectd-json", "collectd-graphite", "node-exporter", "opentelemetry
 # Those that Debian's package turns on, and that need no hardware.
 _PLUGINS = ("cpu", "df", "disk", "entropy", "interface", "irq", "load", "memory", "processes", "swap", "users")
 _COLLECTD = """
-Hostname "host-1"
+Hostname "web1.example.org"
 Interval 1
 BaseDir "{folder}"
 {plugins}
@@ -36,15 +36,15 @@ LoadPlugin write_kafka
 
 
 @contextmanager
-def collecting(source: str, servers: str, topic: str) -> Iterator[None]:
+def collecting(source: str, servers: str, topic: str, plugins: Sequence[str] = _PLUGINS) -> Iterator[None]:
     """Each has its own defaults, but for the interval."""
     with tempfile.TemporaryDirectory() as folder:
         commands = [[sys.executable, "-m", __spec__.name, source, servers, topic]]
         if source.startswith("collectd"):
-            plugins, config = "\n".join(f"LoadPlugin {name}" for name in _PLUGINS), Path(folder, "collectd.conf")
+            loads, config = "\n".join(f"LoadPlugin {name}" for name in plugins), Path(folder, "collectd.conf")
             spelling = "JSON" if source.endswith("json") else "Graphite"
             config.write_text(
-                _COLLECTD.format(folder=folder, plugins=plugins, servers=servers, topic=topic, format=spelling)
+                _COLLECTD.format(folder=folder, plugins=loads, servers=servers, topic=topic, format=spelling)
             )
             commands = [["/usr/sbin/collectd", "-f", "-C", str(config)]]
         elif source == "node-exporter":

@@ -2,7 +2,6 @@
 
 import json
 import shlex
-import subprocess
 import time
 from contextlib import closing
 
@@ -11,6 +10,7 @@ import pytest
 from typer.testing import CliRunner
 
 from bench.chaos.workload import START
+from bench.learning.collectors import collecting
 from devtools.schema_registry import SchemaRegistry
 from devtools.tools import require_tool
 from lkis_stream.cli.main import build_app
@@ -61,35 +61,14 @@ def test_requests_that_stop_open_an_incident_although_a_delta_sum_then_has_no_po
     assert firing["channels"][0]["name"] == 'requests{temporality="delta"}'
 
 
-COLLECTD = """
-Hostname "web1.example.org"
-Interval 1
-BaseDir "{folder}"
-PIDFile "{folder}/pid"
-LoadPlugin load
-LoadPlugin memory
-LoadPlugin write_kafka
-<Plugin write_kafka>
-  Property "metadata.broker.list" "{servers}"
-  <Topic "{topic}">
-    Format {format}
-  </Topic>
-</Plugin>
-"""
-
-
-@pytest.mark.parametrize("form", ["JSON", "Graphite"])
-def test_the_real_collectd_is_recorded_as_one_host(site, tmp_path, form):
-    program, config = require_tool("collectd", "/usr/sbin/collectd", package="collectd-core"), tmp_path / "conf"
-    config.write_text(COLLECTD.format(folder=tmp_path, servers=site.servers, topic=site.topics.input, format=form))
-    with subprocess.Popen([program, "-f", "-C", config]) as process:
-        try:
-            deadline = time.monotonic() + 60
-            while len(records := site.records("input")) < 21:
-                assert time.monotonic() < deadline and process.poll() is None
-                time.sleep(0.3)
-        finally:
-            process.terminate()
+@pytest.mark.parametrize("source", ["collectd-json", "collectd-graphite"])
+def test_the_real_collectd_is_recorded_as_one_host(site, tmp_path, source):
+    require_tool("/usr/sbin/collectd", package="collectd-core")
+    with collecting(source, site.servers, site.topics.input, plugins=("load", "memory")):
+        deadline = time.monotonic() + 60
+        while len(records := site.records("input")) < 21:
+            assert time.monotonic() < deadline
+            time.sleep(0.3)
     assert len({record.key for record in records}) > 10
     run(f"record -o {tmp_path}/host.csv --bootstrap-servers {site.servers} --topic {site.topics.input}")
     header, *rows = (line.split(",") for line in (tmp_path / "host.csv").read_text().splitlines())
