@@ -21,6 +21,7 @@ TimeUnit = Literal["s", "ms", "us", "ns", "min", "h", "d"]
 
 DAY = 86_400.0
 MAX_SECONDS = 1e15
+SAME_PERIOD = 0.1  # periods are estimates, so those of one stream or kind differ by up to this share
 # As multiplier and divisor: dividing by 1000 rounds correctly, multiplying by 0.001 does not.
 _SCALES = {"s": (1, 1), "ms": (1, 1e3), "us": (1, 1e6), "ns": (1, 1e9), "min": (60, 1), "h": (3600, 1), "d": (DAY, 1)}
 _EPOCH_UNITS: tuple[TimeUnit, ...] = ("s", "ms", "us", "ns")

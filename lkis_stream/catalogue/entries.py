@@ -5,7 +5,7 @@ import hashlib
 import msgspec
 
 from lkis_stream.names import listing
-from lkis_stream.times import format_duration
+from lkis_stream.times import SAME_PERIOD, format_duration
 
 KIND, OWN = "kind-", "own-"  # how the names of families begin
 # For which a stream may have no model. Only the first needs nothing but patience.
@@ -13,7 +13,6 @@ REASONS = (
     *("collecting", "rejected", "unreadable", "no_numbers"),
     *("too_many_channels", "none_chosen", "changing_key", "stream_limit"),
 )
-SAME_PERIOD = 0.1  # periods are estimates, so those of one kind differ by up to this share
 
 
 class Family(msgspec.Struct, frozen=True):

@@ -12,6 +12,7 @@ from lkis_stream.detection.channel import CHANNEL
 from lkis_stream.koopman.network import Network
 
 RESTS, NOISE_POINTS, GAP_POINTS = 4, 64, 32
+LIVELY = 0.3  # a channel's `liveliness` from which its steps and its range say something
 
 # What the history says of one channel.
 FACTS = record_type(

@@ -30,7 +30,7 @@ class Flag(IntFlag):
 LEFT_OUT = Flag.REPEATED | Flag.LATE
 
 
-Resolution = Literal["recovered", "new_normal", "superseded", "muted", "dismissed"]
+Resolution = Literal["recovered", "new_normal", "superseded", "muted", "dismissed", "evicted"]
 # What is wrong with a channel. A model that does not adapt to its streams can only say "unusual".
 KINDS = (
     "spike",

@@ -7,6 +7,7 @@ import numpy as np
 
 from lkis_stream.arrays import Bools, Floats
 from lkis_stream.catalogue.entries import digest
+from lkis_stream.detection.adaptation import LIVELY
 from lkis_stream.detection.model import Model
 from lkis_stream.formats.history import Rows
 from lkis_stream.learning.history import NUMBER, TIME, VALUES
@@ -14,7 +15,6 @@ from lkis_stream.learning.kind import Kind
 from lkis_stream.preparation.counters import FEWEST_GROWTH_ROWS
 from lkis_stream.preparation.rules import MAX_WORDS
 from lkis_stream.service.settings import LearnSettings
-from lkis_stream.training.data.related import LIVELY
 from lkis_stream.training.fleet import Corpus
 from lkis_stream.training.options import TrainOptions, parse_options
 

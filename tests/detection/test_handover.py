@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import lkis_stream
+from lkis_stream.detection.engine.adaptive.signals import DRIFT
 
 START, PERIOD, CHANNELS = 1_700_000_000.0, 300.0, ("latency", "requests", "cpu")
 QUICK = {"epochs": 2, "restarts": 1, "accept_after": "never"}
@@ -119,3 +120,24 @@ def test_an_accepted_change_and_the_normal_before_it_outlive_a_swap():
     stream.run(300, DOUBLED)
     assert stream.story == ["latency"]
     assert not stream.run(300).alarm[100:].any()
+
+
+def test_an_incident_whose_channel_the_new_model_lacks_is_not_called_recovered():
+    stream = Stream(trained(900))
+    stream.run(700)
+    stream.run(50, DOUBLED)
+    stream.swap(trained(1_800, channels=CHANNELS[1:]))
+    stream.run(200, DOUBLED)
+    assert stream.story == ["latency", "evicted"]
+
+
+def test_swaps_back_and_forth_leave_a_stream_as_keen_as_one_swap_does():
+    peaks = []
+    for models in ([1_800], [1_800, 400, 900, 400, 1_800]):
+        stream = Stream(trained(900))
+        stream.run(700)
+        for rows in models:
+            stream.swap(trained(rows))
+        stream.run(100)
+        peaks.append(stream.engine._state["channels"][0]["upper"][:, :DRIFT])
+    assert np.abs(peaks[1] - peaks[0]).max() < 0.05

@@ -84,7 +84,9 @@ class Engine:
             if adaptation
             else None
         )
-        self._reporter = Reporter(model.channels, model.is_rate.tolist(), model.lowest.tolist(), model.period)
+        self._reporter = Reporter(
+            model.channels, model.is_rate.tolist(), model.lowest.tolist(), model.period, bool(adaptation)
+        )
         zone = adaptation.timezone if adaptation else None
         self._rulebook = Rulebook(model.channels, self._reporter.factors, model.period, zone)
         self._band = model.band(max(self.horizon, 1))

@@ -19,10 +19,10 @@ from lkis_stream.detection.engine.parameters import Parameters
 from lkis_stream.detection.engine.snapshot import Snapshot
 from lkis_stream.detection.engine.state import Block, StateStore
 from lkis_stream.preparation import counters
+from lkis_stream.times import SAME_PERIOD
 
 # What another model must know of a channel's model to make sense of its state.
 ORIGIN = record_type(name="u4", calendar="f2", error_size="f2")  # a checksum; the calendar's mean
-_SAME_PERIOD = 0.1  # a period is an estimate, so two models of one stream differ a little
 
 Kept = dict[str, np.ndarray]  # one stream's blocks
 
@@ -53,9 +53,11 @@ def hand_over(old: Snapshot, model: Parameters, state: StateStore, slot: int) ->
     new, was = _matches(old, kept, model)
     record = state["incident"][slot]
     record[:RECORD_FIELDS], state["opened"][slot] = kept["incident"][:RECORD_FIELDS], kept["opened"]
-    record[RECORD_FIELDS:].reshape(-1, 3)[new] = kept["incident"][RECORD_FIELDS:].reshape(-1, 3)[was]
+    blames = kept["incident"][RECORD_FIELDS:].reshape(-1, 3)
+    if blames[:, 0].argmax() in was:  # without its first channel, the others cannot say that it is over
+        record[RECORD_FIELDS:].reshape(-1, 3)[new] = blames[was]
     state["kinds"][slot, new] = kept["kinds"][was]
-    same_period = not abs(old.period / (model.period or np.nan) - 1) > _SAME_PERIOD  # NaN fits any
+    same_period = not abs(old.period / (model.period or np.nan) - 1) > SAME_PERIOD  # NaN fits any
     is_alike = np.where(model.is_rate[new], (kept["readings"][was] > 0) & same_period, kept["readings"][was] == 0)
     new, was = new[is_alike], was[is_alike]
     has_learned = bool(model.adaptation and len(new)) and _carry_experience(old, kept, model, state, slot, new, was)

@@ -32,14 +32,20 @@ _ENDINGS = {
     "muted": "Muted: ",
     "dismissed": "Dismissed: ",
 }
+_UNWATCHED = "The new model does not watch this incident's channels, so it is not known whether the fault is over."
 
 
 class Reporter:
     def __init__(
-        self, channels: Sequence[str], is_rate: Sequence[bool], lowest: Sequence[float], period: float | None
+        self,
+        channels: Sequence[str],
+        is_rate: Sequence[bool],
+        lowest: Sequence[float],
+        period: float | None,
+        always_blames: bool,
     ) -> None:
         """The values of a channel that `is_rate` are given for each second, or for each row without a period."""
-        self._channels = channels
+        self._channels, self._always_blames = channels, always_blames
         self._lowest = [-math.inf if rate else least for rate, least in zip(is_rate, lowest, strict=True)]
         self.factors = [1 / period if rate and period else 1.0 for rate in is_rate]
         unit = "second" if period else "row"
@@ -66,6 +72,8 @@ class Reporter:
             for c in ranked[:1] + [c for c in ranked[1:] if parts[c] >= LEAST_SHARE * total]
         )
         resolution = None if change is None else RESOLUTIONS[change]
+        if resolution == "recovered" and self._always_blames and not blamed:
+            resolution = "evicted"  # they were channels of an earlier model
         return Transition(
             row=row,
             slot=slot,
@@ -83,6 +91,8 @@ class Reporter:
         )
 
     def _summary(self, blamed: tuple[Blame, ...], resolution: Resolution | None, past: bool) -> str:
+        if resolution == "evicted":
+            return _UNWATCHED
         text = "the stream is unusual"
         if blamed:
             observed, expected = _told_apart(blamed[0].observed, blamed[0].expected)

@@ -8,10 +8,11 @@ from dataclasses import replace
 import numpy as np
 
 from lkis_stream.arrays import Bools, Floats
+from lkis_stream.detection.adaptation import LIVELY
 from lkis_stream.detection.model import Model
 from lkis_stream.preparation.local_time import DAY
 from lkis_stream.training.data.episodes import Episodes
-from lkis_stream.training.data.related import LIVELY, WIDEST
+from lkis_stream.training.data.related import WIDEST
 
 _GAUSSIAN_TAIL, _HEAVY_TAIL = 3.2, 4.5  # a channel's largest steps over their upper quartile: 2.7 in Gaussian noise
 _MANY, _YOUNG_ROWS = 12, 2_000  # a narrower stream needs this only if its history is short

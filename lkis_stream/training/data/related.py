@@ -3,10 +3,10 @@
 import numpy as np
 
 from lkis_stream.arrays import Bools, Floats, Ints
+from lkis_stream.detection.adaptation import LIVELY
 
 WIDEST = 64  # channels in one Koopman model. A wider stream gets several small ones.
 GROUP_SIZE, MOST_GROUPS = 8, 16
-LIVELY = 0.3  # of the rows differ from the one before
 _RELATED, _COPY = 0.3, 0.999  # correlations. A copy tells a forecast nothing new.
 _LAG, _MOST_ROWS, _BLOCK = 4, 2_000, 512
 

@@ -65,7 +65,7 @@ def examine(
         if readings[c].strength > 0 and (readings[c].is_raised or channels[c].involved):
             _examine(shared, channels[c], readings[c], c, values[c], record, kinds, judged, readings[c].share, False)
         blamed |= incidents.part_of(record, c) > 0
-    if not blamed:  # only the row as a whole is unusual
+    if not (blamed or record[LENGTH]):  # only the opening row as a whole is unusual
         _examine(
             shared, channels[leading], readings[leading], leading, values[leading], record, kinds, judged, 1.0, True
         )

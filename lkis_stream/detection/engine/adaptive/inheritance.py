@@ -7,6 +7,7 @@ that. One in an incident or a mute gains nothing, since the new model may have s
 import numpy as np
 
 from lkis_stream.arrays import Bools, Floats
+from lkis_stream.detection.adaptation import LIVELY
 from lkis_stream.detection.engine.adaptive.baseline import BYTE_STEPS
 from lkis_stream.detection.engine.adaptive.experience import REFERENCES, keep_as_former
 from lkis_stream.detection.engine.adaptive.normal import GUESSING_ROWS
@@ -19,8 +20,8 @@ _SIZES = (
 _VALUES = ("previous", "least", "most", "low", "high", "hour_highs")
 _LEVELS = ("level", "anchor")
 _BY_HISTORY = ("daily", "spread", "low", "high", "blocks")  # which a history that the channel is like knows better
+_USUAL = ("median", "upper", "record")
 _OTHER_SIZE = 2.0  # a factor on its steps and its range
-_LIVELY = 0.3  # of the rows differ from the one before
 
 
 def inherit(
@@ -94,7 +95,7 @@ def _is_like(fresh: np.ndarray, old: np.ndarray, facts: np.ndarray, before: np.n
     by_steps, by_range = (np.log(each(fresh, old) / fresh["scale"]) for each in (_scale_by_steps, _own_scale))
     # Either alone can mislead, and both do in a channel that mostly stands still.
     is_other_size = (np.minimum(np.abs(by_steps), np.abs(by_range)) > np.log(_OTHER_SIZE)) & (by_steps * by_range > 0)
-    is_other_size &= has_own_normal & (facts["liveliness"] > _LIVELY)
+    is_other_size &= has_own_normal & (facts["liveliness"] >= LIVELY)
     return np.asarray((facts["differs"] == 0) & is_inside & ~is_other_size)
 
 
@@ -128,12 +129,16 @@ def _carry_former(new: np.ndarray, old: np.ndarray, before: np.ndarray, after: n
 def _merge_references(
     new: np.ndarray, fresh: np.ndarray, is_like: Bools, is_troubled: Bools, keeps_drift: Bools
 ) -> None:
-    """In a channel like the history, what either has found usual is usual. Other streams' peaks would only deafen."""
+    """What is usual in a channel like the history is the history's to say. What either has seen stays seen.
+
+    The larger of two usual sizes would grow with every swap, and so would deafen. So would other streams' peaks.
+    """
     keeps = np.repeat(is_troubled[:, None], len(IN_UNITS), axis=1)
     keeps[:, FIRST_OWN:] |= ~is_like[:, None]
     keeps[:, DRIFT] |= keeps_drift
     # Where the new model explains more, the channel's own peaks will be smaller by as much.
     gain = np.minimum(fresh["median"] - new["median"], 0) * is_like[:, None]
     for name in (*REFERENCES, "recent"):
-        new[name] = np.where(keeps, new[name], np.maximum(new[name] + gain, fresh[name]))
+        own = np.where(is_like[:, None] & (name in _USUAL), -np.inf, new[name] + gain)
+        new[name] = np.where(keeps, new[name], np.maximum(own, fresh[name]))
     new["habit"] = np.where(keeps[:, None], new["habit"], np.maximum(new["habit"], fresh["habit"]))
