@@ -8,7 +8,7 @@ import numpy as np
 
 from lkis_stream.arrays import Bools, Floats
 from lkis_stream.catalogue.published import Published
-from lkis_stream.control import Accept, Orders
+from lkis_stream.control import Accept, Orders, Revert
 from lkis_stream.formats.records import Decoder, InputSettings
 from lkis_stream.kafka.interface import Batch
 from lkis_stream.learning.channels import ChannelWatch
@@ -37,7 +37,7 @@ class Fleet:
         self._clock, self._namer = clock, Decoder(("value",), reading)
         self.roster, self.recognition = Roster(published.catalogue, reading), Recognition(settings, reading)
         self.keeper = Keeper(settings, self.roster)
-        self.shadow = Shadow(router, published, orders, self.roster, self.keeper)
+        self.shadow = Shadow(router, published, orders, self.roster, self.keeper, clock)
         self.watch = ChannelWatch(settings, reading, self.keeper)
         self.overflow: dict[int, float] = {}  # by partition, when a stream beyond the limit last sent
         self._obeyed: set[Accept] = set()
@@ -45,6 +45,11 @@ class Fleet:
 
     def read(self, batch: Batch) -> None:
         """An order to accept takes effect where it stands among the records."""
+        self.shadow.obey_answers()
+        for order in [each for each in self._obeyed if isinstance(self._orders.accept_for(each.stream), Revert)]:
+            self._obeyed.remove(order)
+            if stream := self.roster.streams.get(order.stream):
+                self.shadow.revert(stream)
         newest = np.maximum.accumulate(batch.timestamps) / 1000
         start = 0
         for order in sorted(set(self._orders.accepts) - self._obeyed, key=lambda order: order.time):

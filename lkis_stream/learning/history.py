@@ -1,6 +1,7 @@
 """The latest rows of one stream, and what happened in them."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from lkis_stream.arrays import Bools, Floats
 from lkis_stream.catalogue.entries import Family
+from lkis_stream.detection.feedback import Feedback
 from lkis_stream.detection.outcomes import Resolution
 from lkis_stream.preparation.join import join, new_parts
 from lkis_stream.preparation.open_row import HEAD, State, initial_cells
@@ -104,12 +106,17 @@ class History:
             return table
         return table[: max(int(np.searchsorted(table[:, NUMBER], self.open_since)) - _RUN_UP, 0)]
 
-    def in_incidents(self, table: Floats) -> Bools:
-        """Only the worst, where there are many: a model that never saw what a stream often does would keep alarming."""
+    def in_incidents(self, table: Floats, answers: Sequence[Feedback] = ()) -> Bools:
+        """Only the worst, where there are many: a model that never saw what a stream often does would keep alarming.
+
+        One that an operator has confirmed always counts, and one that was dismissed never.
+        """
         inside, most = np.zeros(len(table), bool), max(_FEWEST_LEFT_OUT, len(table) // _ROWS_FOR_EACH)
-        for first, last, _ in sorted(self.incidents, key=lambda each: -each.peak_score)[:most]:
+        for rank, (first, last, _) in enumerate(sorted(self.incidents, key=lambda each: -each.peak_score)):
             start, stop = np.searchsorted(table[:, NUMBER], [first, last + 0.5])
-            inside[max(start - _RUN_UP, 0) : stop] = stop > 0
+            times = table[(rows := slice(max(start - _RUN_UP, 0), stop)), TIME]
+            said = {each.verdict for each in answers if len(times) and times[0] <= (each.at or math.nan) <= times[-1]}
+            inside[rows] |= "confirm" in said or (rank < most and "dismiss" not in said)
         return inside
 
     def note(self, opened: float, now: float, resolution: Resolution | None, peak_score: float = 0.0) -> None:
@@ -119,7 +126,7 @@ class History:
             # A model that no longer fits may report one change several times.
             if self.changed_at is None or np.sum(self.table()[:, NUMBER] > self.changed_at) > _SAME_CHANGE_ROWS:
                 self.changed_at = opened
-        elif resolution:
+        elif resolution and resolution != "dismissed":
             self.incidents.append(Incident(opened, now, peak_score))
 
 

@@ -74,7 +74,8 @@ class Material(NamedTuple):
 
     def left_out(self, fleet: Fleet, table: Floats) -> Bools:
         assert self.stream.history
-        return self.stream.history.in_incidents(table) | fleet.muted(self.stream.name, table)
+        answers = fleet.shadow.answers_for(self.stream)
+        return self.stream.history.in_incidents(table, answers) | fleet.muted(self.stream.name, table)
 
 
 @dataclass(frozen=True)
@@ -84,7 +85,7 @@ class Job:
     material: Sequence[Material]
     incumbent: Model | None
     since: float | None = None
-    leaves_kind: bool = False  # the incumbent is a shared model
+    lead: int = 0  # 1 if it has clearly more of these streams' past than the incumbent had, and −1 if less
     has_rival: bool = True  # not if the incumbent was trained with other settings
 
     def run(self, fleet: Fleet, settings: LearnSettings) -> tuple[Model | None, Verdict]:
@@ -99,7 +100,7 @@ class Job:
         young = set(chosen(self.incumbent.channels, settings)) - set(channels) if self.incumbent else set()
         if can_widen(model) and (young_ones := ready_channels(kind, young, [each.table for each in self.material])):
             model = _latest(fleet, streams, young_ones).add_to(model, options)
-        return model, judge(model, self.incumbent if self.has_rival else None, cases, self.leaves_kind)
+        return model, judge(model, self.incumbent if self.has_rival else None, cases, self.lead)
 
     def candidate(self, model: Model | None, verdict: Verdict, now: float, settings: str) -> Candidate:
         return Candidate(

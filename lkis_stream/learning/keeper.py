@@ -34,6 +34,10 @@ class Keeper:
             self._keep(stream)
             sample.append(stream)
 
+    def is_small(self, kind: Kind) -> bool:
+        """Whether it has fewer streams than a sample may have."""
+        return len(self._sample[kind]) < _SAMPLE
+
     def suspect(self, stream: Stream) -> None:
         if not stream.history and self._has_room(stream.kind):
             stream.is_suspect = True

@@ -26,6 +26,7 @@ _POOL = (3, 8)  # the fewest and the most streams that a shared model is fitted 
 _MOST_REFUSALS = 3  # of models for single streams, in a row. Then a kind's streams wait for its next verdict.
 _ROWS_BETWEEN_WIDENINGS = 40
 _LASTING_DRIFT = 2_000  # rows
+_MATURE_ROWS = 2_000  # from which a stream's own past teaches more than its kind's
 
 
 class _Screening(NamedTuple):
@@ -41,7 +42,7 @@ class Planner:
         self._screened: dict[tuple[str, bool], _Screening] = {}  # by stream, and whether only since a change
         self.settings_digest, self._tried_settings = settings_digest(settings), set[str]()
         self._looked_at: dict[str, float] = {}  # by family, its streams' rows at the last look for new channels
-        self._offered: dict[tuple[str, str], set[str]] = {}  # channels, by family and model
+        self._offered: dict[str, tuple[str, set[str]]] = {}  # by family, a model and the channels offered to it
 
     def urgent(self) -> Iterator[Job | Widening]:
         """What does not wait for the budget: first models, other settings and new channels."""
@@ -91,17 +92,23 @@ class Planner:
         if abs(added - self._looked_at.get(family.name, -math.inf)) < _ROWS_BETWEEN_WIDENINGS:
             return
         self._looked_at[family.name] = added
-        offered = self._offered.get((family.name, model.id), set())
+        to, offered = self._offered.get(family.name, ("", set()))
+        offered = offered if to == model.id else set()
         lacking = chosen(set(kind.channels) - set(model.channels) - offered, self._settings)
         if ready := ready_channels(kind, lacking, [each.table() for each in histories] if lacking else []):
-            self._offered[family.name, model.id] = {*offered, *ready}  # those that fail wait for the next model
+            self._offered[family.name] = model.id, {*offered, *ready}  # those that fail wait for the next model
             yield Widening(family, streams, ready, model, serving)
 
     def _job(
         self, family: Family, reason: str, material: list[Material], served_by: Family, since: float | None
     ) -> Job:
-        has_rival = self._published.serving[served_by.name].settings == self.settings_digest
-        return Job(family, reason, material, self._model(served_by), since, family != served_by, has_rival)
+        serving, rows = self._published.serving[served_by.name], max(each.rows for each in material)
+        if family == served_by:
+            lead = (rows >= _GROWTH_AFTER_REJECTION * serving.rows) - (serving.rows >= _GROWTH_AFTER_REJECTION * rows)
+        else:
+            lead = int(rows >= _MATURE_ROWS)
+        has_rival = serving.settings == self.settings_digest
+        return Job(family, reason, material, self._model(served_by), since, lead, has_rival)
 
     def retrainings(self) -> Iterator[Job]:
         """The most urgent first. Take one, and ask again."""
@@ -111,7 +118,7 @@ class Planner:
             if family.name in self._published.serving and family.name not in self._catalogue.pins
         }
         self._screened = {key: each for key, each in self._screened.items() if key[0] in self._fleet.keeper.kept}
-        for plan in (self._after_change, self._by_age, self._for_misfits):
+        for plan in (self._after_change, self._by_age, self._for_single_streams):
             for family, streams in sorted(served.items(), key=lambda item: self._last_verdict(item[0])):
                 yield from (job for job in plan(family, streams) if any(each.is_testable for each in job.material))
 
@@ -177,19 +184,22 @@ class Planner:
             yield from self._unless_tried(family, "drift", self._pool(list(changes), since, serving), family, since)
             return
         for stream, since in changes.items():
-            if self._may_leave(family):
+            if self._has_room() and self._may_leave(family):
                 material = [Material.of(stream, since, serving)]
                 yield from self._unless_tried(family.own(stream.name), "drift", material, family, since)
 
-    def _for_misfits(self, family: Family, streams: list[Stream]) -> Iterator[Job]:
+    def _for_single_streams(self, family: Family, streams: list[Stream]) -> Iterator[Job]:
+        """In a small kind each stream comes to a model of its own, and in a large one those that are fitted badly."""
         serving, live = self._published.serving[family.name], [each for each in streams if each.index is not None]
         for stream in live if family.stream is None and len(streams) > 1 else ():
             material = Material.of(stream, None, serving)
-            if stream.history and stream.history.changed_at is not None:
-                continue  # its older rows would mislead
-            if material.rows < 2 * self._settings.min_rows or not material.is_testable or not self._may_leave(family):
+            if material.rows < 2 * self._settings.min_rows or not material.is_testable or not self._has_room():
                 continue
-            if self._fits_badly(material, family):
+            if material.rows >= _MATURE_ROWS and self._fleet.keeper.is_small(stream.kind):
+                yield from self._unless_tried(family.own(stream.name), "growth", [material], family, None)
+            elif (stream.history and stream.history.changed_at is not None) or not self._may_leave(family):
+                continue  # after a change, its older rows would mislead
+            elif self._fits_badly(material, family):
                 yield from self._unless_tried(family.own(stream.name), "misfit", [material], family, None)
             elif stream.is_suspect and material.rows >= _LASTING_DRIFT and not self._fleet.shadow.is_drifting(stream):
                 self._fleet.keeper.drop(stream)
@@ -204,11 +214,12 @@ class Planner:
         if material and (last is None or self._has_grown(material, last, _GROWTH) or self._is_time(material, last)):
             yield self._job(family, reason, material, served_by, since)
 
+    def _has_room(self) -> bool:
+        return sum(name.startswith(OWN) for name in self._published.serving) < self._settings.max_models
+
     def _may_leave(self, kind: Family) -> bool:
         """Trying every stream in turn would spend the budget on a fleet that only has many faults."""
         own = [family.name for family in self._catalogue.families.values() if family.kind == kind.name]
-        if sum(name.startswith(OWN) for name in self._published.serving) >= self._settings.max_models:
-            return False
         latest = self._last_verdict(kind)
         tries = [
             each

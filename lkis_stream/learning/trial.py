@@ -27,12 +27,21 @@ _PLACES = 12  # at which faults are injected
 _CLIP = 0.995  # errors above this quantile are faults, which no model should be praised for following
 _TRIFLE = 0.2  # of the errors with those. A channel that is nearly always idle is not judged by its idle rows.
 
-_SAME_FORECAST, _OWN_FORECAST = 0.02, 0.05  # by which errors must differ to count; to earn a stream its own model
 _SAME_TIME_IN_ALARM = 0.05
 _CHANCE = 1.5  # standard deviations of a count
-_STILL_CAUGHT = 0.85
 _DRIFTING_ERROR = 1.5
 _MOST_TIME_IN_ALARM = 0.5  # of a first model
+
+
+class Margins(NamedTuple):
+    """By which a model may fall short of its rival, and still count as no worse."""
+
+    forecast: float  # a share of the errors
+    caught: float  # and of the injected faults
+
+
+# A model that has seen more takes more for usual, and one short test cannot show what it gains by that.
+_AMONG_EQUALS, _KNOWING_MORE = Margins(0.02, 0.15), Margins(0.2, 0.5)
 
 
 class Case(NamedTuple):
@@ -93,8 +102,11 @@ class Run:
         return caught
 
 
-def judge(candidate: Model, incumbent: Model | None, cases: Sequence[Case], is_own: bool = False) -> Verdict:
-    """`is_own` asks for a clearer gain: the candidate would take one stream away from a shared model."""
+def judge(candidate: Model, incumbent: Model | None, cases: Sequence[Case], lead: int = 0) -> Verdict:
+    """The model that has seen more history wins unless it is plainly worse: the candidate, if `lead` is 1.
+
+    With −1 it is the incumbent, and with 0 neither.
+    """
     new, old = Showing(), Showing()
     for case in cases:
         run = Run(incumbent or candidate, case)
@@ -104,7 +116,8 @@ def judge(candidate: Model, incumbent: Model | None, cases: Sequence[Case], is_o
             _test(run, case, candidate, old)
     if not incumbent:
         return _admit(new)
-    return _compare(new, old, is_own, bool(set(map(loose, incumbent.channels)) - set(map(loose, candidate.channels))))
+    drops_channels = bool(set(map(loose, incumbent.channels)) - set(map(loose, candidate.channels)))
+    return _compare(new, old, lead, drops_channels)
 
 
 def openings(steps: Sequence[Step]) -> int:
@@ -181,18 +194,20 @@ def _admit(new: Showing) -> Verdict:
     return Verdict(True, f"Accepted without a rival. {facts}")
 
 
-def _compare(new: Showing, old: Showing, is_own: bool, drops_channels: bool) -> Verdict:
+def _compare(new: Showing, old: Showing, lead: int, drops_channels: bool) -> Verdict:
     pairs = zip(new.errors, old.errors, strict=True)
-    logs = [error_ratio(own[name], other[name]) for own, other in pairs for name in own if name in other]
+    logs = [error_ratio(one[name], other[name]) for one, other in pairs for name in one if name in other]
     known = [each for each in logs if not math.isnan(each)]
     change = math.exp(np.mean(known)) - 1 if known else 0.0
     drifts = [bool(each.surprise) and np.median(each.surprise) > _DRIFTING_ERROR for each in (new, old)]
+    own, rivals = (_KNOWING_MORE if side > 0 else _AMONG_EQUALS for side in (lead, -lead))
     better = {
-        "it forecasts better": change < -(_OWN_FORECAST if is_own else _SAME_FORECAST),
-        "it opens fewer incidents": new.incidents < old.incidents,
-        "it catches more faults": _STILL_CAUGHT * new.caught > old.caught,
+        "it forecasts better": change < -rivals.forecast,
+        "it opens fewer incidents": new.incidents < old.incidents and lead >= 0,
+        "it catches more faults": (1 - rivals.caught) * new.caught > old.caught,
         "the model in service has drifted": drifts == [False, True],
         "it leaves out channels that have gone": drops_channels,
+        "it has seen more history": lead > 0,
     }
     # Without labels, real faults count as false incidents. A model that catches more must find more of those too.
     keenness = max((new.caught + 1) / (old.caught + 1), 1)
@@ -201,10 +216,10 @@ def _compare(new: Showing, old: Showing, is_own: bool, drops_channels: bool) -> 
     # Even the briefest incident waits for calm rows, and must not count against the candidate twice.
     waiting = CALM_ROWS * max(new.incidents - old.incidents, 0) / max(new.rows, 1)
     worse = {
-        "it forecasts worse": change > _SAME_FORECAST,
+        "it forecasts worse": change > own.forecast,
         "it opens more incidents": new.incidents > expected + by_chance,
         "it is longer in alarm": new.time_in_alarm - waiting > keenness * (old.time_in_alarm + _SAME_TIME_IN_ALARM),
-        "it misses more faults": new.caught < _STILL_CAUGHT * old.caught,
+        "it misses more faults": new.caught < (1 - own.caught) * old.caught,
     }
     against, in_favour = ([text for text, holds in reasons.items() if holds] for reasons in (worse, better))
     accepted = bool(in_favour) and not against

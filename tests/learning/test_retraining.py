@@ -5,7 +5,8 @@ import pytest
 
 import lkis_stream
 from lkis_stream.catalogue.entries import Family
-from lkis_stream.control import Accept, Mute
+from lkis_stream.control import FOREVER, Accept, ChannelMute, Mute
+from lkis_stream.detection.feedback import Feedback
 from lkis_stream.learning import jobs
 from lkis_stream.learning.history import History
 from lkis_stream.learning.trial import Case, judge
@@ -194,3 +195,47 @@ def test_learning_goes_on_when_every_host_has_been_replaced():
     plant.now += 31 * 86_400
     plant.run(new, 1)
     assert set(plant.catalogue().members) == {"b0", "b1"}
+
+
+def test_a_candidate_that_has_seen_more_history_wins_unless_it_is_plainly_worse():
+    assert "Accepted: it has seen more history" in judge(trained(), trained(), [case()], lead=1).text
+    assert "Rejected: it forecasts worse" in judge(trained(noise=3), trained(), [case()], lead=1).text
+    times, values = Machine().rows(1_500)
+    slack = {"flow": 50, "pressure": 50}
+    deaf = lkis_stream.train(values, times=times, channels=("flow", "pressure"), min_deviation=slack)
+    assert "Rejected: it misses more faults" in judge(deaf, trained(), [case()], lead=1).text
+
+
+def test_a_candidate_that_has_seen_less_history_must_be_plainly_better():
+    assert judge(trained(), trained(300), [case()]).accepted
+    assert "Rejected: it is no better" in judge(trained(), trained(300), [case()], lead=-1).text
+    assert judge(trained(), trained(noise=3), [case()], lead=-1).accepted
+
+
+@pytest.mark.parametrize(("count", "most", "own"), [(3, 256, 2), (3, 1, 1), (33, 256, 0)])
+def test_the_streams_of_a_small_kind_come_to_models_of_their_own(count, most, own):
+    plant = Plant(scores={"every": 0}, learn={"max_models": most, "train": {"epochs": 2, "restarts": 1}})
+    plant.run([Machine(f"m{number}", ["load"]) for number in range(count)], 2_800, step=1_400)
+    assert sum(each.reason == "growth" and each.family.startswith("own") for each in plant.candidates()) == own
+    assert plant.story() == []
+
+
+def test_a_dismissed_incident_is_learned_and_a_confirmed_one_never():
+    history = History(Family.of_kind(("flow",), (), 60, True), 1_000)
+    history.add(np.column_stack([np.arange(1_000.0)] * 5))
+    for number in range(30):
+        history.note(30 * number + 5, 30 * number + 9, "recovered", peak_score=number)
+    answers = [Feedback("confirm", at=35.0), Feedback("dismiss", at=875.0)]
+    left_out = np.flatnonzero(history.in_incidents(history.table(), answers))
+    assert sorted(set(left_out // 30)) == [1, *range(20, 29)]
+
+
+def test_a_muted_channel_does_not_keep_its_stream_from_being_learned(fitted):
+    plant, pump = Plant(learn={"train": {"accept_after": "never"}}), Machine()
+    plant.run([pump], 700)
+    pump.level = np.array([6, 0])
+    plant.run([pump], 100)
+    plant.orders().give([ChannelMute("pump", plant.now, FOREVER, channel="flow")], plant.now)
+    plant.score()
+    plant.run([pump], 1_000)
+    assert plant.story() == ["firing", "muted"] and max(max(rows_of(times)) for times in fitted) > 800
