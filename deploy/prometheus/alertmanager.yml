@@ -4,12 +4,6 @@ route:
   # A fault that hits many streams makes one ticket, not one each.
   group_by: [alertname, job]
   routes:
-    # Alerts from notify.alertmanager. The incidents of one fault have the same value here.
-    - matchers: [fault != ""]
-      receiver: pager
-      group_by: [fault]
-      group_wait: 10s
-      group_interval: 1m
     - matchers: [severity = critical]
       receiver: pager
       # PagerDuty and Opsgenie make one incident of a group, so in a shared one a second stream would page nobody.
@@ -17,6 +11,10 @@ route:
       # Well within the two minutes for which LkisAnomaly holds a brief incident.
       group_wait: 10s
       group_interval: 1m
+      routes:
+        # Alerts from notify.alertmanager. The incidents of one fault have the same value here.
+        - matchers: [fault != ""]
+          group_by: [fault]
 
 inhibit_rules:
   # A stream that has stopped says nothing about its model.
