@@ -7,17 +7,21 @@ import shutil
 import signal
 import time
 from collections import Counter
+from collections.abc import Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
+
+import msgspec
 
 from bench.chaos.fleet import MOST, Fleet
 from bench.chaos.processes import wait_for
 from bench.chaos.topics import Record, delete_group, partition_count, read_topic
 from devtools.kafka_cluster import KafkaCluster
 from lkis_stream.catalogue.catalogue import Catalogue
-from lkis_stream.control import Accept, Mute, Orders
+from lkis_stream.control import Accept, Answer, ChannelMute, Mute, Order, Orders
+from lkis_stream.formats.events import AlarmEvent
 from lkis_stream.kafka import connect
 from lkis_stream.kafka.compacted import CompactedTopic
 from lkis_stream.kafka.errors import BrokerError
@@ -26,7 +30,7 @@ from lkis_stream.kafka.settings import KafkaSettings
 
 DAEMON_FAULTS = ("kill", "zombie", "join_or_leave", "rebalance_during_restore", "lost_offsets", "kill_all")
 BROKER_FAULTS = ("broker_restart", "broker_loss", "cut_tail", "quota")
-LEARNER_FAULTS = ("kill_learner", "other_model", "other_model", "mute_and_accept")
+LEARNER_FAULTS = ("kill_learner", "other_model", "other_model", "mute_and_accept", "answer_and_undo")
 ONCE = ("model_swap", "added_partitions")
 # These come between two shares of the input, and the others in the middle of one.
 QUIET_FAULTS = ("upgrade", "cut_tail")
@@ -38,6 +42,7 @@ EVIDENCE = {
     "model_swap": "model_reloaded",
     "kill_learner": "learner_exited",
     "mute_and_accept": "accepted",
+    "answer_and_undo": "answered",
     "added_partitions": "partitions_added",
 }
 
@@ -171,7 +176,22 @@ class Faults:
         self.order([Mute(f"stream-{self.rng.randrange(10)}*", time.time(), time.time() + 2)])
         self.order([Accept(f"stream-{number}", time.time()) for number in range(5)])
 
-    def order(self, orders: list[Mute] | list[Accept]) -> None:
+    def answer_and_undo(self) -> None:
+        """The latest incidents, of which some are open. A daemon dies between the answers and their undoing."""
+        records = read_topic(self.client, self.settings["topics"]["alarms"], timeout=60)
+        alarms = [msgspec.json.decode(record.value or b"", type=AlarmEvent) for record in records]
+        latest = sorted((each for each in alarms if each.cause == "anomaly"), key=lambda each: each.timestamp or 0)
+        now, verbs = time.time(), ("dismiss", "dismiss", "confirm")
+        answers = [Answer.to_incident(self.rng.choice(verbs), alarm, now) for alarm in latest[-20:]]
+        self.order([*answers, ChannelMute(f"stream-{self.rng.randrange(10)}*", now, now + 2, channel="c1")])
+        time.sleep(self.rng.uniform(0.5, 2))
+        self.kill()
+        with closing(CompactedTopic(self.client, self.settings["topics"]["control"])) as topic:
+            (orders := Orders(topic)).refresh()
+            for order in [*answers[::2], *orders.accepts[::2]]:
+                orders.undo(order, time.time())
+
+    def order(self, orders: Sequence[Order]) -> None:
         with closing(CompactedTopic(self.client, self.settings["topics"]["control"])) as topic:
             Orders(topic).give(orders, time.time())
 

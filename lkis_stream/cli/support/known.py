@@ -1,5 +1,6 @@
 """Looks in the service's topics for the incident, stream or channel that an order names."""
 
+import math
 import time
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
@@ -20,10 +21,13 @@ from lkis_stream.kafka.recording import Recording
 from lkis_stream.names import fold, listing, quote
 from lkis_stream.service.config import TopicSettings
 from lkis_stream.service.durability.state_topic import stream_of_any_key
+from lkis_stream.times import DAY
 
 _PATIENCE_SECONDS = 10.0  # for a search whose outcome is only a warning
 _MOST_COMPARED = 20_000
 _SHORTEST_PREFIX = 6
+_HEAD_BYTES = 100  # of an alarm, which hold its id
+_AGES = (0.0, 7 * DAY, math.inf)  # how far back a search goes in turn. Each also takes the hour before.
 
 
 class _Score(msgspec.Struct):
@@ -48,13 +52,14 @@ class Known:
         found: dict[str, dict[str, AlarmEvent]] = {}
         latest: deque[bytes] = deque(maxlen=_MOST_COMPARED)
         wanted = id.strip().lower()
-        for _, value in self._records(self._topics.alarms):
-            latest.append(value[:100])
-            if len(wanted) >= _SHORTEST_PREFIX and wanted.encode(errors="replace") in value:
-                with suppress(*UNREADABLE):
-                    if (alarm := msgspec.json.decode(value, type=AlarmEvent)).id.startswith(wanted):
-                        found.setdefault(alarm.id, {})[alarm.status] = alarm
-            if len(found.get(wanted, ())) == 2:
+        for age in _AGES:
+            for _, value in self._records(self._topics.alarms, [age]):
+                latest.append(head := value[:_HEAD_BYTES])
+                if len(wanted) >= _SHORTEST_PREFIX and wanted.encode(errors="replace") in head:
+                    with suppress(*UNREADABLE):
+                        if (alarm := msgspec.json.decode(value, type=AlarmEvent)).id.startswith(wanted):
+                            found.setdefault(alarm.id, {})[alarm.status] = alarm
+            if any("firing" in records for records in found.values()):
                 break
         if len(found) > 1:
             raise ConfigError(f"{quote(id)} could be any of {listing(sorted(found))}; give more of the id")
@@ -118,11 +123,10 @@ class Known:
                 break
         return list(dict.fromkeys(channels))
 
-    def _records(self, topic: str) -> Iterator[tuple[bytes, bytes]]:
-        """Those of the last hour, where most searches end, and then all."""
+    def _records(self, topic: str, ages: Sequence[float] = _AGES) -> Iterator[tuple[bytes, bytes]]:
         with closing(self._client.admin()) as admin:
             partitions = admin.partition_counts([topic]).get(topic)
-        for start in (time.time(), 0.0) if partitions else ():
+        for age in ages if partitions else ():
             with closing(self._client.reader(topic)) as reader:
-                for batch in Recording(reader, partitions or 0, start).batches():
+                for batch in Recording(reader, partitions or 0, time.time() - age).batches():
                     yield from ((key or b"", value or b"") for key, value in zip(batch.keys, batch.values, strict=True))

@@ -87,6 +87,8 @@ def test_the_readme_leads_from_a_bare_topic_to_an_alarm_and_the_operator_answers
         assert len(story()) == 2 and "no mutes" in run("mute --list")
         send(20, noise=3)
         wait_for(lambda: story()[2:] == ["firing"], "the next alarm")
+        assert "dismisses the incident of 'pump-7'" in run(f"dismiss {site.events('alarms')[-1]['id'][:8]}")
+        wait_for(lambda: story()[3:] == ["dismissed"], "the dismissal")
         wait_for(lambda: daemon.learner() != first_learner, "another learner")
         assert site.events("dead_letters") == [] and "Traceback" not in daemon.log()
     wait_for(lambda: not is_running(daemon.learner()), "the learner to end with its daemon")
