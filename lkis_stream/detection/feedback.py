@@ -23,12 +23,15 @@ class Blamed(Protocol):
     def observed(self) -> float | None: ...
     @property
     def expected(self) -> float | None: ...
+    @property
+    def share(self) -> float | None: ...
 
 
 class Deviation(msgspec.Struct, frozen=True, array_like=True):
     channel: str  # a pattern, in a mute
     kind: str = "unusual"
     size: float = 0.0  # observed less expected, as an alarm gives them; 0 where there was no value
+    share: float = 0.0  # of the blame
 
 
 class Feedback(msgspec.Struct, frozen=True, omit_defaults=True):
@@ -58,5 +61,6 @@ def deviations_of(channels: Iterable[Blamed]) -> tuple[Deviation, ...]:
     deviations = []
     for blame in channels:
         size = math.nan if blame.observed is None or blame.expected is None else blame.observed - blame.expected
-        deviations.append(Deviation(blame.name, blame.kind, float(size) if math.isfinite(size) else 0.0))
+        numbers = (float(each) if math.isfinite(each) else 0.0 for each in (size, blame.share or 0))
+        deviations.append(Deviation(blame.name, blame.kind, *numbers))
     return tuple(dict.fromkeys(deviations))

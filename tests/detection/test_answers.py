@@ -254,3 +254,19 @@ def test_the_operator_does_the_same_for_mixed_streams_in_any_batches():
 def test_bad_labels_are_refused(labels, message):
     with pytest.raises(lkis_stream.DataError, match=message):
         model().detect(noise(9), feedback=labels)
+
+
+def test_a_dismissal_covers_more_channels_than_its_alarm_names_but_no_wider_fault():
+    values = 100 + np.random.default_rng(0).normal(size=(4000, 12))
+    wide = lkis_stream.train(values[:1000], epochs=1, restarts=1)
+
+    def openings(offsets):
+        result = wide.detect(values[1000:] + offsets, horizon=0, feedback=np.zeros(3000))
+        return {each.row: len(each.channels) for each in result.transitions if each.status == "firing"}
+
+    shared, alone = np.zeros((2, 3000, 12))
+    shared[300:2400:300], shared[2700] = 30, 70
+    assert openings(shared) == {300: 1, 2700: 1}
+    alone[300, 0], alone[900] = 30, 30
+    alone[900, 0] = 35
+    assert list(openings(alone)) == [300, 900]

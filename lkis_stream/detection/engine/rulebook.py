@@ -27,6 +27,7 @@ from lkis_stream.preparation.local_time import HOUR, local_seconds
 STEP = 0.6  # in the logit, for each answer
 MOST_STEPS = 4  # either way, so that no number of dismissals hides a plain fault
 ALIKE = 1.5  # the factor within which a size or a duration is like an answered one
+_MORE_CHANNELS = 3  # times as many may share the blame, before a fault is a wider one
 _OPEN_ROWS = 36  # that an incident is taken to last at least, if it was answered while open
 _TWO_WAY = ("noisier", "broken relation", "unusual shape", "unusual")
 
@@ -41,6 +42,7 @@ class _Rule(NamedTuple):
     low: float = 0.0
     high: float = 0.0
     seconds: float = math.inf
+    share: float = 0.0
     hour: int = ANY_HOUR
     shift: float = 0.0
 
@@ -109,7 +111,7 @@ class Rulebook:
             return _Rule(CONFIRM, c, family, size, low, high, shift=STEP)
         low, high = sorted((ALIKE * size, -ALIKE * size * (deviation.kind in _TWO_WAY)))
         seconds = answer.seconds or max(answer.least_seconds, _OPEN_ROWS * self._period)
-        return _Rule(DISMISS, c, family, size, low, high, ALIKE * seconds)
+        return _Rule(DISMISS, c, family, size, low, high, ALIKE * seconds, deviation.share / _MORE_CHANNELS)
 
     def _shifts(self, answers: Sequence[Feedback]) -> Iterator[_Rule]:
         """A missed fault counts twice within an hour of its time of day, since faults come back by the clock."""

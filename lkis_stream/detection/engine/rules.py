@@ -26,6 +26,7 @@ RULE = record_type(
     low="f8",  # a deviation between these is alike
     high="f8",
     seconds="f8",  # for this long
+    share="f8",  # and with at least this share of the blame
     hour="i8",  # of the day, in which a SHIFT holds. A later one overrules an earlier one.
     shift="f8",  # added to the logit that opens an incident
 )
@@ -55,7 +56,7 @@ def span_of(rules: Rules, slot: int) -> tuple[int, int]:
 
 
 @inlined
-def action_on(rules: np.ndarray, channel: int, family: int, deviation: float, seconds: float) -> int:
+def action_on(rules: np.ndarray, channel: int, family: int, deviation: float, seconds: float, share: float) -> int:
     """DISMISS or CONFIRM, by the answered incident that is most like this, or the later of two. Else NO_ACTION."""
     action, nearest = NO_ACTION, math.inf
     for rule in rules:
@@ -63,7 +64,7 @@ def action_on(rules: np.ndarray, channel: int, family: int, deviation: float, se
             continue
         if rule.action == MUTE:
             return DISMISS
-        if rule.family != family or seconds > rule.seconds:
+        if rule.family != family or seconds > rule.seconds or share < rule.share:
             continue
         if family >= FIRST_SIZELESS:
             action = rule.action
@@ -76,17 +77,22 @@ def action_on(rules: np.ndarray, channel: int, family: int, deviation: float, se
 
 @inlined
 def _is_dismissed(rules: np.ndarray, record: Floats, kinds: np.ndarray, seconds: float) -> bool:
+    """Where many channels share the blame, an alarm names only the first, so any of the leading ones will do."""
     total = most = 0.0
     for c in range(len(kinds)):
         total, most = total + incidents.part_of(record, c), max(most, incidents.part_of(record, c))
     if not (len(rules) and total > 0):
         return False
+    is_alike = False
     for c in range(len(kinds)):
-        if incidents.part_of(record, c) >= min(most, _TELLING_SHARE * total):
+        part = incidents.part_of(record, c)
+        if part >= min(most / 2, _TELLING_SHARE * total):
             deviation = incidents.deviation_of(record, c)
-            if action_on(rules, c, FAMILIES[kinds[c]], deviation, seconds) != DISMISS:
+            if action_on(rules, c, FAMILIES[kinds[c]], deviation, seconds, part / total) == DISMISS:
+                is_alike = True
+            elif part >= _TELLING_SHARE * total:
                 return False
-    return True
+    return is_alike
 
 
 @inlined

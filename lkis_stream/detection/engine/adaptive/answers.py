@@ -25,7 +25,7 @@ def recall(rules: np.ndarray, channels: np.ndarray, readings: np.ndarray, values
             continue
         channel, reading = channels[rule.channel], readings[rule.channel]
         deviation = values[rule.channel] - channel.centre - channel.scale * reading.expected
-        if action_on(rules, rule.channel, rule.family, deviation, 0.0) != CONFIRM:
+        if action_on(rules, rule.channel, rule.family, deviation, 0.0, 1.0) != CONFIRM:
             continue
         if rule.family >= FIRST_SIZELESS:
             reading.first_confirmed = min(reading.first_confirmed, signals.STUCK)
