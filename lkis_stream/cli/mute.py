@@ -33,7 +33,7 @@ def mute(
     bootstrap_servers: BootstrapServers = None,
     config: ServeConfigFile = None,
 ) -> None:
-    """For maintenance: streams are still scored, but open no incident, and nothing is learned from them."""
+    """For maintenance, or one bad channel: it opens no incident, and nothing is learned from it."""
     from lkis_stream.cli.support.orders import give, report
     from lkis_stream.cli.support.topics import look_in
     from lkis_stream.control.records import FOREVER, ChannelMute, Mute, checked_name
@@ -54,9 +54,7 @@ def mute(
     else:
         order = ChannelMute(_text(pattern), *span, _text(reason), channel=checked_name(channel, "channel"))
         if order.end <= now:
-            raise ConfigError(
-                "a channel cannot be muted in the past; mute the whole stream to keep that from the learner"
-            )
+            raise ConfigError("a channel cannot be muted in the past; only a whole stream can, for the learner")
     give([order], config, bootstrap_servers)  # first, since someone may be waiting for quiet
     doubts = look_in(config, bootstrap_servers).doubts([order.pattern], are_patterns=True, channel=channel)
     report(order, "", doubts.get(order.pattern))

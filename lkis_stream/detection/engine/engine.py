@@ -175,7 +175,7 @@ class Engine:
         """
         self._state.require(slot)
         self._rulebook.set(slot, feedback)
-        blamed = self._incidents.records[slot, RECORD_FIELDS::3].argmax()
+        blamed = int(self._incidents.records[slot, RECORD_FIELDS::3].argmax())
         return self.close_incident(slot, "muted") if self._rulebook.is_muted(slot, blamed) else None
 
     def accept(self, slot: int) -> Transition | None:

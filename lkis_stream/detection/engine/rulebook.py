@@ -72,7 +72,9 @@ class Rulebook:
         lengths = np.array(list(map(len, self._by_slot.values())))
         spans = np.zeros((max(self._by_slot) + 1, 2), np.int64)
         spans[list(self._by_slot)] = np.column_stack([lengths.cumsum() - lengths, lengths.cumsum()])
-        return Rules(np.frombuffer(bytearray().join(self._by_slot.values()), RULE), spans, self._period)
+        return Rules(
+            np.frombuffer(bytearray().join(each.data for each in self._by_slot.values()), RULE), spans, self._period
+        )
 
     def is_muted(self, slot: int, channel: int) -> bool:
         rules = self._by_slot.get(slot, NO_RULES.table)
@@ -123,4 +125,4 @@ class Rulebook:
                 steps[(int(hour) + np.arange(-1, 2)) % 24] += 1
             steps = steps.clip(-MOST_STEPS, MOST_STEPS)
         yield _Rule(SHIFT, shift=STEP * steps[-1])
-        yield from (_Rule(SHIFT, hour=hour, shift=STEP * steps[hour]) for hour in np.flatnonzero(steps != steps[-1]))
+        yield from (_Rule(SHIFT, hour=hour, shift=STEP * steps[hour]) for hour in range(24) if steps[hour] != steps[-1])

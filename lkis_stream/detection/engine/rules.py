@@ -104,10 +104,10 @@ def announces(rules: Rules, state: Incidents, slot: int, is_new: bool, position:
     seconds = record[TIME] - record[STARTED]
     if not seconds >= 0:
         seconds = record[LENGTH] * rules.period
+    if state.opened[slot] == DISMISSED_AT:  # it may last for any time
+        seconds = 0.0
     first, last = span_of(rules, slot)
-    if _is_dismissed(
-        rules.table[first:last], record, state.kinds[slot], seconds * (state.opened[slot] != DISMISSED_AT)
-    ):
+    if _is_dismissed(rules.table[first:last], record, state.kinds[slot], seconds):
         if is_new:
             state.opened[slot] = WITHHELD
         return False

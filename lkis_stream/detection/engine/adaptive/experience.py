@@ -38,13 +38,9 @@ def back_to_former(channels: np.ndarray, facts: np.ndarray) -> np.ndarray:
     moved = channels[has_moved := channels["centre"] != channels["former_centre"]]
     for name in _NORMAL:
         moved[name] = moved[f"former_{name}"]
-    moved["anchor"], moved["least"], moved["most"] = (
-        moved["level"],
-        facts["lowest"][has_moved],
-        facts["highest"][has_moved],
-    )
+    moved["least"], moved["most"] = facts["lowest"][has_moved], facts["highest"][has_moved]
     moved[["average", "recent_residual", "slow_residual", "quick_drift", "slow_drift", "hour_sum", "hour_rows"]] = 0
-    moved["previous"], moved["hour_highs"] = np.nan, -np.inf
+    moved["anchor"], moved["previous"], moved["hour_highs"] = moved["level"], np.nan, -np.inf
     channels[has_moved] = moved
     # With too few blocks, whatever they showed next would be usual.
     channels["settling"], channels["blocks"] = 0, np.maximum(channels["blocks"], FIRST_BLOCKS + 1)

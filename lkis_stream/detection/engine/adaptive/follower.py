@@ -7,7 +7,7 @@ import numpy as np
 
 from lkis_stream.arrays import Floats, Ints, Singles
 from lkis_stream.detection.adaptation import Adaptation, Policy
-from lkis_stream.detection.channel import CHANNEL
+from lkis_stream.detection.channel import CHANNEL, SIGNAL_COUNT
 from lkis_stream.detection.engine.adaptive import loop, signals
 from lkis_stream.detection.engine.adaptive.evidence import INPUTS
 from lkis_stream.detection.engine.adaptive.experience import back_to_former, keep_as_former
@@ -150,6 +150,7 @@ class Follower:
         rules: Rules = NO_RULES,
     ) -> Iterator[Ledger]:
         """Yields the ledger whenever it is full, and at the end."""
+        self._work.readings["shift"], self._work.readings["first_confirmed"] = 0, SIGNAL_COUNT
         state, scratch = (self._buffers, self.streams, self._incidents), new_scratch(groups.models, matrices)
         arguments = groups, self._shared, *state, batch, extras, matrices, out, scratch, self._work, rules
         return ledgers(batch, partial(loop.run, *arguments))

@@ -100,7 +100,8 @@ def run(
 
         first_rule, last_rule = span_of(rules, slot)
         answered = rules.table[first_rule:last_rule]
-        answers.recall(answered, channels, readings, batch.values[sample], hour)
+        if len(rules.table):  # also for a stream without answers, as streams share the readings
+            answers.recall(answered, channels, readings, batch.values[sample], hour)
         warm = _measure(groups, shared, own, stream, channels, readings, hour, batch, matrices, out, scratch, sample)
         answers.silence(answered, shared.facts, channels, readings)
         _publish(shared, channels, readings, warm, hour, not (muted or record[OPEN]), extras, out, sample)
