@@ -67,7 +67,8 @@ def _entry(entry: dict[str, Any]) -> Iterator[str]:
     first, indent = entry["incidents"][0], "  "
     if entry["count"] > 1:
         shared = f", sharing {listing(entry['shared_channels'], 5)}" if entry["shared_channels"] else ""
-        yield f"  {plural(entry['stream_count'], 'stream')} together{shared}; {first['stream']} went first"
+        leader = f"; {first['stream']} went first" if entry["has_leader"] else ""
+        yield f"  {plural(entry['stream_count'], 'stream')} together{shared}{leader}"
         indent = "    "
     for each in entry["incidents"]:
         since = "" if each["started_at"] is None else f", since {format_time(round(each['started_at']))}"

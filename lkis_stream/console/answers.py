@@ -1,7 +1,8 @@
 """The page's buttons: puts orders on the control topic, takes them back, and tells whether they have taken effect."""
 
 import sqlite3
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from typing import Annotated, Any, Literal
 
@@ -14,12 +15,13 @@ from lkis_stream.control import FOREVER, Accept, Answer, ChannelMute, Mute, Orde
 from lkis_stream.errors import ConfigError
 from lkis_stream.formats.events import AlarmEvent, ChannelBlame, RecordAddress
 from lkis_stream.kafka.errors import BrokerUnavailable
-from lkis_stream.names import quote
+from lkis_stream.names import listing, quote
+from lkis_stream.service.streams.obeyed import Obeyed
 from lkis_stream.times import DAY
 
 _WAIT_SECONDS = 5.0
 _UNDONE_SECONDS = 120.0  # for which an order stays listed after it was undone
-_MOST_LISTED = 60
+_MOST_LISTED, _MOST_UNDONE = 60, 500
 _REASON = "muted in the console"
 
 
@@ -28,8 +30,9 @@ class Click(msgspec.Struct, forbid_unknown_fields=True):
 
     verb: Literal["dismiss", "confirm", "missed", "accept", "mute"]
     incident: str = ""
+    group: bool = False  # for that incident and all that began with it, or for their streams
     stream: str = ""
-    channel: Annotated[str, msgspec.Meta(min_length=1, max_length=2_000)] | None = None
+    channel: Annotated[str, msgspec.Meta(min_length=1, max_length=2_000)] | None = None  # of a mute
     at: float | None = None  # of a missed fault
     seconds: Annotated[float, msgspec.Meta(gt=0, le=3650 * DAY)] | None = None  # of a mute; None: until it is undone
 
@@ -41,23 +44,36 @@ class Answers:
         self._follower = follower
         self._undone: tuple[tuple[Order, float], ...] = ()
 
-    def give(self, click: Click) -> Order:
+    def give(self, click: Click) -> list[Order]:
         now = self._follower.clock()
         with self._follower.index.reading() as database:
-            order = _order(database, click, now)
+            given = [_order(database, each, now) for each in _clicks(database, click)]
         with self._orders() as orders:
             if orders.topic.is_missing:
                 orders.topic.create(self._follower.config.kafka.replication_factor)
-            orders.give([order], now)
-        return order
+            orders.give(given, now)
+        return given
 
-    def undo(self, id: str) -> None:
+    def undo(self, ids: Collection[str]) -> None:
         now = self._follower.clock()
         with self._orders() as orders:
-            if (order := orders.find(id)) not in orders.standing(now) or order is None:
-                raise ConfigError(f"there is no order {quote(id)}; perhaps it has been undone already")
-            orders.undo(order, now)
-            self._undone = (*self._undone[-_MOST_LISTED:], (order, now))
+            if not (chosen := [order for order in orders.standing(now) if order.id in ids]):
+                raise ConfigError(f"there is no order {listing(sorted(ids), 3)}; perhaps it has been undone already")
+            for order in chosen:
+                orders.undo(order, now)
+                self._undone = (*self._undone[-_MOST_UNDONE:], (order, now))
+
+    def of_group(self, database: Database, members: list[dict[str, Any]]) -> list[dict[str, Any]]:
+        """For each verb, the answers to these incidents or the mutes of their own streams, and how many are obeyed."""
+        stream_of = {member["id"]: member["stream"] for member in members}
+        names, by_verb = set(stream_of.values()), defaultdict(list)
+        for order in self._follower.orders.standing(self._follower.clock()):
+            if name := order.pattern if isinstance(order, Mute) and order.pattern in names else stream_of.get(order.id):
+                by_verb[order.verb].append((order.id, _is_obeyed(order, streams.obeyed(streams.find(database, name)))))
+        return [
+            {"verb": verb, "ids": [id for id, _ in own], "in_effect": sum(is_obeyed for _, is_obeyed in own)}
+            for verb, own in sorted(by_verb.items())
+        ]
 
     def of_stream(self, name: str, row: sqlite3.Row | None) -> list[dict[str, Any]]:
         """Its orders, the newest first. `row` is None if no daemon holds it."""
@@ -70,7 +86,7 @@ class Answers:
                 listed.append(_as_json(order, "undoing" if lingers else "undone"))
                 ids.add(order.id)
         for order in standing:
-            effect = "in_effect" if (obeyed.shows(order) if obeyed else isinstance(order, Mute)) else "pending"
+            effect = "in_effect" if _is_obeyed(order, obeyed) else "pending"
             is_to_come = isinstance(order, Mute | ChannelMute) and order.start > now
             listed.append(_as_json(order, "to_come" if is_to_come else effect))
         return listed
@@ -86,6 +102,25 @@ class Answers:
             follower.orders.refresh()
         finally:
             follower.orders_lock.release()
+
+
+def _is_obeyed(order: Order, obeyed: Obeyed | None) -> bool:
+    return obeyed.shows(order) if obeyed else isinstance(order, Mute)
+
+
+def _clicks(database: Database, click: Click) -> list[Click]:
+    if not click.group:
+        return [click]
+    if not (row := incidents.find(database, click.incident)) or not (group := incidents.group_of(database, row)):
+        raise ConfigError(f"no incidents began together with {quote(click.incident)}")
+    if group["count"] > len(group["incidents"]):
+        raise ConfigError("the group is too large for one answer; `lkis-stream mute` takes a pattern of streams")
+    members = [
+        msgspec.structs.replace(click, incident=each["id"], stream=each["stream"]) for each in group["incidents"]
+    ]
+    if click.verb in ("dismiss", "confirm"):
+        return members
+    return list({each.stream: each for each in members if streams.find(database, each.stream)}.values()) or members
 
 
 def _order(database: Database, click: Click, now: float) -> Order:
@@ -126,6 +161,5 @@ def _as_json(order: Order, effect: str) -> dict[str, Any]:
         until = order.end if order.end < FOREVER else None
         return shown | {"pattern": order.pattern, "channel": channel, "until": until, "reason": order.reason}
     if isinstance(order, Answer):
-        channel = order.deviations[0].channel if order.deviations else None
-        return shown | {"at": order.at, "summary": order.summary, "channel": channel}
+        return shown | {"at": order.at, "summary": order.summary}
     return shown

@@ -29,7 +29,7 @@ logger = logging.getLogger(__name__)
 
 _IDLE_SECONDS, _STOP_SECONDS = 0.2, 5.0
 # A request lets go of the interpreter for each row that it reads, and would wait 5 ms each time for a busy follower.
-_SWITCH_SECONDS = 0.0002
+SWITCH_SECONDS = 0.0002
 
 
 def run(config: ServeConfig) -> None:
@@ -42,7 +42,7 @@ def run(config: ServeConfig) -> None:
     server = server_for(build_app(follower, access, notifier))
     for number in (signal.SIGTERM, signal.SIGINT):  # uvicorn raises the signal again once it has stopped
         signal.signal(number, lambda *_: setattr(server, "should_exit", True))
-    sys.setswitchinterval(_SWITCH_SECONDS)
+    sys.setswitchinterval(SWITCH_SECONDS)
     _start("follower", partial(follow, follower, stop))
     notifying = _start("notifier", partial(notifier.run, stop)) if notifier else None
     logger.info("the console is at %s/", link, extra={"kind": "console"})

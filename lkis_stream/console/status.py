@@ -1,5 +1,6 @@
 """What the console shows, read once and without a console."""
 
+import math
 import sqlite3
 import tempfile
 import time
@@ -8,7 +9,7 @@ from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
 
-from lkis_stream.console.following.follower import KAFKA, Follower
+from lkis_stream.console.following.follower import Follower
 from lkis_stream.console.index.file import Index, belongs_to, owner_of, places, read_only
 from lkis_stream.console.now import now
 from lkis_stream.console.views import incidents, streams
@@ -29,9 +30,20 @@ def read_status(config: ServeConfig, client: Client, clock: Callable[[], float] 
         _start_from_console(index, config)
         with closing(Follower(config.model_copy(update={"console": lean}), client, index, clock)) as follower:
             follower.catch_up()
-        for topic in (KAFKA, config.topics.alarms, config.topics.state):
-            if topic in follower.problems:
-                raise BrokerError(follower.problems[topic])
+        if math.isinf(min(follower.alarms.tail.current_at, follower.state.tail.current_at)):
+            problems = follower.problems
+            raise BrokerError(
+                next(
+                    filter(
+                        None,
+                        [
+                            *map(problems.get, (config.topics.alarms, config.topics.state)),
+                            *problems.values(),
+                            "no answer",
+                        ],
+                    )
+                )
+            )
         if other := _only_other_input(follower):
             topics = config.topics.model_copy(update={"input": other})
             return read_status(config.model_copy(update={"topics": topics}), client, clock)
@@ -57,8 +69,8 @@ def _start_from_console(index: Index, config: ServeConfig) -> None:
             source.execute("BEGIN")
             if not belongs_to(source, owner_of(config)):
                 continue
-            for table in ("notes", "models", "streams", "incidents WHERE resolution IS NULL"):
-                rows = source.execute(f"SELECT * FROM {table}")
-                marks = ",".join("?" * len(rows.description))
-                index.database.executemany(f"REPLACE INTO {table.split()[0]} VALUES ({marks})", rows)
+            for table, which in (("notes", 1), ("models", 1), ("incidents", "resolution IS NULL"), ("streams", 1)):
+                columns = [column["name"] for column in source.execute(f"PRAGMA table_info({table})")]
+                rows = source.execute(f"SELECT {', '.join(columns)} FROM {table} WHERE {which}")
+                index.database.executemany(f"REPLACE INTO {table} VALUES ({','.join('?' * len(columns))})", rows)
             return

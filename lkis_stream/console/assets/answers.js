@@ -12,7 +12,7 @@ const EFFECTS = {
 };
 const MUTES = [["1 hour", 3600], ["4 hours", 4 * 3600], ["1 day", 86400], ["1 week", 7 * 86400]];
 
-const problem = h("p.problem", { role: "alert", hidden: true });
+const problem = h("p.problem", { role: "alert", onclick: () => problem.remove() });
 let isSending = false;
 
 async function send(control, ...request) {
@@ -21,11 +21,10 @@ async function send(control, ...request) {
   control.ariaBusy = "true";
   try {
     await ask(...request);
-    problem.hidden = true;
+    problem.remove();
   } catch (error) {
     problem.textContent = `That did not work. ${sentence(error.message)}`;
-    problem.hidden = false;
-    problem.scrollIntoView({ block: "nearest" });
+    document.body.append(problem);
   }
   isSending = false;
   control.ariaBusy = null;
@@ -42,17 +41,17 @@ export function answerButton(label, click, { given = false, kind = "", title = n
 
 export const isStanding = (order) => !order.effect.startsWith("undo");
 
-export const choice = (control, meaning) => h("div.choice", {}, control, h("p", {}, meaning));
+export const choice = (control, meaning, input = null) => h("div.choice", {}, control, h("p", {}, meaning), input);
 
 export function acceptChoice(stream) {
   return choice(answerButton("Accept", { verb: "accept", stream }), "What the stream does now is its new normal.");
 }
 
-// Make it once for a page, so that the chosen length stays.
-export function muteChoice(streamOf) {
+// Make it once for a page, so that the chosen length stays. `whom` gives the part of the order that names the streams.
+export function muteChoice(whom, label = "Mute", meaning = "No incident on this stream for ") {
   const length = h("select", { "aria-label": "Length of the mute" }, MUTES.map(([text, seconds]) => h("option", { value: seconds }, text)));
-  const button = answerButton("Mute", () => ({ verb: "mute", stream: streamOf(), seconds: Number(length.value) }));
-  return choice(button, ["No incident on this stream for ", length]);
+  const button = answerButton(label, () => ({ verb: "mute", ...whom(), seconds: Number(length.value) }));
+  return choice(button, [meaning, length]);
 }
 
 export function muteChannelButton(stream, channel, orders) {
@@ -62,33 +61,43 @@ export function muteChannelButton(stream, channel, orders) {
 }
 
 function told(order, incident) {
-  const which = order.id === incident ? "this incident" : h("a", { href: incidentAddress(order.id) }, "the incident of ", moment(order.at));
-  const until = order.until ? [" until ", moment(order.until)] : " until undone";
-  return {
-    dismiss: ["Dismissed ", which],
-    confirm: ["Confirmed ", which],
-    missed: ["Reported a missed fault at ", moment(order.at ?? null), order.channel && [" in ", name(order.channel)]],
-    accept: ["Accepted a new normal at ", moment(order.time)],
-    mute: ["Muted ", order.channel ? ["channel ", name(order.channel)] : name(order.pattern), until],
-  }[order.verb];
+  if (order.verb === "accept") return ["Accepted a new normal at ", moment(order.time)];
+  if (order.verb === "missed") return ["Reported a missed fault at ", moment(order.at)];
+  if (order.verb === "mute") {
+    const what = order.channel ? ["channel ", name(order.channel)] : name(order.pattern);
+    return ["Muted ", what, " until ", order.until ? moment(order.until) : "undone"];
+  }
+  const other = h("a", { href: incidentAddress(order.id) }, "the incident of ", moment(order.at));
+  return [order.verb === "dismiss" ? "Dismissed " : "Confirmed ", order.id === incident ? "this incident" : other];
+}
+
+function orderLine(text, effect, ids, undoLabel) {
+  const [kind, words] = EFFECTS[effect];
+  const onclick = ({ currentTarget }) => send(currentTarget, `/api/orders/${ids.map(encodeURIComponent)}`, "DELETE", {});
+  const undo = isStanding({ effect }) && h("button.small", { type: "button", onclick, "data-key": `undo ${ids[0]}` }, undoLabel);
+  return h("li", {}, h("span", {}, text, h(`span.effect.${kind}`, {}, words)), undo);
+}
+
+function liveList(draw) {
+  const list = region("ul.orders", draw);
+  list.node.ariaLive = "polite";
+  return list;
 }
 
 // `show` takes { orders, stream, incident }: the name and the id of what the page is about.
-export function orderList() {
-  const list = region("ul.orders", ({ orders, stream, incident }) =>
+export const orderList = () =>
+  liveList(({ orders, stream, incident }) =>
     orders.map((order) => {
-      const [kind, effect] = EFFECTS[order.effect];
-      const undo = ({ currentTarget }) => send(currentTarget, `/api/orders/${encodeURIComponent(order.id)}`, "DELETE", {});
       const isWider = order.verb === "mute" && order.pattern !== stream;
-      const label = isWider ? ["Undo for ", name(order.pattern)] : "Undo";
-      return h(
-        "li",
-        {},
-        h("span", {}, told(order, incident), h(`span.effect.${kind}`, {}, effect)),
-        isStanding(order) && h("button.small", { type: "button", onclick: undo, "data-key": order.id }, label),
-      );
+      return orderLine(told(order, incident), order.effect, [order.id], isWider ? ["Undo for ", name(order.pattern)] : "Undo");
     }),
   );
-  list.node.ariaLive = "polite";
-  return { node: h("div", {}, problem, list.node), show: list.show };
-}
+
+// `show` takes a group's `orders`.
+export const groupOrderList = () =>
+  liveList((orders) =>
+    orders.map(({ verb, ids, in_effect }) => {
+      const text = `${{ dismiss: "Dismissed", confirm: "Confirmed", mute: "Muted" }[verb]} ${ids.length} of them`;
+      return orderLine(text, in_effect === ids.length ? "in_effect" : "pending", ids, "Undo all");
+    }),
+  );

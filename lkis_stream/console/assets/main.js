@@ -7,7 +7,7 @@ import { nowPage } from "./pages/now.js";
 import { streamPage } from "./pages/stream.js";
 import { streamsPage } from "./pages/streams.js";
 import { weekPage } from "./pages/week.js";
-import { ago, count, moment, sentence, setClock } from "./words.js";
+import { ago, count, moment, sentence, setClock, updateAges } from "./words.js";
 
 const PAUSE_MS = 2_000;
 const HIDDEN_PAUSE_MS = 15_000;
@@ -47,6 +47,7 @@ function showHealth(now) {
 function showLost(error) {
   const since = latest ? ` What you see is from ${moment(latest.time).textContent} UTC.` : "";
   const lost = { level: "error", text: `${sentence(error.message)}${since} This page keeps trying.` };
+  updateAges();
   notices.show([lost]);
   pulse.show(["stale", "Offline"]);
   document.title = "Offline · lkis-stream";

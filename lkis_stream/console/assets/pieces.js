@@ -36,7 +36,10 @@ export function incidentTable(incidents, { withStream = true } = {}) {
 // The incidents of a group, each with how long after the first it began.
 export function memberList(group, current = null) {
   const [first] = group.incidents;
-  const delay = (each) => (each === first ? "first" : `+${duration((each.started_at ?? 0) - (first.started_at ?? 0))}`);
+  const delay = ({ started_at }) => {
+    if (started_at === first.started_at) return group.has_leader ? "first" : "at once";
+    return `+${duration((started_at ?? 0) - (first.started_at ?? 0))}`;
+  };
   const line = (each) =>
     h(
       "li",

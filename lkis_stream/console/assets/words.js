@@ -16,10 +16,10 @@ const ENDINGS = {
   new_normal: ["New normal", "The change was accepted. If it is a fault, it is still there and will not alarm again."],
   superseded: ["Superseded", "A new fault began during this one, and has an incident of its own."],
   muted: ["Muted", "A mute ended it. If the fault is still there, it alarms again after the mute."],
-  dismissed: ["Dismissed", "It was dismissed as a false alarm, so its like stays quiet on this stream."],
+  dismissed: ["Dismissed", "It was dismissed as a false alarm, so others like it stay quiet on this stream."],
   evicted: ["Forgotten", "The stream was idle for so long that the daemon forgot it, or it has no model any more."],
   reset: ["State lost", "The daemon lost the stream's state, so it is not known whether the fault is over."],
-  unknown: ["End unknown", "The alarms topic lost records before the console had read them."],
+  unknown: ["End unknown", "The record that ended it is lost, or the daemon was started afresh."],
 };
 
 export const ending = (resolution) => (Object.hasOwn(ENDINGS, resolution) ? ENDINGS[resolution] : [resolution, ""]);
@@ -77,6 +77,10 @@ export function ago(seconds) {
 
 export function setClock(seconds) {
   clockOffset = seconds - Date.now() / 1000;
+  updateAges();
+}
+
+export function updateAges() {
   for (const time of document.querySelectorAll("[data-since]")) {
     const text = age(Number(time.dataset.since));
     if (time.textContent !== text) time.textContent = text;

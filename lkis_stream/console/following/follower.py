@@ -25,7 +25,7 @@ from lkis_stream.service.durability.state_topic import StateKeys
 
 logger = logging.getLogger(__name__)
 
-KAFKA, INDEX = "", " "  # what may have a problem, beside the topics
+KAFKA, INDEX = "the brokers", "the index"  # what may have a problem beside the topics, whose names have no spaces
 GRACE_SECONDS = 30.0  # for which input may wait, and nobody is told
 _LOOK_SECONDS, _INPUT_SECONDS, _RETRY_SECONDS, _REFUSED_SECONDS = 1.0, 5.0, 2.0, 60.0
 _REST, _LONGEST_REST = 3, 60.0  # after work that grows with the fleet, it rests so many times as long
@@ -68,12 +68,16 @@ class Follower:
 
     def catch_up(self) -> None:
         """Read all that the topics hold now, or until they fail."""
-        for _ in range(2):  # the second time reads the alarms beyond the state, and sums up
-            self._due.clear()
+        self._due.clear()
+        while self.step() and self._admin:
+            pass
+        if self._admin:  # once more, for the alarms that the state may tell of
+            self._due = {self.config.topics.state: math.inf} if math.isfinite(self.state.tail.current_at) else {}
             while self.step() and self._admin:
                 pass
-            if not self._admin:
-                return
+        self._due.clear()
+        with self._guarded(INDEX):
+            self._sum_up(self.clock())
 
     def close(self) -> None:
         for connection in (self.alarms.tail, self.state.tail, self._input, self.orders.topic, self.catalogue.topic):
@@ -148,8 +152,8 @@ class Follower:
         """Returns whether its round is done."""
         database, tail = self.index.database, feed.tail
         before = tail.place.identity, dict(tail.place.positions)
-        if self._admin and not tail.behind:
-            self._has_changed |= feed.begin(database, self._admin, now)
+        if self._admin and not tail.behind and feed.begin(database, self._admin, now):
+            self._has_changed, self._is_checked = True, False
         self._has_changed |= feed.step(database, now)
         if (tail.place.identity, tail.place.positions) != before:
             write_note(database, f"place of {tail.topic}", tail.place)
@@ -161,7 +165,7 @@ class Follower:
         if not self._read_feed(self.alarms, now):
             return now
         if not self._is_checked and not self.state.tail.behind and self.alarms.tail.began_at >= self._state_read_at:
-            incidents.open_by_state(self.index.database)
+            incidents.check_against_state(self.index.database)
             self._has_changed = self._is_checked = True
         return now + _LOOK_SECONDS
 
@@ -173,9 +177,12 @@ class Follower:
         return self._rested(self.state.tail.began_at) if is_done else now
 
     def _read_orders(self, now: float) -> float:
-        if self.config.topics.control not in self._own_topics():
-            with self.orders_lock:
+        # Whoever else holds the lock reads them too.
+        if self.config.topics.control not in self._own_topics() and self.orders_lock.acquire(blocking=False):
+            try:
                 self.orders.refresh()
+            finally:
+                self.orders_lock.release()
         if (patterns := sorted(mute.pattern for mute in self.orders.active(now))) != self._muted:
             self.state.muted = Globs(patterns)
             streams.mark_muted(self.index.database, self.state.muted)

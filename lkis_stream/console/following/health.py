@@ -14,7 +14,7 @@ _IDLE_SECONDS, _IDLE_PERIODS = 600.0, 10
 
 
 class Notice(NamedTuple):
-    level: Literal["error", "warning"]  # with an error, incidents may be missing
+    level: Literal["error", "failure", "warning"]  # with an error, incidents may be missing; with a failure, messages
     text: str
 
 
@@ -38,7 +38,11 @@ def _of_reading(follower: Follower, now: float) -> Iterator[Notice]:
         follower.state.tail,
     )
     if problem := next(filter(None, map(problems.get, (KAFKA, INDEX, topics.alarms, topics.state))), None):
-        age = f" What is shown is {duration(now - alarms.current_at)} old." * math.isfinite(alarms.current_at)
+        age = (
+            f" What is shown is {duration(round(now - alarms.current_at))} old."
+            if math.isfinite(alarms.current_at)
+            else ""
+        )
         yield Notice("error", f"The console cannot follow the daemons: {problem.rstrip('.')}.{age}")
         return
     if now - alarms.current_at > _STALE_ALARMS:

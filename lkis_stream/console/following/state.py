@@ -41,7 +41,7 @@ class StateFeed:
         self._parts: defaultdict[int, Parts] = defaultdict(lambda: Parts(keys))
 
     def begin(self, database: Database, admin: Admin, now: float) -> bool:
-        """Returns whether the index has changed, as `step` does."""
+        """Returns whether the topic has lost something."""
         if is_replaced := self.tail.begin(admin, now) == "replaced":
             database.execute("DELETE FROM streams WHERE partition != ?", (streams.LEARNING,))
             self.commits = {}
@@ -51,6 +51,7 @@ class StateFeed:
         return is_replaced
 
     def step(self, database: Database, now: float) -> bool:
+        """Returns whether the index has changed."""
         commits, batches = dict(self.commits), self.tail.poll(_RECORDS_PER_STEP)
         changes = [self._take(database, batch, commits) for batch in batches]
         for number, commit in commits.items():

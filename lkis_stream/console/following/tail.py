@@ -1,15 +1,17 @@
 """Follows all partitions of a topic, without a group, from positions that the index keeps."""
 
 import math
+import time
 from collections.abc import Mapping
 from typing import Literal
 
 import msgspec
 
+from lkis_stream.kafka.errors import BrokerUnavailable
 from lkis_stream.kafka.interface import Admin, Batch, Client, Reader
 from lkis_stream.kafka.provisioning import complete_ranges
 
-_POLL_SECONDS = 0.1
+_POLL_SECONDS, _STALL_SECONDS = 0.1, 15.0
 
 Loss = Literal["replaced", "gap"]  # what was read is of another topic; records were deleted before they were read
 
@@ -29,6 +31,7 @@ class Tail:
         self.began_at = self.current_at = -math.inf  # of this round, and of the last that is done
         self._reader: Reader | None = None
         self._sought: set[int] = set()
+        self._empty_seconds = 0.0  # of polling in vain
 
     @property
     def behind(self) -> int:
@@ -46,7 +49,8 @@ class Tail:
         if identity != self.place.identity:
             self.close()
         ranges = complete_ranges(self.topic, self.reader.offset_ranges(range(count))) if count else {}
-        positions, loss = self.place.positions, None
+        positions = self.place.positions
+        loss: Loss | None = None
         is_shorter = any(at > ranges.get(number, (0, -1))[1] for number, at in positions.items())
         if identity != self.place.identity or (is_shorter and self._has_shrunk(count)):
             loss = "replaced" if positions else None
@@ -73,8 +77,15 @@ class Tail:
         if unsought := {number: at for number, at in due.items() if number not in self._sought}:
             self.reader.seek(unsought)
         self._sought = set(due)
+        began = time.monotonic()
         batches = self.reader.poll(_POLL_SECONDS, most)
         self.place.positions.update(self.reader.positions())
+        if any(self.place.positions[number] != at for number, at in due.items()):
+            self._empty_seconds = 0.0
+        elif (waited := self._empty_seconds + time.monotonic() - began) > _STALL_SECONDS:
+            raise BrokerUnavailable(f"no record from topic {self.topic!r} for {_STALL_SECONDS:g} s")
+        else:
+            self._empty_seconds = waited
         return batches
 
     def note_stored(self) -> None:
@@ -84,7 +95,7 @@ class Tail:
     def close(self) -> None:
         if self._reader:
             self._reader.close()
-        self._reader, self._sought = None, set()
+        self._reader, self._sought, self._empty_seconds = None, set(), 0.0
 
     def _has_shrunk(self, count: int) -> bool:
         """An end that lies before the position may also be Tansu's, which reports one inside the last batch."""

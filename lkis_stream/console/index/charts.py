@@ -75,7 +75,7 @@ def _parts(database: Database, incident: int) -> dict[str, Trace]:
     for part, packed in database.execute("SELECT part, trace FROM charts WHERE incident = ? ORDER BY 1", (incident,)):
         with suppress(zstandard.ZstdError, *UNREADABLE):
             trace = msgspec.json.decode(zstandard.decompress(packed), type=Trace)
-            columns = [trace.times, trace.score, trace.phi, trace.alarm]
+            columns: list[list] = [trace.times, trace.score, trace.phi, trace.alarm]
             columns += [column for each in trace.channels for column in (each.observed, each.lower, each.upper)]
             if trace.rows and all(len(column) == len(trace.rows) for column in columns):
                 parts[part] = trace
@@ -84,7 +84,8 @@ def _parts(database: Database, incident: int) -> dict[str, Trace]:
 
 def _merged(traces: Sequence[Trace], first: int, last: int | None) -> Trace:
     """`first` and `last` are the numbers of the incident's own rows."""
-    heads, cells, rates = {}, {}, {}
+    heads: dict[int, tuple] = {}
+    cells, rates = {}, {}
     for trace in traces:
         heads.update(zip(trace.rows, zip(trace.times, trace.score, trace.phi, trace.alarm, strict=True), strict=True))
         for each in trace.channels:
@@ -103,5 +104,5 @@ def _merged(traces: Sequence[Trace], first: int, last: int | None) -> Trace:
         ChannelTrace(name, rate, *map(list, zip(*(cells.get((name, row), [None] * 3) for row in rows), strict=True)))
         for name, rate in rates.items()
     ]
-    times, score, phi, alarm = map(list, zip(*map(heads.get, rows), strict=True))
+    times, score, phi, alarm = map(list, zip(*map(heads.__getitem__, rows), strict=True))
     return Trace(rows, times, score, phi, alarm, channels)

@@ -22,7 +22,7 @@ logger = logging.getLogger(__name__)
 T = TypeVar("T")
 Database = sqlite3.Connection
 
-VERSION = 1
+VERSION = 2
 _APPLICATION = int.from_bytes(b"LKIS")
 _MOST_CONSOLES = 8  # of one user with one configuration
 _LONGEST_TEXT = 2_000
@@ -62,11 +62,11 @@ class Index:
             Path(f"{self.path}{ending}").unlink(missing_ok=True)
         self._connect()
         schema = files(__package__).joinpath("schema.sql").read_text()
-        self.database.executescript(f"PRAGMA application_id = {_APPLICATION}; PRAGMA journal_mode = WAL; {schema}")
+        self._tune()
         with self.database:
+            self.database.executescript(f"BEGIN; PRAGMA application_id = {_APPLICATION}; {schema}")
             write_note(self.database, "owner", self._owner)
             self.database.execute(f"PRAGMA user_version = {VERSION}")
-        self._tune()
         self.is_damaged = False
 
     def close(self) -> None:
@@ -79,14 +79,13 @@ class Index:
         self.database.row_factory = sqlite3.Row
 
     def _tune(self) -> None:
-        # With recursive triggers, a row that is replaced counts as removed.
-        for setting in (
-            "synchronous=NORMAL",
-            "recursive_triggers=ON",
-            "cache_size=-65536",
-            f"journal_size_limit={2**24}",
-        ):
-            self.database.execute(f"PRAGMA {setting}")
+        self.database.executescript("""
+            PRAGMA synchronous = NORMAL;
+            PRAGMA journal_mode = WAL;
+            PRAGMA journal_size_limit = 16777216;
+            PRAGMA cache_size = -65536;
+            PRAGMA recursive_triggers = ON;  -- so that a row which is replaced counts as removed
+        """)
 
     def _open(self) -> None:
         self._connect()

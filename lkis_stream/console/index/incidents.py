@@ -7,12 +7,13 @@ import msgspec
 
 from lkis_stream.console.index import charts
 from lkis_stream.console.index.file import Database, clipped, total
-from lkis_stream.console.index.weeks import Tally, forget_before
+from lkis_stream.console.index.weeks import Tally, forget_before, week_of
 from lkis_stream.report.wording import is_date
 
-UNKNOWN = "unknown"  # as a resolution: the topic no longer had the record that ended it
+UNKNOWN = "unknown"  # as a resolution: no record that ended it was read
 
 _MOST_CHANNELS = 10
+_CLOCK_SECONDS = 300  # by which the clocks of daemons and brokers may differ
 _NO_RECORD = "The stream's state has this incident open, but the topic no longer has its alarm."
 _Word = Annotated[str, msgspec.Meta(min_length=1, max_length=128)]
 
@@ -69,8 +70,24 @@ def doubt_open(database: Database) -> None:
     database.execute("UPDATE incidents SET resolution = ? WHERE resolution IS NULL", (UNKNOWN,))
 
 
-def open_by_state(database: Database) -> None:
-    """Add the open incidents that only the state topic tells of. The alarms must have been read further than it."""
+def check_against_state(database: Database) -> None:
+    """Mend what lost alarm records have left wrong. The alarms must have been read further than the state."""
+    _end_forgotten(database)
+    _open_untold(database)
+
+
+def _end_forgotten(database: Database) -> None:
+    """Those that a stream's later state knows nothing of, as after a daemon was started afresh."""
+    database.execute(
+        """UPDATE incidents INDEXED BY open_by_stream SET resolution = ?
+        WHERE resolution IS NULL AND cause IN ('anomaly', 'silence') AND (
+            SELECT min(last_heard > stamp + ? AND anomaly IS NOT id AND silence IS NOT id)
+            FROM streams WHERE name = stream)""",
+        (UNKNOWN, _CLOCK_SECONDS),
+    )
+
+
+def _open_untold(database: Database) -> None:
     troubled = database.execute("""
         SELECT name, streams.model, anomaly, anomaly_at, silence, last_time, last_heard
         FROM streams INDEXED BY streams_in_trouble
@@ -89,7 +106,9 @@ def open_by_state(database: Database) -> None:
 
 def _add(database: Database, alarm: Alarm, stamp: float, tally: Tally) -> None:
     known = database.execute("SELECT * FROM incidents WHERE id = ?", (alarm.id,)).fetchone()
-    if known and known["started_at"] != alarm.started_at:  # an input that was made anew gives its ids out again
+    is_stand_in = known and known["summary"] == _NO_RECORD
+    # An input that was made anew gives its ids out again.
+    if is_stand_in or (known and known["started_at"] != alarm.started_at):
         database.execute("DELETE FROM incidents WHERE id = ?", (alarm.id,))
         known = None
     ends, stream = alarm.status == "resolved", clipped(alarm.stream)
@@ -109,14 +128,15 @@ def _add(database: Database, alarm: Alarm, stamp: float, tally: Tally) -> None:
         change = f"UPDATE incidents SET opening = channels, ({columns}) = (?,?,?,?,?,?,?) WHERE number = ?"
         database.execute(change, (*latest, number))
     else:
-        at = alarm.started_at if is_date(alarm.started_at or 0) else stamp
-        first = alarm.id, stream, alarm.cause, at, alarm.started_at, summary, alarm.model
+        at = alarm.started_at if alarm.started_at and is_date(alarm.started_at) else stamp
+        first = alarm.id, stream, alarm.cause, at, week_of(at), stamp, alarm.started_at, summary, alarm.model
         number = database.execute(
-            f"INSERT INTO incidents (id, stream, cause, at, started_at, summary, model, {columns})"
-            " VALUES (?,?,?,?,?,?,?, ?,?,?,?,?,?,?)",
+            f"INSERT INTO incidents (id, stream, cause, at, week, stamp, started_at, summary, model, {columns})"
+            " VALUES (?,?,?,?,?,?,?,?,?, ?,?,?,?,?,?,?)",
             (*first, *latest),
         ).lastrowid
-        tally.began(at, stream, alarm.cause, names)
+        if not is_stand_in:
+            tally.began(at, stream, alarm.cause, names)
     if ends:
         lasted = 0.0 if alarm.timestamp is None or alarm.started_at is None else alarm.timestamp - alarm.started_at
         tally.ended(at, stream, str(ending[0]), lasted)

@@ -9,6 +9,8 @@ CREATE TABLE incidents (
     cause TEXT NOT NULL,
     resolution TEXT,             -- NULL while it is open
     at REAL NOT NULL,            -- started_at, or the record's timestamp where that is no date
+    week INTEGER NOT NULL,       -- of that
+    stamp REAL NOT NULL,         -- the timestamp of its first record
     started_at REAL,
     ended_at REAL,
     score REAL,                  -- the latest
@@ -20,9 +22,11 @@ CREATE TABLE incidents (
     opening BLOB,                -- and from the first, once there is a later one
     model TEXT
 );
-CREATE INDEX incidents_by_time ON incidents (at, id, stream, names, peak_score);  -- a search needs nothing else
+CREATE INDEX incidents_by_time ON incidents (at, id, stream, names, peak_score, resolution);  -- all that a search needs
 CREATE INDEX incidents_by_stream ON incidents (stream, at);
-CREATE INDEX open_incidents ON incidents (stream, cause) WHERE resolution IS NULL;
+CREATE INDEX incidents_by_peak ON incidents (week, peak_score) WHERE peak_score > 0;
+CREATE INDEX open_by_time ON incidents (at, id) WHERE resolution IS NULL;
+CREATE INDEX open_by_stream ON incidents (stream, cause) WHERE resolution IS NULL;
 
 CREATE TABLE charts (incident INTEGER NOT NULL, part TEXT NOT NULL, trace BLOB NOT NULL, UNIQUE (incident, part));
 
@@ -47,12 +51,33 @@ CREATE TABLE streams (
     obeyed BLOB,
     learning TEXT,               -- why it has no model
     seconds_left REAL,
+    trouble INTEGER,             -- by the alarms, which are fresher than its state: see below
+    rank INTEGER AS (            -- its place in views.streams.STATES
+        coalesce(trouble, CASE WHEN muted THEN 3 WHEN drifting THEN 2 WHEN learning IS NULL THEN 5 ELSE 4 END)
+    ),
     PRIMARY KEY (name, partition)
 ) WITHOUT ROWID;
+CREATE INDEX streams_by_rank ON streams (rank, name, partition, model);
 CREATE INDEX streams_in_trouble ON streams (anomaly, silence) WHERE anomaly IS NOT NULL OR silence IS NOT NULL;
 
 CREATE TABLE recent (name TEXT, partition INTEGER, rows BLOB NOT NULL, UNIQUE (name, partition));
 CREATE TABLE models (id TEXT PRIMARY KEY, period REAL, channel_count INTEGER, first_channels BLOB, channels BLOB);
+
+-- Inserting a name here works its `trouble` out again: 0 in alarm, 1 silent, NULL neither.
+CREATE VIEW to_review (name) AS SELECT NULL;
+CREATE TRIGGER review INSTEAD OF INSERT ON to_review BEGIN
+    UPDATE streams SET trouble = (
+        SELECT min(cause = 'silence') FROM incidents INDEXED BY open_by_stream WHERE stream = new.name AND resolution IS NULL
+    ) WHERE name = new.name;
+END;
+CREATE TRIGGER opened AFTER INSERT ON incidents WHEN new.resolution IS NULL BEGIN
+    INSERT INTO to_review VALUES (new.stream);
+END;
+CREATE TRIGGER ended AFTER UPDATE OF resolution ON incidents BEGIN INSERT INTO to_review VALUES (new.stream); END;
+CREATE TRIGGER dropped AFTER DELETE ON incidents WHEN old.resolution IS NULL BEGIN
+    INSERT INTO to_review VALUES (old.stream);
+END;
+CREATE TRIGGER admitted AFTER INSERT ON streams BEGIN INSERT INTO to_review VALUES (new.name); END;
 
 CREATE TABLE totals (incidents INTEGER, chart_bytes INTEGER, streams INTEGER);
 INSERT INTO totals VALUES (0, 0, 0);

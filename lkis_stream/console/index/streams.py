@@ -95,9 +95,9 @@ def _why(waiting: Waiting, catalogue: Catalogue) -> str:
 
 
 def _extend_charts(database: Database, name: str, rows: Rows) -> None:
-    since = float(rows.rows["time"][-charts.ROWS_AFTER :][0])
+    times = rows.rows["time"][-charts.ROWS_AFTER :].tolist()
     latest = "SELECT * FROM incidents WHERE stream = ? ORDER BY at DESC LIMIT ?"
     for incident in database.execute(latest, (name, _LATEST_INCIDENTS)).fetchall():
-        is_recent = incident["resolution"] is None or (incident["ended_at"] or 0) >= since
+        is_recent = incident["resolution"] is None or times[0] <= (incident["ended_at"] or 0) <= times[-1]
         if is_recent and incident["names"]:
             charts.extend(database, incident, rows)

@@ -11,8 +11,8 @@ from lkis_stream.console.index.file import Database, containing
 from lkis_stream.notify.grouping import Group, Onset, group_incidents
 
 ONSET = "id, stream, cause, at, names"  # the columns that `onset` needs
-_NEIGHBOURS, _NEIGHBOUR_SECONDS = 2_000, 600  # on either side, among which an incident's group is looked for
-_MOST_MEMBERS = 100
+_NEIGHBOURS, _NEIGHBOUR_SECONDS = 1_000, 600  # on either side, among which an incident's group is looked for
+_MOST_MEMBERS = 200
 _WORST_OF_WEEK = 10
 
 
@@ -38,7 +38,7 @@ def as_json(row: sqlite3.Row) -> dict[str, Any]:
 
 
 def find(database: Database, id: str) -> sqlite3.Row | None:
-    return database.execute("SELECT * FROM incidents WHERE id = ?", (id,)).fetchone()  # type: ignore[no-any-return]
+    return database.execute("SELECT * FROM incidents WHERE id = ?", (id,)).fetchone()
 
 
 def page(database: Database, wanted: Filter, after: Cursor | None, limit: int) -> tuple[list[dict], Cursor | None]:
@@ -54,8 +54,8 @@ def page(database: Database, wanted: Filter, after: Cursor | None, limit: int) -
     values = [*(value for _, value in conditions if value is not None), *(after or (math.inf, ""))]
     if wanted.status:
         clauses.append("resolution IS NULL" if wanted.status == "firing" else "resolution IS NOT NULL")
-    index = "incidents_by_stream" if wanted.stream is not None else "incidents_by_time"
-    index = "open_incidents" if wanted.status == "firing" else index
+    index = "open_by_time" if wanted.status == "firing" else "incidents_by_time"
+    index = index if wanted.stream is None else "incidents_by_stream"
     chosen = f"SELECT number FROM incidents INDEXED BY {index} WHERE {' AND '.join(clauses)}"
     order = "ORDER BY at DESC, id DESC"
     query = f"SELECT * FROM incidents WHERE number IN ({chosen} {order} LIMIT ?) {order}"
@@ -64,10 +64,9 @@ def page(database: Database, wanted: Filter, after: Cursor | None, limit: int) -
     return list(map(as_json, rows[:limit])), last
 
 
-def worst_between(database: Database, since: float, until: float) -> list[dict[str, Any]]:
-    chosen = "SELECT number FROM incidents WHERE at >= ? AND at < ? AND peak_score > 0 ORDER BY peak_score DESC LIMIT ?"
-    query = f"SELECT * FROM incidents WHERE number IN ({chosen}) ORDER BY peak_score DESC"
-    return list(map(as_json, database.execute(query, (since, until, _WORST_OF_WEEK))))
+def worst_of_week(database: Database, week: int) -> list[dict[str, Any]]:
+    query = "SELECT * FROM incidents WHERE week = ? AND peak_score > 0 ORDER BY peak_score DESC LIMIT ?"
+    return list(map(as_json, database.execute(query, (week, _WORST_OF_WEEK))))
 
 
 def onset(row: sqlite3.Row) -> Onset:
@@ -80,6 +79,7 @@ def group_as_json(database: Database, group: Group, most: int) -> dict[str, Any]
     return {
         "count": len(group.members),
         "stream_count": len(group.streams),
+        "has_leader": group.has_leader,
         "shared_channels": group.shared_channels,
         "incidents": [as_json(row) for row in members if row],
     }

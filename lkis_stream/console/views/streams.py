@@ -15,33 +15,30 @@ from lkis_stream.service.streams.obeyed import Obeyed
 STATES = "alarm", "silent", "drifting", "muted", "learning", "watched"  # a stream has the first that applies
 CHANNELS_AT_FIRST, MOST_CHARTED = 4, 12
 
-_OPEN = "SELECT stream FROM incidents INDEXED BY open_incidents WHERE resolution IS NULL AND cause"
-_RANK = f"""CASE WHEN name IN ({_OPEN} != 'silence') THEN 0 WHEN name IN ({_OPEN} = 'silence') THEN 1
-    WHEN muted THEN 3 WHEN drifting THEN 2 WHEN learning IS NOT NULL THEN 4 ELSE 5 END"""
-_WHOLE = f"""SELECT streams.*, {_RANK} AS rank, period, channel_count, first_channels
-    FROM streams LEFT JOIN models ON models.id = model"""
+_WHOLE = "SELECT streams.*, period, channel_count, first_channels FROM streams LEFT JOIN models ON models.id = model"
 _MATCHES = """(name LIKE :search ESCAPE '!' OR model IN (
     SELECT id FROM models WHERE id LIKE :search ESCAPE '!' OR CAST(channels AS TEXT) LIKE :search ESCAPE '!'))"""
 
 
 def counts(database: Database, search: str | None = None) -> dict[str, int]:
-    sums = ", ".join(f"count(*) FILTER (WHERE rank = {rank})" for rank in range(len(STATES)))
-    # With LIMIT, SQLite works each rank out only once.
-    query = f"SELECT {sums} FROM (SELECT {_RANK} AS rank FROM streams WHERE {_MATCHES if search else 1} LIMIT -1)"
-    return dict(zip(STATES, database.execute(query, {"search": containing(search or "")}).fetchone(), strict=True))
+    query = f"SELECT rank, count(*) FROM streams WHERE {_MATCHES if search else 1} GROUP BY rank"
+    found = dict(database.execute(query, {"search": containing(search or "")}).fetchall())
+    return {state: found.get(rank, 0) for rank, state in enumerate(STATES)}
 
 
 def page(database: Database, search: str | None, state: str | None, offset: int, limit: int) -> list[dict[str, Any]]:
     """Those in trouble first. `search` is a part of a stream's name, of its model's id or of a channel's name."""
     where = f"{_MATCHES if search else 1} AND {'rank = :rank' if state else 1}"
     values = {"search": containing(search or ""), "rank": STATES.index(state or "watched")}
-    query = f"{_WHOLE} WHERE {where} ORDER BY rank, name, partition LIMIT :limit OFFSET :offset"
+    order = "ORDER BY rank, name, partition"
+    chosen = f"SELECT name, partition FROM streams WHERE {where} {order} LIMIT :limit OFFSET :offset"
+    query = f"{_WHOLE} WHERE (name, partition) IN ({chosen}) {order}"
     return list(map(as_json, database.execute(query, values | {"limit": limit, "offset": offset})))
 
 
 def find(database: Database, name: str) -> sqlite3.Row | None:
     """Of a stream that has moved to another partition, the one that was heard last."""
-    return database.execute(f"{_WHOLE} WHERE name = ? ORDER BY last_heard DESC", (name,)).fetchone()  # type: ignore[no-any-return]
+    return database.execute(f"{_WHOLE} WHERE name = ? ORDER BY last_heard DESC", (name,)).fetchone()
 
 
 def as_json(row: sqlite3.Row) -> dict[str, Any]:
@@ -73,7 +70,7 @@ def recent_of(database: Database, row: sqlite3.Row | None) -> Recent | None:
 def details(database: Database, row: sqlite3.Row, wanted: list[str] | None) -> dict[str, Any]:
     """With a chart of the `wanted` channels, or else of those that were in trouble last."""
     channels, known = channels_of(database, row), recent_of(database, row)
-    whole = as_json(row) | {"channels": channels, "chart": None, "forecast": {}, "near_misses": []}
+    whole: dict[str, Any] = as_json(row) | {"channels": channels, "chart": None, "forecast": {}, "near_misses": []}
     if not known:
         return whole
     misses = [_near_miss(miss, channels) for miss in known.misses[::-1] if miss["channel"] < len(channels)]

@@ -11,6 +11,7 @@ from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from lkis_stream.errors import ConfigError
+from lkis_stream.formats.web import read_secret
 from lkis_stream.service.settings import ConsoleSettings
 
 _SHORTEST_TOKEN = 8
@@ -45,11 +46,7 @@ def read_token(settings: ConsoleSettings) -> str | None:
                 "Put a token into a file, as with `openssl rand -hex 16 > token`, and set console.token_file."
             )
         return None
-    try:
-        token = settings.token_file.read_text(encoding="utf-8").strip()
-    except (OSError, UnicodeError) as error:
-        why = getattr(error, "strerror", None) or "it is no text"
-        raise ConfigError(f"console.token_file: cannot read {settings.token_file}: {why}") from None
+    token = read_secret(settings.token_file, "console.token_file").strip()
     if len(token) < _SHORTEST_TOKEN or not (token.isascii() and token.isprintable()):
         raise ConfigError(
             f"console.token_file: {settings.token_file} needs one line of {_SHORTEST_TOKEN} or more ASCII characters"

@@ -43,8 +43,9 @@ def moment(query: QueryParams, name: str) -> float | None:
 
 
 def incident_filter(query: QueryParams) -> Filter:
-    texts = (query.get(name) or None for name in ("stream", "search", "channel"))
-    return Filter(*texts, choice(query, "status", ("firing", "resolved")), moment(query, "from"), moment(query, "to"))
+    stream, search, channel = (query.get(name) or None for name in ("stream", "search", "channel"))
+    status = choice(query, "status", ("firing", "resolved"))
+    return Filter(stream, search, channel, status, moment(query, "from"), moment(query, "to"))
 
 
 def cursor(query: QueryParams) -> Cursor | None:

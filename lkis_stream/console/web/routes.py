@@ -62,7 +62,7 @@ def build_app(follower: Follower, access: Access, notifier: Notifier | None = No
         Route("/api/stream", api.stream),
         Route("/api/week", api.week),
         Route("/api/orders", api.give, methods=["POST"]),
-        Route("/api/orders/{id}", api.undo, methods=["DELETE"]),
+        Route("/api/orders/{ids}", api.undo, methods=["DELETE"]),
         Route("/api/session", api.sign_in, methods=["POST"]),
         Route("/healthz", lambda _: PlainTextResponse("ok\n")),
         Route("/metrics", lambda _: Response(generate_latest(registry), media_type=CONTENT_TYPE_LATEST)),
@@ -83,7 +83,7 @@ class _Api:
         if self._notifier and (health := self._notifier.health()).ok:
             facts["notifications"] = health.sentence
         elif self._notifier:
-            facts["notices"].append(Notice("warning", health.sentence)._asdict())
+            facts["notices"].append(Notice("failure", health.sentence)._asdict())
         return _json(facts | {"entries": []} if "brief" in request.query_params else facts)
 
     def incidents(self, request: Request) -> Response:
@@ -104,11 +104,11 @@ class _Api:
             if not (row := incidents.find(database, request.path_params["id"])):
                 raise HTTPException(404, f"there is no incident {quote(request.path_params['id'])}")
             stream = streams.find(database, row["stream"])
-            recent = streams.recent_of(database, stream)
+            recent, group = streams.recent_of(database, stream), incidents.group_of(database, row)
             more = {
                 "opening": msgspec.json.decode(row["opening"] or row["channels"]),
                 "chart": charts.chart_of(database, row, recent.rows if recent else None),
-                "group": incidents.group_of(database, row),
+                "group": group and group | {"orders": self._answers.of_group(database, group["incidents"])},
                 "stream_now": streams.as_json(stream) if stream else None,
                 "orders": self._answers.of_stream(row["stream"], stream),
             }
@@ -136,16 +136,15 @@ class _Api:
         moment = parameters.moment(request.query_params, "of")
         with self._reading() as database:
             week = weeks.latest_week(database, self._follower.clock()) if moment is None else weeks.week_of(moment)
-            summary = weeks.summary(database, week)
-            return _json(summary | {"worst": incidents.worst_between(database, summary["from"], summary["to"])})
+            return _json(weeks.summary(database, week) | {"worst": incidents.worst_of_week(database, week)})
 
     async def give(self, request: Request) -> Response:
-        order = await run_in_threadpool(self._answers.give, await _body(request, Click))
-        return _json({"id": order.id}, 201)
+        given = await run_in_threadpool(self._answers.give, await _body(request, Click))
+        return _json({"ids": [order.id for order in given]}, 201)
 
     def undo(self, request: Request) -> Response:
-        self._answers.undo(request.path_params["id"])
-        return _json({"id": request.path_params["id"]})
+        self._answers.undo(set(request.path_params["ids"].split(",")))
+        return _json({})
 
     async def sign_in(self, request: Request) -> Response:
         if not self._access.is_token((await _body(request, _SignIn)).token.strip()):

@@ -16,9 +16,11 @@ from lkis_stream.service.durability.parts import Parts
 from lkis_stream.service.durability.state_topic import load_stream
 from lkis_stream.service.recent.layout import ROWS
 from lkis_stream.service.recent.rows import Recent
-from lkis_stream.service.streams import anomalies, progress, silence
+from lkis_stream.service.streams import anomalies, new_normal, progress, silence
 from lkis_stream.service.streams.lifecycle import silence_position
 from lkis_stream.service.streams.obeyed import Obeyed
+
+_BLOCKS = progress.BLOCK, anomalies.BLOCK, silence.BLOCK, silence.MUTED, ROWS
 
 
 @dataclass(slots=True)
@@ -44,13 +46,13 @@ class SavedStream:
 
 class StateReader:
     def __init__(self) -> None:
-        self._store = StateStore([progress.BLOCK, anomalies.BLOCK, silence.BLOCK, silence.MUTED, ROWS])
+        self._store = StateStore([*_BLOCKS, new_normal.SETTLED])
         self._slot = self._store.add()
 
     def read(self, name: str, partition: int, record: bytes, parts: Parts) -> SavedStream:
         """Raises StateError, unless only the snapshot is damaged."""
         snapshot = load_stream(self._store, self._slot, record)
-        read, anomaly, silent, times_muted, ring = (self._store[each.name][self._slot] for each in self._store.blocks)
+        read, anomaly, silent, times_muted, ring = (self._store[each.name][self._slot] for each in _BLOCKS)
         opened, quiet_since = int(anomaly["opened_position"]), int(read["last_offset"])
         saved = SavedStream(
             name,
@@ -60,7 +62,7 @@ class StateReader:
             anomaly=incident_id(name, partition, opened, "anomaly") if opened >= 0 else None,
             silence=None,
             anomaly_at=float(anomaly["started_at"]),
-            obeyed=Obeyed.read(record),
+            obeyed=Obeyed.of_loaded(self._store, self._slot, record),
         )
         if silent == silence.Silence.OPEN:
             saved.silence = incident_id(name, partition, silence_position(quiet_since, int(times_muted)), "silence")

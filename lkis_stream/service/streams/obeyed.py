@@ -20,6 +20,11 @@ class Obeyed(msgspec.Struct, frozen=True, omit_defaults=True):
         """Raises StateError."""
         store = StateStore([new_normal.SETTLED, anomalies.BLOCK, silence.BLOCK])
         load_stream(store, slot := store.add(), record)
+        return cls.of_loaded(store, slot, record)
+
+    @classmethod
+    def of_loaded(cls, store: StateStore, slot: int, record: bytes) -> "Obeyed":
+        """For a reader of many records, whose store has those blocks too."""
         settled = store[new_normal.SETTLED.name].item(slot)
         return cls(
             tuple((each.id, each.given) for each in saved_feedback(record)),

@@ -34,8 +34,7 @@ function entry(group) {
   const badge = isSilence || worst.peak_score === null ? [h("b", {}, "–"), isSilence && "silent"] : [h("b", {}, score(worst.peak_score)), "peak"];
   const title = isGroup ? `${plural(group.stream_count, "stream")} ${isSilence ? "went silent" : "in alarm"} together` : name(first.stream);
   const story = isGroup && [
-    h("b", {}, name(first.stream)),
-    " went first",
+    group.has_leader ? [h("b", {}, name(first.stream)), " went first"] : "None was ahead of all others",
     shared.length > 0 && [", and they share ", h("b", {}, names(shared.slice(0, 5), shared.length))],
     ". ",
     !isSilence && ["Worst is ", name(worst.stream), ": "],

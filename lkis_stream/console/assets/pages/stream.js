@@ -33,9 +33,9 @@ function nearMisses({ stream, misses, orders }) {
     const band = miss.lower !== null && `, where ${lower} to ${upper} was expected`;
     return [h("b", {}, name(miss.leading)), ` was ${miss.observed === null ? "missing" : observed}`, band, miss.muted ? ". The stream was muted." : "."];
   };
-  const report = ({ time: at, leading: channel }) => {
+  const report = ({ time: at }) => {
     const given = orders.some((order) => order.verb === "missed" && order.at === at && isStanding(order));
-    return at !== null && answerButton(given ? "Reported" : "This was a fault", { verb: "missed", stream, at, channel }, { given, kind: "small" });
+    return at !== null && answerButton(given ? "Reported" : "This was a fault", { verb: "missed", stream, at }, { given, kind: "small" });
   };
   const columns = [["When", "time", (miss) => moment(miss.time)], ["Leading channel", "wide", what], ["Score", "number", (miss) => score(miss.score)], ["", "status", report]];
   const meaning = misses.length ? "These came closest to an incident, which opens at a score of 1." : "Nothing has come close to an incident lately.";
@@ -70,9 +70,9 @@ export function streamPage(stream) {
   const [charts, orders] = [traceCharts({ onPick: pick, rowsAtFirst: ROWS_AT_FIRST }), orderList()];
   const noChart = h("p.quiet", {}, "Its rows appear here when the daemon next saves the stream, within five minutes by default.");
   const chartCard = card(null, h("div.filters", {}, search, chips.node), charts.node, noChart);
-  const forScored = [acceptChoice(stream), choice(missed, ["Nothing fired, but there was a fault at this time. A click on a chart picks it. ", when])];
+  const forScored = [acceptChoice(stream), choice(missed, "It should have fired at this time, which a click on a chart picks.", when)];
   const muteCard = card("Charted channels", channelMutes.node);
-  const right = h("div.stack", {}, card("Your answer", muteChoice(() => stream), forScored, orders.node), muteCard);
+  const right = h("div.stack", {}, card("Your answer", muteChoice(() => ({ stream })), forScored, orders.node), muteCard);
   return {
     node: h("div.stack", {}, top.node, h("div.columns", {}, h("div.stack", {}, chartCard, misses.node, incidents.node), right)),
     source: () => address("/api/stream", { name: stream, channel: wanted?.length ? wanted : null }),
