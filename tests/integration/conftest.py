@@ -6,7 +6,7 @@ import pytest
 
 from devtools.kafka_cluster import KafkaCluster
 from devtools.kafka_jars import KafkaUnavailable
-from devtools.tools import skip_or_fail
+from devtools.tools import require_tool, skip_or_fail
 
 
 @contextlib.contextmanager
@@ -43,3 +43,11 @@ def start_cluster():
 def unique():
     """A prefix for topic and group names that no other test uses."""
     return f"t{uuid.uuid4().hex[:10]}"
+
+
+@pytest.fixture(scope="module")
+def browser():
+    playwright = pytest.importorskip("playwright.sync_api", reason="pip install playwright")
+    chromium = require_tool("chromium", "chromium-browser", "google-chrome", package="chromium")
+    with playwright.sync_playwright() as driver:
+        yield driver.chromium.launch(executable_path=chromium, args=["--disable-gpu", "--disable-quic"])

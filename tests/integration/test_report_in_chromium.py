@@ -4,21 +4,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from devtools.tools import require_tool
 from lkis_stream.report import Report
 from tests import made_up
 
-playwright = pytest.importorskip("playwright.sync_api", reason="pip install playwright")
-
 DRAWN_HIGHS = "view.charts[1].plot.data[3]"
 DRAWN_LOWS = "view.charts[1].plot.data[4]"
-
-
-@pytest.fixture(scope="module")
-def browser():
-    chromium = require_tool("chromium", "chromium-browser", "google-chrome", package="chromium")
-    with playwright.sync_playwright() as driver:
-        yield driver.chromium.launch(executable_path=chromium, args=["--disable-gpu", "--disable-quic"])
 
 
 @contextlib.contextmanager
