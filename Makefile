@@ -4,12 +4,12 @@ VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 export PATH := $(BIN):$(PATH)
 
-.PHONY: help demo test lint kafka bench quality judge speed learning chaos
+.PHONY: help demo test lint kafka bench quality judge speed console-speed learning chaos
 
 help: ## List the targets
-	@awk -F ':.*## ' '/^[a-z]+:.*## / {printf "make %-8s %s\n", $$1, $$2}' Makefile
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "make %-13s %s\n", $$1, $$2}' Makefile
 
-demo: $(VENV)/.has-demo ## Train on the laser series, stream it through Kafka and watch the alarms
+demo: $(VENV)/.has-demo ## Train on the laser series, stream it through Kafka, watch the alarms and open the console
 	"$(BIN)/lkis-stream" demo $(ARGS)
 
 test: $(VENV)/.has-dev ## Run every test; those on Apache Kafka need Java 17 and Maven
@@ -35,6 +35,9 @@ judge: $(VENV)/.has-bench ## Fit the detector's judge on labelled and generated 
 
 speed: $(VENV)/.has-dev ## Measure throughput, latency and memory beside the peers
 	"$(BIN)/python" -m bench.speed $(ARGS)
+
+console-speed: $(VENV)/.has-dev ## Measure the console with 100,000 streams and a million incidents
+	"$(BIN)/python" -m bench.console $(ARGS)
 
 learning: $(VENV)/.has-dev ## Measure the learner, from a topic without a model
 	"$(BIN)/python" -m bench.learning $(ARGS)
