@@ -94,6 +94,8 @@ class Answers:
     @contextmanager
     def _orders(self) -> Iterator[Orders]:
         follower = self._follower
+        if not follower.has_control:
+            raise ConfigError(f"topic {follower.orders.topic.name!r} has another use; set topics.control")
         if not follower.orders_lock.acquire(timeout=_WAIT_SECONDS):
             raise BrokerUnavailable("Kafka does not answer, so nothing was sent")
         try:

@@ -65,6 +65,24 @@ def test_damage_that_only_a_request_meets_is_mended_too(site, daemon):
     assert shown(console.catch_up()) == before
 
 
+def test_an_index_that_is_deleted_under_a_running_console_comes_back(daemon, console):
+    before = shown(console.catch_up())
+    console.index.path.unlink()
+    assert console.ask("/api/streams")[0] == 503
+    assert shown(console.catch_up()) == before
+
+
+def test_an_older_configuration_may_have_its_alarms_under_the_control_topics_name(site):
+    config = site.config(console={"index": site.model_path.parent / "index"})
+    named = site.topics.model_dump(exclude={"control", "models"}) | {"alarms": "lkis.control"}
+    site.topics = type(site.topics)(**named)
+    site.config = lambda **_: config.model_copy(update={"topics": site.topics})
+    publish(site, alarm("a"))
+    console = Console(site).catch_up()
+    status, content = console.ask("/api/orders", "POST", {"verb": "dismiss", "incident": "a"})
+    assert (status, len(site.alarms())) == (400, 1) and "set topics.control" in content["error"]
+
+
 def test_topics_that_were_made_anew_replace_what_was_read(site, daemon, console):
     assert console.catch_up().states() == {"pump": "alarm", "fan": "watched"}
     for role in ("alarms", "state"):

@@ -1,4 +1,4 @@
-"""Keeps the index current. One topic that cannot be read holds up no other."""
+"""Keeps the index current. A topic that is missing or may not be read holds up no other."""
 
 import logging
 import math
@@ -43,37 +43,41 @@ class Follower:
         self.overview = Overview()
         self._input = Tail(client, config.topics.input, None, "")
         self._admin: Admin | None = None
-        self._due: dict[str, float] = {}  # when each job may be done next
+        # An older configuration may use the default name of the control or the models topic for another.
+        topics, names = config.topics, [name for _, name in config.topics]
+        self.has_control = names.count(topics.control) == 1
+        # Each returns when it is due again. The alarms follow the state, so that they are never the older.
+        self._jobs: dict[str, Callable[[float], float]] = {
+            KAFKA: self._connect,
+            **({topics.control: self._read_orders} if self.has_control else {}),
+            topics.state: self._read_state,
+            topics.alarms: self._read_alarms,
+            INDEX: self._sum_up,
+            **({topics.models: self._read_models} if names.count(topics.models) == 1 else {}),
+            topics.input: self._measure_input,
+        }
+        self._due: dict[str, float] = {}
         self._load()
 
     def step(self) -> bool:
         """Returns whether more is waiting."""
-        topics = self.config.topics
         if self.index.is_damaged:
             self._rebuild("is damaged")
-        # The alarms' round begins after the state's, so that they are never older than what the state says.
-        for topic, job in (
-            (KAFKA, self._connect),
-            (topics.control, self._read_orders),
-            (topics.state, self._read_state),
-            (topics.alarms, self._read_alarms),
-            (topics.models, self._read_models),
-            (topics.input, self._measure_input),
-            (INDEX, self._sum_up),
-        ):
+        for topic, job in self._jobs.items():
             if self.clock() >= self._due.get(topic, -math.inf) and (self._admin or topic in (KAFKA, INDEX)):
                 with self._guarded(topic):
                     self._due[topic] = job(self.clock())
-        return any(feed.tail.behind and feed.tail.topic not in self.problems for feed in (self.alarms, self.state))
+        tails = (self.alarms.tail, self.state.tail) if self._admin else ()
+        return any(tail.behind and tail.topic not in self.problems for tail in tails)
 
     def catch_up(self) -> None:
         """Read all that the topics hold now, or until they fail."""
         self._due.clear()
-        while self.step() and self._admin:
+        while self.step():
             pass
         if self._admin:  # once more, for the alarms that the state may tell of
             self._due = {self.config.topics.state: math.inf} if math.isfinite(self.state.tail.current_at) else {}
-            while self.step() and self._admin:
+            while self.step():
                 pass
         self._due.clear()
         with self._guarded(INDEX):
@@ -87,12 +91,8 @@ class Follower:
 
     def _load(self) -> None:
         """Go on from where the index stands."""
-        database, topics, kafka, console = (
-            self.index.database,
-            self.config.topics,
-            self.config.kafka,
-            self.config.console,
-        )
+        database, config = self.index.database, self.config
+        topics, kafka, console = config.topics, config.kafka, config.console
         alarms, state = (
             Tail(self._client, topic, read_note(database, f"place of {topic}", Place), kafka.bootstrap_servers)
             for topic in (topics.alarms, topics.state)
@@ -178,7 +178,7 @@ class Follower:
 
     def _read_orders(self, now: float) -> float:
         # Whoever else holds the lock reads them too.
-        if self.config.topics.control not in self._own_topics() and self.orders_lock.acquire(blocking=False):
+        if self.orders_lock.acquire(blocking=False):
             try:
                 self.orders.refresh()
             finally:
@@ -190,8 +190,7 @@ class Follower:
         return now + _LOOK_SECONDS
 
     def _read_models(self, now: float) -> float:
-        if self.config.topics.models not in self._own_topics():
-            self.catalogue.refresh()
+        self.catalogue.refresh()
         if (learned := (self.catalogue.revision, self.catalogue.status)) != self._learned:
             streams.put_learning(self.index.database, self.catalogue)
             self._learned, self._has_changed = learned, True
@@ -201,7 +200,7 @@ class Follower:
         commits, as_of = self.state.commits, self.state.tail.current_at
         if commits and math.isfinite(as_of) and self._admin:
             topic, reader = self._input.topic, self._input.reader
-            numbers = [each for each in commits if each < self._admin.partition_counts([topic]).get(topic, 0)]
+            numbers = commits.keys() & range(self._admin.partition_counts([topic]).get(topic, 0))
             ranges = complete_ranges(topic, reader.offset_ranges(numbers)) if numbers else {}
             ends = {number: end for number, (_, end) in ranges.items() if end > commits[number].offset}
             due = reader.offsets_at(ends, int(1000 * (as_of - GRACE_SECONDS))) if ends else {}
@@ -218,8 +217,3 @@ class Follower:
     def _rested(self, since: float) -> float:
         now = self.clock()
         return now + min(max(_REST * (now - since), _LOOK_SECONDS), _LONGEST_REST)
-
-    def _own_topics(self) -> tuple[str, ...]:
-        """An older configuration may use the default name of the control or the models topic for one of these."""
-        topics = self.config.topics
-        return topics.input, topics.alarms, topics.scores, topics.dead_letters, topics.state

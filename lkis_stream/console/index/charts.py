@@ -77,7 +77,8 @@ def _parts(database: Database, incident: int) -> dict[str, Trace]:
             trace = msgspec.json.decode(zstandard.decompress(packed), type=Trace)
             columns: list[list] = [trace.times, trace.score, trace.phi, trace.alarm]
             columns += [column for each in trace.channels for column in (each.observed, each.lower, each.upper)]
-            if trace.rows and all(len(column) == len(trace.rows) for column in columns):
+            is_sound = all(len(column) == len(trace.rows) for column in columns)
+            if is_sound and 0 <= min(trace.rows, default=-1) <= max(trace.rows) < 2**32:
                 parts[part] = trace
     return parts
 

@@ -51,7 +51,7 @@ class Index:
                 database.execute("BEGIN")
                 yield database
         except sqlite3.Error as error:
-            self.is_damaged |= is_damage(error)
+            self.is_damaged |= is_damage(error) or not self.path.exists()
             raise
 
     def make_anew(self, why: str | None = None) -> None:
