@@ -69,7 +69,7 @@ def test_only_a_channel_far_from_zero_gets_more_digits():
 def test_an_alarm_always_has_every_field():
     fields = {"id": "1", "status": "firing", "cause": "silence", "stream": "pump", "summary": "Quiet.", "model": "abc"}
     alarm = AlarmEvent(**fields, started_at=np.nan, timestamp=5.0, source=RecordAddress(0, 3))
-    nulls = dict.fromkeys(["resolution", "started_at", "score", "peak_score", "phi"])
+    nulls = dict.fromkeys(["resolution", "started_at", "score", "peak_score", "phi", "trace"])
     rest = {"version": 1, "timestamp": 5.0, "channels": [], "source": {"partition": 0, "offset": 3}}
     assert json.loads(encode_alarm(alarm)) == fields | nulls | rest
 
