@@ -2,8 +2,10 @@
 
 import json
 import sqlite3
+import tomllib
 from base64 import b64decode
 from contextlib import closing
+from pathlib import Path
 
 import pytest
 
@@ -259,3 +261,11 @@ def test_a_full_disk_is_shown_and_loses_nothing(site, console):
     assert level == "error" and "disk is full" in text
     database.execute("PRAGMA max_page_count = 1000000")
     assert console.catch_up().get("/api/now")["firing"] == 501
+
+
+def test_an_install_has_every_file_that_is_no_python():
+    root = Path(file.__file__).parents[2]
+    patterns = tomllib.loads((root.parent / "pyproject.toml").read_text())["tool"]["setuptools"]["package-data"]
+    packaged = {path for pattern in patterns["lkis_stream"] for path in root.glob(pattern)}
+    needed = {path for path in (root / "console").rglob("*.*") if path.suffix not in (".py", ".pyc")}
+    assert needed and needed <= packaged
