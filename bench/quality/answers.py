@@ -18,7 +18,7 @@ from lkis_stream.detection.engine import rulebook
 
 WITHOUT, WITH = "Without answers", "With answers"
 VERDICTS = ("dismiss", "confirm", "missed")
-# For --ablate: each constant at about half and at twice its value, and the operator's habits.
+# For --ablate: each constant at a lower and a higher value, and other operators.
 VARIANTS = {
     "A step of 0.3": (rulebook, "STEP", 0.3),
     "A step of 1.2": (rulebook, "STEP", 1.2),

@@ -1,10 +1,10 @@
 """An operator for backtests, who knows from labels what was a fault, and says so only once it is over.
 
-It dismisses each false incident, reports each fault that raised no alarm, and confirms a stream's first real incidents.
+It dismisses each false incident, reports each fault that raised no alarm, and confirms a fault that comes again.
 """
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -53,7 +53,8 @@ class _Stream:
     rows: int = 0
     incidents: list[_Incident] = field(default_factory=list)  # that have had no verdict yet
     faults: list[_Fault] = field(default_factory=list)  # that have had none, or that those incidents may need
-    confirmed: set[tuple[str, bool]] = field(default_factory=set)
+    real: Counter[tuple[str, bool]] = field(default_factory=Counter)  # incidents, by leading channel and direction
+    confirmed: int = 0
     answers: list[Feedback] = field(default_factory=list)
 
     def note_label(self, row: int, score: float, time: float) -> None:
@@ -83,15 +84,19 @@ class _Stream:
                 continue
             elif not own:
                 answers.append(incident.answer("dismiss"))
-            elif own[0].first - MARGIN <= incident.first and len(self.confirmed) < MOST_CONFIRMED:
-                answer = incident.answer("confirm")
-                sorts = {(each.channel, each.size > 0) for each in answer.deviations[:1]} - self.confirmed
-                answers += [answer] * len(sorts)
-                self.confirmed |= sorts
+            elif own[0].first - MARGIN <= incident.first and self._recurs(answer := incident.answer("confirm")):
+                answers.append(answer)
+                self.confirmed += 1
         needed_from = min([self.rows - MARGIN, *(incident.first for incident in waiting)]) - MARGIN
         over = [fault for fault in self.faults if fault.last < needed_from]
         self.incidents, self.faults = waiting, self.faults[len(over) :]
         return answers + [Feedback("missed", at=_known(f.at)) for f in over if not (f.is_told or is_history(f.at))]
+
+    def _recurs(self, real: Feedback) -> bool:
+        """Whether it is the second of its sort, and so the first sign that it could become a habit."""
+        sorts = [(each.channel, each.size > 0) for each in real.deviations[:1]]
+        self.real.update(sorts)
+        return self.confirmed < MOST_CONFIRMED and any(self.real[sort] == 2 for sort in sorts)
 
 
 class SimulatedOperator:

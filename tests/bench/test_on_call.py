@@ -12,6 +12,7 @@ from bench import datasets
 from bench.baselines import alarming, online_trees, seasonal_z
 from bench.incidents import Alarms, Counts, count, nab, total
 from bench.quality.__main__ import main
+from bench.quality.answers import VARIANTS
 from bench.quality.on_call import headline
 
 
@@ -131,7 +132,9 @@ def test_the_suite_counts_a_refused_history_and_ablates_without_training(tmp_pat
     monkeypatch.setattr(lkis_stream, "train", None)
     assert main([*flags, "--ablate"]) == 0
     assert "lkis-stream without " in capsys.readouterr().out
+    unseen = (labels | mask(1500, (1400, 1402))).astype("i1")
+    table.with_columns(label=unseen).write_parquet(tmp_path / "on-call/nab/long.parquet")
     assert main([*flags, "--ablate", "--suites", "answers"]) == 0
     rows = {row[0]: row for row in json.loads((tmp_path / "figures.json").read_text())[0]["rows"]}
-    assert rows["Without answers"][5:9] == ["0.00", 0, 0, 0] and rows["With answers"][5:9] == ["0.50", 0, 1, 0]
-    assert rows["An operator who never confirms"][5] == "0.00"
+    assert rows["Without answers"][5:9] == ["0.00", 0, 0, 0] and rows["With answers"][5:9] == ["0.50", 0, 0, 1]
+    assert len(rows) == 2 + len(VARIANTS)

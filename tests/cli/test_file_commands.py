@@ -294,6 +294,6 @@ def test_detect_with_feedback_answers_as_the_model_does(run, model_path):
     result = lkis_stream.load(model_path).detect(frame, feedback=frame.label)
     np.testing.assert_array_equal(table(output.out).alarm, result.alarm)
     assert result.alarm[[300, 600, 900, 1200]].tolist() == [True, False, False, True]
-    assert "The operator gave 2 answers: 1 dismissed, 1 confirmed and 0 missed." in output.err
+    assert "The operator gave 1 answer: 1 dismissed, 0 confirmed and 0 missed." in output.err
     frame.drop(columns="label").to_csv("b.csv", index=False)
     assert "--feedback needs labels" in run(f"detect {model_path} b.csv --feedback", status=1).err

@@ -203,24 +203,25 @@ def test_undoing_an_accept_after_a_repair_changes_nothing():
 
 
 def labelled_series():
-    """Three harmless spikes, a fault too small to see, and a plain one."""
+    """Three harmless spikes, a fault too small to see, and a plain one that comes again."""
     values, labels = noise(1200), np.zeros(1200, bool)
     values[[200, 400, 600], TEMP] += 40
-    values[1000:1005, FLOW] -= 30
-    labels[800:805] = labels[1000:1005] = True
+    values[900:905, FLOW] -= 30
+    values[1100:1105, FLOW] -= 40
+    labels[800:805] = labels[900:905] = labels[1100:1105] = True
     return values, labels
 
 
 def test_the_operator_answers_each_incident_and_fault_after_its_end():
     values, labels = labelled_series()
     result = model().detect(values, horizon=0, times=clock(1200), feedback=labels)
-    assert [each.row for each in result.transitions if each.status == "firing"] == [200, 1000]
+    assert [each.row for each in result.transitions if each.status == "firing"] == [200, 900, 1100]
     assert [each.answer.verdict for each in result.answers] == ["dismiss", "missed", "confirm"]
-    ends = result.transitions[1].row, 804, result.transitions[3].row
+    ends = result.transitions[1].row, 804, result.transitions[5].row
     assert all(MARGIN <= each.row - end < 60 for each, end in zip(result.answers, ends, strict=True))
 
 
-@pytest.mark.parametrize("cut", [205, 230, 803, 1002])
+@pytest.mark.parametrize("cut", [205, 230, 803, 902])
 def test_no_row_depends_on_a_later_label(cut):
     values, labels = labelled_series()
     other = np.where(np.arange(1200) < cut, labels, ~labels)
