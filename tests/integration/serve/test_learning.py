@@ -51,7 +51,8 @@ def is_running(process):
 
 def test_the_readme_leads_from_a_bare_topic_to_an_alarm_and_the_operator_answers(bootstrap_servers, tmp_path):
     site, pump = Site(bootstrap_servers, 2), Machine("pump-7")
-    serve, models, mute, accept = OWN_DATA[:4]
+    commands = {line.split()[0]: line for line in reversed(OWN_DATA)}
+    serve, models, mute, accept, dismiss = map(commands.get, ("serve", "models", "mute", "accept", "dismiss"))
     serve = serve.replace("localhost:9092", bootstrap_servers).replace("measurements", site.topics["input"]).split()
     run = command(site.settings, tmp_path)
 
@@ -87,7 +88,7 @@ def test_the_readme_leads_from_a_bare_topic_to_an_alarm_and_the_operator_answers
         assert len(story()) == 2 and "no mutes" in run("mute --list")
         send(20, noise=3)
         wait_for(lambda: story()[2:] == ["firing"], "the next alarm")
-        assert "dismisses the incident of 'pump-7'" in run(f"dismiss {site.events('alarms')[-1]['id'][:8]}")
+        assert "dismisses the incident of 'pump-7'" in run(dismiss.replace("ID", site.events("alarms")[-1]["id"][:8]))
         wait_for(lambda: story()[3:] == ["dismissed"], "the dismissal")
         wait_for(lambda: daemon.learner() != first_learner, "another learner")
         assert site.events("dead_letters") == [] and "Traceback" not in daemon.log()
