@@ -40,7 +40,6 @@ def stream_blocks(adaptation: Adaptation, tolerance: Floats | None = None) -> li
         Block("stream", STREAM, initial=stream),
         Block("channels", CHANNEL, channels.shape, initial=channels),
         Block("beyond", np.int8, (0,) if tolerance is None else channels.shape),
-        Block("unaccepted", np.float64, channels.shape, initial=np.nan),  # each centre before an operator's `accept`
     ]
 
 
@@ -96,7 +95,7 @@ class Follower:
             averages=np.zeros(len(scoring.signal)),
         )
         self._buffers = Buffers(state["seen"], state["window"], state["memory"])
-        self._unaccepted = state["unaccepted"]
+        self._history_centre = adaptation.experience["centre"]
         self._incidents = Incidents(state["incident"], state["opened"], state["kinds"])
 
     def accept(self, slot: int) -> None:
@@ -107,12 +106,11 @@ class Follower:
         channels[channels["settling"] == 0] = former
         channels["settling"], channels["gathered"] = (channels["involved"] + channels["settling"]) > 0, 0
         stream["age"][slot], stream["rows"][slot] = 0, max(stream["rows"][slot], 1)
-        self._unaccepted[slot] = channels["former_centre"]
 
     def revert(self, slot: int, delay: int) -> None:
-        """Go back to the normal before `accept`, in each channel that has not left or regained it since."""
-        channels, stream, before = self.streams.channels[slot], self.streams.stream, self._unaccepted[slot]
-        is_due = (channels["former_centre"] == before) | np.isnan(before)  # another model does not know those centres
+        """Go back to the normal before `accept`, in each channel that has not done so after a repair."""
+        channels, stream = self.streams.channels[slot], self.streams.stream
+        is_due = (channels["centre"] != self._history_centre) | (channels["settling"] > 0)
         channels[is_due] = back_to_former(channels[is_due], self._shared.facts[is_due])
         stream["age"][slot] = max(stream["age"][slot], FIRST_ROWS)
         stream["blind_rows"][slot] = delay + 1  # the window is on the other scale
