@@ -51,7 +51,7 @@ def test_every_alert_has_a_firing_case_a_runbook_entry_and_a_dashboard():
     rules = {rule["alert"]: rule["annotations"] for group in groups for rule in group["rules"]}
     tests = yaml.safe_load((DEPLOY / "prometheus/alerts.test.yml").read_text())["tests"]
     assert {case["alertname"] for test in tests for case in test["alert_rule_test"] if "exp_alerts" in case} == {*rules}
-    assert set(re.findall(r"^## (\w+)", (ROOT / "docs/runbook.md").read_text(), re.MULTILINE)) == {*rules}
+    assert set(re.findall(r"^## (\w+)$", (ROOT / "docs/runbook.md").read_text(), re.MULTILINE)) == {*rules}
     dashboards = {f"/d/{json.loads(text)['uid']}" for text in render().values()}
     for name, annotations in rules.items():
         assert annotations["runbook"] == f"docs/runbook.md#{name.lower()}"
