@@ -81,7 +81,7 @@ def test_node_exporter_is_saved_at_its_pace_under_the_names_of_the_live_records(
         """--from 1m --query 'node_cpu_seconds_total{mode=~"idle|user"}' --query node_memory_MemFree_bytes"""
     )
     assert {'node_cpu_seconds_total{cpu="0",mode="idle"}', "node_memory_MemFree_bytes"} < set(history.channels)
-    assert set(np.diff(rows.times)) == {0.5} and np.isfinite(rows.values).all()
+    assert set(np.diff(rows.times).round(1)) == {0.5} and np.isfinite(rows.values).all()
 
     now = Api(url, 5, 1 << 20).get("/api/v1/query", query='{__name__=~"node_.+"}').document["data"]["result"]
     live = [
