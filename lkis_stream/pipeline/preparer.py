@@ -12,7 +12,7 @@ from lkis_stream.detection.model import Model
 from lkis_stream.errors import StateError
 from lkis_stream.formats.status_words import MAX_WORD_BYTES
 from lkis_stream.preparation.join import finish, join
-from lkis_stream.preparation.open_row import HEAD, Joined, Parts, State, initial_cells
+from lkis_stream.preparation.open_row import HABIT, HEAD, Joined, Parts, State, initial_cells
 from lkis_stream.preparation.rules import BAD, UNSEEN, rules_for, word_number
 
 # Before the engine's snapshot, which begins with a small number: a mark, a checksum of the layout, the size.
@@ -77,6 +77,10 @@ class Preparer:
         layout, blocks, rest = split_snapshot(snapshot)
         if layout == self._layout and not self._store.load_same(slot, blocks):
             self._store.load(slot, read_blocks(blocks))
+        elif layout not in (self._layout, None) and (row := read_blocks(blocks).get("row")):
+            # To find this out again, it would hold back a sample that a catch-up rereads, and then score it twice.
+            habit = np.frombuffer(row.data[: HEAD.nbytes].ljust(HEAD.nbytes, b"\0"), np.float64)[HABIT]
+            self._state.heads[slot, HABIT] = habit
         return rest
 
     def as_numbers(self, values: Floats, words: Sequence[str]) -> Floats:

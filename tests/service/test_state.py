@@ -25,7 +25,7 @@ from lkis_stream.service.durability.state_topic import (
     encode_streams,
     load_stream,
 )
-from tests.service.rig import MID_INCIDENT, Site, signal
+from tests.service.rig import MID_INCIDENT, Site, model, signal
 
 FIXTURES = Path(__file__).parent / "fixtures"
 
@@ -144,3 +144,15 @@ def test_services_sharing_a_state_topic_do_not_see_each_other():
 
 if __name__ == "__main__":
     write_fixture()
+
+
+@pytest.mark.parametrize("reread", [0, 1, 2])
+def test_a_restart_under_a_model_with_a_channel_more_scores_each_sample_once_and_at_once(site, reread):
+    site.send("pump", range(100))
+    site.start().catch_up().stop()
+    site.send("pump", range(100, 100 + reread))
+    site.start().catch_up().close()
+    model(channels=("c0", "c1", "c2")).save(site.model_path)
+    site.send("pump", [100 + reread])
+    site.start().catch_up()
+    assert [event["source"]["offset"] for event in site.scores()] == list(range(101 + reread))
