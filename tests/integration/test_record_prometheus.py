@@ -129,7 +129,7 @@ def test_an_answer_without_the_remote_store_is_said_to_be_partial(record, tmp_pa
         with suppress(LkisError):
             return record("--query up --from 1h", f"http://127.0.0.1:{port}")
 
-    with subprocess.Popen(command, cwd=tmp_path) as process:
+    with subprocess.Popen([*command, "--storage.tsdb.path=tsdb"], cwd=tmp_path) as process:
         try:
             wait_for(has_recorded, "a scrape", step=0.5)
         finally:
