@@ -1,6 +1,5 @@
 """Each stream's latest rows and near misses. Its state has only a few, so those of one save are joined to the next."""
 
-import zlib
 from collections.abc import Sequence
 from contextlib import suppress
 
@@ -8,6 +7,7 @@ import msgspec
 import numpy as np
 
 from lkis_stream.console.index.file import Database
+from lkis_stream.detection.engine.snapshot import names_checksum
 from lkis_stream.service.recent.keeping import MISS_APART
 from lkis_stream.service.recent.layout import CELL, LATEST, NEAR_MISS, PLACES, ROW
 from lkis_stream.service.recent.rows import Recent, Rows
@@ -29,7 +29,7 @@ def load(database: Database, name: str, partition: int, channels: Sequence[str])
     """None unless its rows are of these channels."""
     row = database.execute("SELECT rows FROM recent WHERE name = ? AND partition = ?", (name, partition)).fetchone()
     with suppress(msgspec.DecodeError, ValueError):
-        if row and (stored := msgspec.msgpack.decode(row[0], type=_Stored)).meaning == _meaning(channels):
+        if row and (stored := msgspec.msgpack.decode(row[0], type=_Stored)).meaning == names_checksum(channels):
             rows, latest = np.frombuffer(stored.rows, ROW), np.frombuffer(stored.latest, LATEST)
             cells = np.frombuffer(stored.cells, CELL).reshape(len(rows), len(channels))
             return Recent(
@@ -47,16 +47,12 @@ def add(database: Database, name: str, partition: int, new: Recent, streams: int
         rows = _joined(old.rows, new.rows) if most > PLACES else new.rows
         new = Recent(rows, new.latest, _misses(old.misses, new.misses, rows))
     arrays = new.rows.rows[-most:], new.rows.cells[-most:], new.latest, new.misses
-    stored = msgspec.msgpack.encode(_Stored(_meaning(channels), *(array.tobytes() for array in arrays)))
+    stored = msgspec.msgpack.encode(_Stored(names_checksum(channels), *(array.tobytes() for array in arrays)))
     database.execute(
         "INSERT INTO recent VALUES (?,?,?) ON CONFLICT (name, partition) DO UPDATE SET rows = excluded.rows",
         (name, partition, stored),
     )
     return new
-
-
-def _meaning(channels: Sequence[str]) -> int:
-    return zlib.crc32("\0".join(channels).encode())
 
 
 def _leads_to(old: Rows, new: Rows) -> bool:
